@@ -1,0 +1,69 @@
+"""Narrow, expiring, revocable rights that can be passed on without showing where they came from.
+
+The names listed here and the generated `perpro.v1` are the whole public Python API.
+"""
+
+from perpro._clients.gateway import GatewayClient
+from perpro._clients.resources import (
+    Activation,
+    Deployment,
+    HalLink,
+    InboxItem,
+    Progress,
+    Signal,
+    State,
+    Step,
+    Task,
+)
+from perpro._clients.sidecar import SidecarClient
+from perpro._core.claims import Claims
+from perpro._core.credentials import Credentials
+from perpro._core.decision import Decision
+from perpro._core.errors import Denied, InputError, PerproError, Reason, ServiceError
+from perpro._core.keys import SealingKey, SigningKey
+from perpro._core.limits import Limits
+from perpro._core.renewal import RenewalRequest
+from perpro._core.revocations import Revocations
+from perpro._core.trust import Trust
+from perpro._core.verifier import Verifier
+from perpro._core.voucher import Voucher
+from perpro._files.key_files import load_sealing_key, load_signing_key
+from perpro._files.trust_file import load_trust
+from perpro._issuing import ExpiryClamped, delegate, issue, sign_renewal
+
+__all__ = [
+    "Activation",
+    "Claims",
+    "Credentials",
+    "Decision",
+    "Denied",
+    "Deployment",
+    "ExpiryClamped",
+    "GatewayClient",
+    "HalLink",
+    "InboxItem",
+    "InputError",
+    "Limits",
+    "PerproError",
+    "Progress",
+    "Reason",
+    "RenewalRequest",
+    "Revocations",
+    "SealingKey",
+    "ServiceError",
+    "SidecarClient",
+    "Signal",
+    "SigningKey",
+    "State",
+    "Step",
+    "Task",
+    "Trust",
+    "Verifier",
+    "Voucher",
+    "delegate",
+    "issue",
+    "load_sealing_key",
+    "load_signing_key",
+    "load_trust",
+    "sign_renewal",
+]

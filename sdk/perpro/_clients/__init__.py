@@ -1,0 +1,1 @@
+"""Async clients for the gateway (REST) and the sidecar (gRPC)."""

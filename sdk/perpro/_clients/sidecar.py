@@ -1,0 +1,208 @@
+"""The gRPC client."""
+
+import json
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable, Mapping
+from dataclasses import replace
+from datetime import timedelta
+from typing import Self, TypeVar
+
+import grpc
+from grpc_health.v1 import health_pb2, health_pb2_grpc
+
+from perpro._clients.messages import credentials_message, read_decision, read_inbox_item
+from perpro._clients.resources import InboxItem
+from perpro._core.addresses import require_local
+from perpro._core.credentials import Credentials
+from perpro._core.decision import Decision
+from perpro._core.errors import Denied, InputError, Reason, ServiceError
+from perpro._core.keys import SealingKey
+from perpro._core.voucher import Voucher, token_of
+from perpro._issuing import action_names, seconds_of
+from perpro.v1 import voucher_service_pb2 as pb
+from perpro.v1.voucher_service_pb2_grpc import VoucherServiceStub
+
+_Response = TypeVar("_Response")
+
+_CHANNEL_OPTIONS = (
+    ("grpc.enable_http_proxy", 0),  # an http_proxy variable must not carry secrets off the machine
+    ("grpc.initial_reconnect_backoff_ms", 100),
+    ("grpc.max_reconnect_backoff_ms", 500),  # the default lets a restarted sidecar wait two minutes
+)
+_REFUSALS = {
+    grpc.StatusCode.INVALID_ARGUMENT: (400, "bad_request"),
+    grpc.StatusCode.NOT_FOUND: (404, "not_found"),
+    grpc.StatusCode.FAILED_PRECONDITION: (409, "conflict"),
+    grpc.StatusCode.RESOURCE_EXHAUSTED: (429, "limit_reached"),
+}
+_UINT32 = range(1 << 32)
+
+
+class SidecarClient:
+    """Talks to one engine's sidecar. Make it inside the event loop that will use it.
+
+    `verify` returns its decision. Every other call raises `Denied`, also when the sidecar is out of reach.
+    """
+
+    def __init__(self, address: str, *, timeout: float = 5.0) -> None:
+        self._channel = grpc.aio.insecure_channel(require_local(address), _CHANNEL_OPTIONS)
+        self._stub = VoucherServiceStub(self._channel)
+        self._timeout = timeout
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        await self._channel.close()
+
+    async def is_ready(self) -> bool:
+        check = health_pb2_grpc.HealthStub(self._channel).Check  # type: ignore[attr-defined]
+        try:
+            response = await self._call(check, health_pb2.HealthCheckRequest())
+        except (Denied, ServiceError):
+            return False
+        return bool(response.status == health_pb2.HealthCheckResponse.SERVING)
+
+    async def verify(
+        self,
+        credentials: Credentials,
+        voucher: Voucher | str,
+        *,
+        engine: str,
+        workflow: str,
+        action: str,
+        links: Mapping[str, str] | None = None,
+    ) -> Decision:
+        """Decide one request. `links` maps relations to the actions they need; see `Decision.links`."""
+        request = pb.VerifyRequest(
+            credentials=credentials_message(credentials),
+            voucher=token_of(voucher),
+            engine=engine,
+            workflow=workflow,
+            action=action,
+            links=_link_messages(links or {}),
+        )
+        try:
+            response = await self._call(self._stub.Verify, request)
+        except Denied as denial:
+            return Decision._from_denial(denial)
+        except ServiceError as error:
+            return Decision(allowed=False, reason=Reason.UNAVAILABLE, message=error.message)
+        decision = read_decision(response.decision, subject=response.subject, tenant=response.tenant)
+        return replace(decision, links=tuple(link.rel for link in response.links)) if decision else decision
+
+    async def filter_links(
+        self,
+        credentials: Credentials,
+        voucher: Voucher | str,
+        *,
+        engine: str,
+        workflow: str,
+        links: Mapping[str, str],
+    ) -> tuple[str, ...]:
+        """Those relations of `links` whose action the voucher grants."""
+        request = pb.FilterLinksRequest(
+            credentials=credentials_message(credentials),
+            voucher=token_of(voucher),
+            engine=engine,
+            workflow=workflow,
+            links=_link_messages(links),
+        )
+        response = await self._call(self._stub.FilterLinks, request)
+        read_decision(response.decision).require()
+        return tuple(link.rel for link in response.links)
+
+    async def deliver(self, credentials: Credentials, voucher: Voucher | str) -> None:
+        """Have a voucher that you signed checked, and put in its subject's inbox."""
+        request = pb.DelegateRequest(credentials=credentials_message(credentials), voucher=token_of(voucher))
+        read_decision((await self._call(self._stub.Delegate, request)).decision).require()
+
+    async def delegate(
+        self,
+        credentials: Credentials,
+        parent: Voucher | str,
+        *,
+        subject: str,
+        actions: Iterable[str] | None = None,
+        valid_for: timedelta | str | None = None,
+        depth: int | None = None,
+    ) -> Voucher:
+        """As the engine beside this sidecar, have it sign a delegation, never outliving `parent`.
+
+        A voucher for this sidecar's engine is delivered too. Deliver one for another engine there.
+        """
+        if depth is not None and depth not in _UINT32:
+            raise InputError("depth must be a whole number, zero or more")
+        draft = pb.Draft(
+            parent=token_of(parent),
+            subject=subject,
+            actions=None if actions is None else action_names(actions),
+            valid_for=None if valid_for is None else min(seconds_of(valid_for), _UINT32[-1]),
+            depth=depth,
+        )
+        request = pb.DelegateRequest(credentials=credentials_message(credentials), draft=draft)
+        response = await self._call(self._stub.Delegate, request)
+        read_decision(response.decision).require()
+        return Voucher(response.voucher)
+
+    async def revoke(self, credentials: Credentials, voucher: Voucher | str) -> None:
+        request = pb.RevokeRequest(credentials=credentials_message(credentials), voucher=token_of(voucher))
+        read_decision((await self._call(self._stub.Revoke, request)).decision).require()
+
+    async def revoke_id(self, credentials: Credentials, voucher_id: str, *, issuer: str | None = None) -> None:
+        """Revoke a voucher of which you have no copy: one that you issued or, as an operator, anyone's."""
+        target = pb.VoucherId(issuer=issuer or "", id=voucher_id)
+        request = pb.RevokeRequest(credentials=credentials_message(credentials), id=target)
+        read_decision((await self._call(self._stub.Revoke, request)).decision).require()
+
+    async def renew(self, credentials: Credentials, voucher: Voucher | str) -> None:
+        """Ask for more time. The answer comes to your inbox."""
+        request = pb.RenewRequest(credentials=credentials_message(credentials), voucher=token_of(voucher))
+        read_decision((await self._call(self._stub.Renew, request)).decision).require()
+
+    async def approve(self, credentials: Credentials, item_id: str, voucher: Voucher | str) -> None:
+        """Answer a renewal request with the voucher that `sign_renewal` made."""
+        request = pb.AnswerRenewalRequest(
+            credentials=credentials_message(credentials), item_id=item_id, voucher=token_of(voucher)
+        )
+        read_decision((await self._call(self._stub.AnswerRenewal, request)).decision).require()
+
+    async def decline(self, credentials: Credentials, item_id: str) -> None:
+        request = pb.AnswerRenewalRequest(credentials=credentials_message(credentials), item_id=item_id, decline=True)
+        read_decision((await self._call(self._stub.AnswerRenewal, request)).decision).require()
+
+    async def inbox(self, credentials: Credentials, *, after: str = "") -> AsyncGenerator[InboxItem]:
+        """Your items, oldest first, from the one behind the id `after`. They stay until acknowledged."""
+        request = pb.ListInboxRequest(credentials=credentials_message(credentials), after=after, limit=200)
+        while True:
+            page = await self._call(self._stub.ListInbox, request)
+            read_decision(page.decision).require()
+            for item in filter(None, map(read_inbox_item, page.items)):
+                yield item
+            if not page.more:
+                return
+            request.after = page.items[-1].id
+
+    async def acknowledge(self, credentials: Credentials, item_id: str) -> None:
+        request = pb.AcknowledgeRequest(credentials=credentials_message(credentials), item_id=item_id)
+        read_decision((await self._call(self._stub.Acknowledge, request)).decision).require()
+
+    async def sealing_keys(self) -> list[SealingKey]:
+        """The engine's public keys. Seal to the first."""
+        response = await self._call(self._stub.GetSealingKeys, pb.GetSealingKeysRequest())
+        return [SealingKey.from_jwk(key) for key in json.loads(response.jwks)["keys"]]
+
+    async def _call(self, method: Callable[..., Awaitable[_Response]], request: object) -> _Response:
+        try:
+            return await method(request, timeout=self._timeout)
+        except grpc.aio.AioRpcError as error:
+            if error.code() in _REFUSALS:
+                raise ServiceError(*_REFUSALS[error.code()], error.details() or "") from None
+            message = f"The engine's sidecar did not answer ({error.code().name}). Try again shortly."
+            raise Denied(Reason.UNAVAILABLE, message) from None
+
+
+def _link_messages(links: Mapping[str, str]) -> list[pb.Link]:
+    return [pb.Link(rel=rel, action=action) for rel, action in links.items()]

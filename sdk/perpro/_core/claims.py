@@ -1,0 +1,122 @@
+"""What one link of a chain says, and its JSON form."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from perpro._core.errors import InputError, quote
+
+MAX_NAME_LENGTH = 256
+MAX_ACTIONS = 256
+LAST_SECOND = 253_402_300_799  # the end of the year 9999
+
+_REQUIRED = ("jti", "iss", "sub", "iat", "exp", "wei", "wfi", "actions")
+_KNOWN = frozenset({*_REQUIRED, "nbf", "depth", "caveats", "parent"})
+
+# Part of this text is spliced into a sealed ancestor's JSON before that ancestor's signature can be
+# checked. Were a quote allowed in it, a holder could add keys there and learn from the errors.
+_SEALED_TEXT = re.compile(r"[A-Za-z0-9_.~-]+")
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Claims:
+    """One link's claims. Times are whole seconds since the epoch."""
+
+    id: str
+    issuer: str
+    subject: str
+    engine: str
+    workflow: str
+    actions: tuple[str, ...]
+    issued_at: int
+    expires_at: int
+    not_before: int | None = None
+    depth: int | None = None
+    """How many more delegations may follow; None sets no limit of its own."""
+    caveats: tuple[Mapping[str, Any], ...] = ()
+    parent: str | None = field(default=None, repr=False)
+    """The sealed ancestors; None on a root."""
+
+
+def is_name(value: object) -> bool:
+    """Whether `value` can name a principal, an engine, a workflow or an action."""
+    return isinstance(value, str) and 0 < len(value) <= MAX_NAME_LENGTH and value.isprintable()
+
+
+def claims_to_json(claims: Claims) -> dict[str, Any]:
+    members = {
+        "jti": claims.id,
+        "iss": claims.issuer,
+        "sub": claims.subject,
+        "iat": claims.issued_at,
+        "exp": claims.expires_at,
+        "nbf": claims.not_before,
+        "wei": claims.engine,
+        "wfi": claims.workflow,
+        "actions": list(claims.actions),
+        "depth": claims.depth,
+        "caveats": list(claims.caveats) or None,
+        "parent": claims.parent,
+    }
+    return {name: value for name, value in members.items() if value is not None}
+
+
+def claims_from_json(members: Mapping[str, Any]) -> Claims:
+    if unknown := members.keys() - _KNOWN:
+        raise InputError(f"the claim {quote(min(unknown))} is unknown, and might be a restriction")
+    for name in _REQUIRED:
+        if name not in members:
+            raise InputError(f"the claim '{name}' is missing")
+    return Claims(
+        id=_name(members, "jti"),
+        issuer=_name(members, "iss"),
+        subject=_name(members, "sub"),
+        engine=_name(members, "wei"),
+        workflow=_name(members, "wfi"),
+        actions=_actions(members["actions"]),
+        issued_at=_time(members, "iat"),
+        expires_at=_time(members, "exp"),
+        not_before=_time(members, "nbf") if "nbf" in members else None,
+        depth=_count(members, "depth") if "depth" in members else None,
+        caveats=_caveats(members.get("caveats", [])),
+        parent=_parent(members["parent"]) if "parent" in members else None,
+    )
+
+
+def _name(members: Mapping[str, Any], claim: str) -> str:
+    if not is_name(members[claim]):
+        raise InputError(f"'{claim}' must be printable text of 1 to {MAX_NAME_LENGTH} characters")
+    return str(members[claim])
+
+
+def _count(members: Mapping[str, Any], claim: str) -> int:
+    value = members[claim]
+    if type(value) is not int or value < 0:  # isinstance would let true and false through
+        raise InputError(f"'{claim}' must be a whole number, zero or more")
+    return value
+
+
+def _time(members: Mapping[str, Any], claim: str) -> int:
+    seconds = _count(members, claim)
+    if seconds > LAST_SECOND:
+        raise InputError(f"'{claim}' is past the year 9999: it counts seconds, not milliseconds")
+    return seconds
+
+
+def _actions(value: object) -> tuple[str, ...]:
+    if not isinstance(value, list) or len(value) > MAX_ACTIONS or not all(map(is_name, value)):
+        raise InputError(f"'actions' must be a list of at most {MAX_ACTIONS} names")
+    return tuple(value)
+
+
+def _caveats(value: object) -> tuple[Mapping[str, Any], ...]:
+    if not isinstance(value, list) or not all(isinstance(caveat, dict) for caveat in value):
+        raise InputError("'caveats' must be a list of objects")
+    return tuple(value)
+
+
+def _parent(value: object) -> str:
+    if not isinstance(value, str) or not _SEALED_TEXT.fullmatch(value):
+        raise InputError("'parent' must be compact JWEs joined by '~'")
+    return value

@@ -1,0 +1,30 @@
+"""A principal's secret, and the hash of it that the trust file holds."""
+
+import base64
+import hashlib
+import secrets
+from dataclasses import dataclass, field
+
+HASH_PATTERN = r"^sha256:[0-9a-f]{64}$"
+
+
+@dataclass(frozen=True, slots=True)
+class Credentials:
+    """Who is calling, and the secret that proves it."""
+
+    principal: str
+    secret: str = field(repr=False)
+
+
+def basic_authorization(credentials: Credentials) -> str:
+    """The value of an Authorization header, in UTF-8 as RFC 7617 offers."""
+    return "Basic " + base64.b64encode(f"{credentials.principal}:{credentials.secret}".encode()).decode()
+
+
+def new_secret() -> str:
+    return secrets.token_hex(32)
+
+
+def hash_secret(secret: str) -> str:
+    # Secrets are 256 random bits, so a slow password hash would buy nothing and cost every request.
+    return "sha256:" + hashlib.sha256(secret.encode(errors="replace")).hexdigest()

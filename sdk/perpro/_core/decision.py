@@ -1,0 +1,36 @@
+"""The answer to a request."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from perpro._core.errors import Denied, Reason
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Decision:
+    """Allowed or denied. It is true only when allowed, so `if decision:` is safe."""
+
+    allowed: bool
+    reason: Reason | None = None
+    message: str = ""
+    """For a denial: what happened and what to do, in words that are safe to show to the holder."""
+    id: str | None = None
+    """Finds the audit record, when a sidecar decided."""
+    subject: str | None = None
+    tenant: str | None = None
+    """The organisation of the root's issuer. It tells of an ancestor: keep it from the holder."""
+    links: tuple[str, ...] = ()
+    """Of the link relations sent to a sidecar with the request, those that the voucher grants."""
+
+    @classmethod
+    def _from_denial(cls, denial: Denied) -> Self:
+        return cls(allowed=False, reason=denial.reason, message=denial.message, id=denial.decision_id)
+
+    def __bool__(self) -> bool:
+        return self.allowed
+
+    def require(self) -> Self:
+        """This decision if it allows; otherwise raise `Denied`."""
+        if not self.allowed:
+            raise Denied(self.reason or Reason.UNAVAILABLE, self.message, self.id)
+        return self

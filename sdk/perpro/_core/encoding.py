@@ -1,0 +1,90 @@
+"""Base64url and JSON, read so strictly that the same bytes cannot mean two things."""
+
+import base64
+import binascii
+import json
+import math
+from typing import Any
+
+from perpro._core.errors import InputError, quote
+
+MAX_NESTING = 64
+
+
+def b64encode(data: bytes) -> str:
+    return base64.urlsafe_b64encode(data).rstrip(b"=").decode("ascii")
+
+
+def b64decode(text: str) -> bytes:
+    try:
+        data = base64.urlsafe_b64decode(text + "=" * (-len(text) % 4))
+    except (binascii.Error, ValueError):
+        raise InputError("it is not base64url") from None
+    # The decoder skips stray characters and ignores spare bits; only a round trip shows either.
+    if b64encode(data) != text:
+        raise InputError("it is not canonical base64url")
+    return data
+
+
+def dump_json(value: object) -> bytes:
+    return json.dumps(value, separators=(",", ":"), ensure_ascii=False, allow_nan=False).encode()
+
+
+def parse_json(data: bytes | str) -> Any:
+    """Parse JSON, refusing repeated keys, non-finite numbers, lone surrogates and deep nesting."""
+    try:
+        text = data if isinstance(data, str) else data.decode()
+        value = _DECODER.decode(text)
+        if "\\u" in text:
+            dump_json(value)
+    except InputError:
+        raise
+    except json.JSONDecodeError as error:
+        raise InputError(f"it is not JSON ({error.msg}: line {error.lineno}, column {error.colno})") from None
+    except UnicodeError:
+        raise InputError("it is not valid UTF-8") from None
+    except RecursionError:
+        raise _too_nested() from None
+    except ValueError:
+        raise InputError("it holds a number with too many digits") from None
+    if text.count("[") + text.count("{") > MAX_NESTING:
+        _check_nesting(value, MAX_NESTING)
+    return value
+
+
+def parse_json_object(data: bytes | str) -> dict[str, Any]:
+    value = parse_json(data)
+    if not isinstance(value, dict):
+        raise InputError("it is not a JSON object")
+    return value
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    members: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in members:
+            raise InputError(f"the key {quote(key)} appears twice")
+        members[key] = value
+    return members
+
+
+def _finite(text: str) -> float:
+    number = float(text)
+    if not math.isfinite(number):
+        raise InputError(f"{quote(text)} is not a finite number")
+    return number
+
+
+def _check_nesting(value: object, levels: int) -> None:
+    if isinstance(value, dict | list):
+        if levels == 0:
+            raise _too_nested()
+        for member in value.values() if isinstance(value, dict) else value:
+            _check_nesting(member, levels - 1)
+
+
+def _too_nested() -> InputError:
+    return InputError(f"it is nested more than {MAX_NESTING} levels deep")
+
+
+_DECODER = json.JSONDecoder(object_pairs_hook=_without_repeats, parse_float=_finite, parse_constant=_finite)

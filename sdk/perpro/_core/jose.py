@@ -1,0 +1,75 @@
+"""The four JOSE operations that vouchers need, on joserfc.
+
+A `kid` is a hint that saves trials, and no more: other libraries name the same key differently.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
+
+from joserfc import jwe, jws
+from joserfc.errors import JoseError
+
+from perpro._core.encoding import b64decode, parse_json_object
+from perpro._core.errors import InputError, quote
+from perpro._core.keys import SealingKey, SigningKey
+
+_K = TypeVar("_K", SigningKey, SealingKey)
+
+_ENC = "A256GCM"
+_JWE_HEADER = frozenset({"alg", "enc", "kid", "epk", "apu", "apv", "cty", "typ"})
+
+
+class _Seals(jwe.JWERegistry):
+    # joserfc's own caps lie below a nested chain and a large RSA key. Callers bound the whole token.
+    max_ciphertext_length = 1 << 21
+    max_encrypted_key_length = 1 << 12
+
+
+_SEALS = _Seals(algorithms=["ECDH-ES", "RSA-OAEP-256", _ENC])
+_SIGNATURES = jws.JWSRegistry(algorithms=["Ed25519", "ES256", "ES384", "ES512", "RS256", "RS512"])
+
+
+def algorithm_of(key: SigningKey) -> str:
+    return key._algorithms[0]
+
+
+def sign(message: bytes, key: SigningKey) -> bytes:
+    key._require_private()
+    return _SIGNATURES.get_alg(algorithm_of(key)).sign(message, key._jose)
+
+
+def is_signed(message: bytes, signature: bytes, alg: str, kid: str | None, keys: Iterable[SigningKey]) -> bool:
+    """Whether one of `keys` made `signature` with `alg`, an algorithm that its type allows."""
+    return any(
+        _SIGNATURES.get_alg("Ed25519" if alg == "EdDSA" else alg).verify(message, signature, key._jose)
+        for key in _candidates(keys, alg, kid)
+    )
+
+
+def encrypt(plaintext: bytes, key: SealingKey, content_type: str | None = None) -> str:
+    header = {"alg": key._algorithms[0], "enc": _ENC, "kid": key.kid}
+    if content_type is not None:
+        header["cty"] = content_type
+    return jwe.encrypt_compact(header, plaintext, key._jose, registry=_SEALS)
+
+
+def decrypt(token: str, keys: Iterable[SealingKey]) -> tuple[Mapping[str, Any], bytes] | None:
+    """The header and plaintext of a compact JWE, or None if none of `keys` opens it."""
+    segments = [b64decode(segment) for segment in token.split(".")]
+    if len(segments) != 5:
+        raise InputError("a compact JWE has five parts")
+    header = parse_json_object(segments[0])
+    if unknown := header.keys() - _JWE_HEADER:
+        raise InputError(f"the JWE header member {quote(min(unknown))} is not allowed")
+    if header.get("enc") != _ENC:
+        raise InputError(f"the JWE's 'enc' must be {_ENC}")
+    for key in _candidates(keys, header.get("alg"), header.get("kid")):
+        try:
+            return header, jwe.decrypt_compact(token, key._jose, registry=_SEALS).plaintext or b""
+        except (JoseError, ValueError, TypeError, KeyError):
+            continue  # every failure looks the same from outside, or RSA would have a padding oracle
+    return None
+
+
+def _candidates(keys: Iterable[_K], alg: object, kid: object) -> list[_K]:
+    return sorted((key for key in keys if alg in key._algorithms), key=lambda key: key.kid != kid)

@@ -1,0 +1,130 @@
+"""Signing and sealing keys. A key's type decides its algorithms; a token never does."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal, Self
+
+from joserfc import jwk
+from joserfc.errors import JoseError
+
+from perpro._core.errors import InputError, quote
+
+Suite = Literal["default", "p256", "p384", "p521", "rsa2048", "rsa3072", "rsa4096"]
+JoseKey = jwk.OKPKey | jwk.ECKey | jwk.RSAKey
+
+_NIST_CURVES = {"p256": "P-256", "p384": "P-384", "p521": "P-521"}
+_RSA_BITS = {"rsa2048": 2048, "rsa3072": 3072, "rsa4096": 4096}
+_KID_LENGTH = 11  # 66 bits of the RFC 7638 thumbprint; every link carries two
+
+
+class _Key:
+    _PURPOSE: ClassVar[str]
+    _USE: ClassVar[str]
+    _DEFAULT_CURVE: ClassVar[Literal["Ed25519", "X25519"]]
+    _ALGORITHMS: ClassVar[Mapping[str, tuple[str, ...]]]
+
+    def __init__(self, jose: JoseKey) -> None:
+        """Use `generate`, `from_jwk` or a `load_` function instead."""
+        shape = "RSA" if isinstance(jose, jwk.RSAKey) else jose.curve_name
+        if shape not in self._ALGORITHMS:
+            choices = ", ".join(self._ALGORITHMS)
+            raise InputError(f"a key of type {shape} cannot be used for {self._PURPOSE}; these can: {choices}")
+        if jose.get("use", self._USE) != self._USE:
+            raise InputError(f'the key is marked "use": "{jose["use"]}", so it is not for {self._PURPOSE}')
+        self._algorithms = self._ALGORITHMS[shape]
+        if isinstance(jose, jwk.RSAKey):
+            bits = jose.public_key.key_size
+            if bits < 2048:
+                raise InputError(f"the RSA key has {bits} bits; it needs 2048 or more")
+            if bits >= 4096:
+                self._algorithms = self._algorithms[::-1]
+        if jose.alg is not None:
+            if jose.alg not in self._algorithms:
+                raise InputError(f"the key is marked for {quote(jose.alg)}, not for {self._algorithms[0]}")
+            if shape == "RSA":  # the one type with a real choice; Ed25519 and EdDSA are one algorithm
+                self._algorithms = (jose.alg,)
+        # Rebuilt from the key itself, so that a file's public members cannot contradict its private ones.
+        self._jose: JoseKey = type(jose)(jose.raw_value, jose.raw_value)  # type: ignore[arg-type]
+        self._kid = jose.kid or self._jose.thumbprint()[:_KID_LENGTH]
+        self._marked = {"alg": jose.alg} if jose.alg else {}
+
+    @classmethod
+    def generate(cls, suite: Suite = "default") -> Self:
+        """A new private key."""
+        if suite == "default":
+            return cls(jwk.OKPKey.generate_key(cls._DEFAULT_CURVE))
+        if suite in _NIST_CURVES:
+            return cls(jwk.ECKey.generate_key(_NIST_CURVES[suite]))
+        if suite in _RSA_BITS:
+            return cls(jwk.RSAKey.generate_key(_RSA_BITS[suite]))
+        choices = ", ".join(["default", *_NIST_CURVES, *_RSA_BITS])
+        raise InputError(f"there is no suite {quote(suite)}; choose one of {choices}")
+
+    @classmethod
+    def from_jwk(cls, members: Mapping[str, Any]) -> Self:
+        if members.get("kty") not in ("OKP", "EC", "RSA"):
+            raise InputError('it is not a JWK whose "kty" is OKP, EC or RSA')
+        try:
+            jose = jwk.import_key(dict(members))
+        except (JoseError, ValueError, KeyError, TypeError):
+            # The library's own message may quote private members.
+            raise InputError(f"it is not a usable {members['kty']} JWK: a member is missing or damaged") from None
+        return cls(jose)  # type: ignore[arg-type]
+
+    def to_jwk(self, *, private: bool = False) -> dict[str, Any]:
+        """The key as a JWK: its public half, unless `private` is set."""
+        if private:
+            self._require_private()
+        return {**self._jose.as_dict(private=private), "use": self._USE, "kid": self._kid, **self._marked}
+
+    def public(self) -> Self:
+        return self.from_jwk(self.to_jwk())
+
+    @property
+    def kid(self) -> str:
+        return self._kid
+
+    @property
+    def is_private(self) -> bool:
+        return self._jose.is_private
+
+    def _require_private(self) -> None:
+        if not self.is_private:
+            raise InputError(f"key {self._kid} is a public key, and the private key is needed here")
+
+    def __repr__(self) -> str:
+        half = "private" if self.is_private else "public"
+        return f"<{type(self).__name__} {self._kid} {self._algorithms[0]} {half}>"
+
+
+class SigningKey(_Key):
+    """A principal's key. The private half signs vouchers; the trust file holds the public half."""
+
+    _PURPOSE = "signing"
+    _USE = "sig"
+    _DEFAULT_CURVE = "Ed25519"
+    _ALGORITHMS: ClassVar = {
+        "Ed25519": ("Ed25519", "EdDSA"),
+        "P-256": ("ES256",),
+        "P-384": ("ES384",),
+        "P-521": ("ES512",),
+        "RSA": ("RS256", "RS512"),
+    }
+
+
+class SealingKey(_Key):
+    """An engine's key. Anyone seals ancestors to the public half; only its sidecar opens them."""
+
+    _PURPOSE = "sealing"
+    _USE = "enc"
+    _DEFAULT_CURVE = "X25519"
+    _ALGORITHMS: ClassVar = {
+        "X25519": ("ECDH-ES",),
+        "P-256": ("ECDH-ES",),
+        "P-384": ("ECDH-ES",),
+        "P-521": ("ECDH-ES",),
+        "RSA": ("RSA-OAEP-256",),
+    }
+
+
+def same_key(one: SigningKey | SealingKey, other: SigningKey | SealingKey) -> bool:
+    return one._jose.thumbprint() == other._jose.thumbprint()

@@ -1,0 +1,68 @@
+"""Who can renew a voucher, and what the new one may say."""
+
+from dataclasses import dataclass
+
+from perpro._core.chain import Chain, Fault
+from perpro._core.errors import Reason
+from perpro._core.verifier import delegations_left
+from perpro._core.voucher import Voucher
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class RenewalRequest:
+    """What an issuer is asked to sign again. Pass it to `sign_renewal` to agree."""
+
+    issuer: str
+    subject: str
+    engine: str
+    workflow: str
+    actions: tuple[str, ...]
+    expires_at: int
+    """When the old voucher ends, or ended."""
+    depth: int | None
+    """The tightest `depth` along the old chain, which the new voucher must keep."""
+    via: tuple[str, ...]
+    """The holders between issuer and subject, whom the new voucher leaves out."""
+    parent: Voucher | None
+    """The issuer's own voucher; None when the issuer owns the workflow and signs a new root."""
+
+
+def route_renewal(chain: Chain, now: float) -> RenewalRequest:
+    """The request for the nearest issuer whose own voucher can cover more time, else the root's."""
+    claims, leaf = chain.claims, chain.leaf
+    covered = max(now, leaf.expires_at)
+    above = next((i for i in range(1, len(claims)) if claims[i].expires_at > covered), len(claims))
+    replaced = claims[:above]
+    return RenewalRequest(
+        issuer=replaced[-1].issuer,
+        subject=leaf.subject,
+        engine=leaf.engine,
+        workflow=leaf.workflow,
+        actions=leaf.actions,
+        expires_at=leaf.expires_at,
+        depth=delegations_left(claims),
+        via=tuple(link.subject for link in reversed(replaced[1:])),
+        parent=Voucher(chain.links[above].token) if above < len(claims) else None,
+    )
+
+
+def check_renewal(request: RenewalRequest, new: Chain) -> None:
+    """Refuse `new` unless it gives the same holder more time and nothing else."""
+    leaf = new.leaf
+    parent = Voucher(new.links[1].token) if len(new.links) > 1 else None
+    if (leaf.issuer, leaf.subject) != (request.issuer, request.subject):
+        raise Fault(Reason.WRONG_SUBJECT, "A renewal goes from you to the holder who asked. Sign it for them.")
+    if (leaf.engine, leaf.workflow) != (request.engine, request.workflow):
+        raise Fault(Reason.WRONG_TARGET, "A renewal is for the old voucher's workflow. Sign it for that one.")
+    if parent != request.parent:
+        # Another parent could belong to another tenant, or escape the revocation of an ancestor.
+        raise Fault(Reason.BROKEN_CHAIN, "A renewal has the parent named in the request. Sign it under that one.")
+    depth = delegations_left(new.claims)
+    deeper = request.depth is not None and (depth is None or depth > request.depth)
+    if deeper or not set(leaf.actions) <= set(request.actions):
+        raise Fault(
+            Reason.RIGHTS_EXCEEDED,
+            "A renewal is never wider than the old voucher. Keep to the actions and depth in the request.",
+        )
+    if leaf.expires_at <= request.expires_at:
+        raise Fault(Reason.EXPIRED, "The new voucher ends no later than the old one. Sign it for longer.")

@@ -1,0 +1,61 @@
+"""The `parent` claim: ancestors sealed to an engine's key, folded or nested.
+
+Nesting encrypts the parent's whole token, ancestors and all, so each hop base64-encodes the older
+ones twice more. Folding cuts the already sealed ancestors out of the parent, encrypts the remainder,
+and lists the cut-out text behind it. Either way, opening gives back the parent's exact bytes.
+"""
+
+from collections.abc import Iterable
+
+from perpro._core import jose
+from perpro._core.errors import InputError
+from perpro._core.keys import SealingKey
+from perpro._core.link import Link
+
+_NESTED = "JWT"
+_BLOCK = 64
+_FIELDS = 4
+_MAX_FIELD = 0xFFFF
+
+
+def seal_parent(parent: Link, key: SealingKey, *, nested: bool = False) -> str:
+    rest = parent.unverified.parent
+    before, found, after = parent.payload.partition(rest.encode()) if rest else (parent.payload, b"", b"")
+    fields = (parent.header, before, after, parent.signature)
+    # A writer that used JSON escapes inside `parent` has left no text that can be cut out unchanged.
+    if nested or (rest and not found) or max(map(len, fields)) > _MAX_FIELD:
+        return jose.encrypt(parent.token.encode("ascii"), key, _NESTED)
+    folded = b"".join(len(field).to_bytes(2, "big") + field for field in fields)
+    sealed = jose.encrypt(folded + bytes(-len(folded) % _BLOCK), key)
+    return f"{sealed}~{rest}" if rest else sealed
+
+
+def open_parent(sealed: str, keys: Iterable[SealingKey]) -> Link | None:
+    """The nearest ancestor, its signature unchecked; None if none of `keys` opens the seal."""
+    first, separator, rest = sealed.partition("~")
+    if separator and not rest:
+        raise InputError("the list of seals ends in '~'")
+    opened = jose.decrypt(first, keys)
+    if opened is None:
+        return None
+    header, plaintext = opened
+    if "cty" not in header:
+        return _unfold(plaintext, rest)
+    if header["cty"] != _NESTED or rest:
+        raise InputError(f"a nested seal has the 'cty' {_NESTED} and comes last")
+    return Link.parse(plaintext.decode("latin-1"))
+
+
+def _unfold(plaintext: bytes, rest: str) -> Link:
+    fields, position = [], 0
+    for _ in range(_FIELDS):
+        start = position + 2
+        position = start + int.from_bytes(plaintext[position:start], "big")
+        fields.append(plaintext[start:position])
+    if position > len(plaintext) or len(plaintext) % _BLOCK or any(plaintext[position:]):
+        raise InputError(f"a folded seal is four fields, then zero bytes up to a multiple of {_BLOCK}")
+    header, before, after, signature = fields
+    parent = Link.from_parts(header, before + rest.encode("ascii") + after, signature)
+    if (parent.unverified.parent or "") != rest or (after and not rest):
+        raise InputError("a folded seal is cut somewhere other than around its own 'parent'")
+    return parent

@@ -1,0 +1,43 @@
+"""Who exists, which keys are theirs, and who owns which workflow."""
+
+import hmac
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from perpro._core.credentials import Credentials, hash_secret
+from perpro._core.keys import SealingKey, SigningKey
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Principal:
+    organisation: str
+    keys: tuple[SigningKey, ...] = ()
+    secret_hash: str | None = field(default=None, repr=False)
+    acts_for: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Workflow:
+    owners: frozenset[str]
+    actions: frozenset[str]
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Engine:
+    sealing_keys: tuple[SealingKey, ...]
+    workflows: Mapping[str, Workflow]
+    operators: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True, slots=True)
+class Trust:
+    """The contents of a trust file. `load_trust` makes one."""
+
+    principals: Mapping[str, Principal]
+    engines: Mapping[str, Engine]
+
+    def authenticate(self, credentials: Credentials) -> bool:
+        """Whether the secret is the principal's. An unknown name costs the same work as a wrong secret."""
+        principal = self.principals.get(credentials.principal)
+        expected = principal.secret_hash if principal else None
+        return hmac.compare_digest(hash_secret(credentials.secret), expected or "-" * 71)

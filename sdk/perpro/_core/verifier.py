@@ -1,0 +1,285 @@
+"""The verifier. Trust, revocations and the time are its arguments; it looks nothing up.
+
+1. Size and shape are within limits.
+2. The presenter is the leaf's subject, or may act for it.
+3. Each link is signed by a registered key of its issuer. Only then is its parent opened.
+4. Each link's issuer is its parent's subject.
+5. Each link stays within its parent.
+6. The root's issuer owns the workflow.
+7. Every link is valid now, and none is revoked.
+8. The request is one that the leaf grants, and every caveat holds.
+
+A `Fault`'s message reaches the holder, so it may quote the leaf and the request and nothing else.
+Its note is for the operator.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from perpro._core.chain import Chain, Fault
+from perpro._core.claims import Claims
+from perpro._core.decision import Decision
+from perpro._core.durations import describe_duration
+from perpro._core.errors import InputError, Reason, quote
+from perpro._core.keys import SealingKey
+from perpro._core.limits import DEFAULT_LIMITS, Limits
+from perpro._core.link import Link
+from perpro._core.revocations import Revocations
+from perpro._core.sealing import open_parent
+from perpro._core.trust import Trust
+from perpro._core.voucher import Voucher, token_of
+
+_ASK_AGAIN = "Ask whoever gave it to you for a new one."
+
+
+@dataclass(frozen=True, slots=True)
+class Verifier:
+    """Decides requests for one engine, with that engine's private sealing keys."""
+
+    trust: Trust
+    engine: str
+    sealing_keys: Sequence[SealingKey]
+    limits: Limits = DEFAULT_LIMITS
+
+    def __post_init__(self) -> None:
+        for key in self.sealing_keys:
+            key._require_private()
+
+    def verify(
+        self,
+        voucher: Voucher | str,
+        *,
+        presenter: str,
+        workflow: str,
+        action: str,
+        now: float,
+        revocations: Revocations,
+    ) -> Decision:
+        """Decide one request. `presenter` is a principal whom the caller has authenticated."""
+        try:
+            chain = check_voucher(self, token_of(voucher), presenter, now, revocations, [])
+            check_request(chain, self.engine, workflow, action)
+        except Fault as fault:
+            return Decision._from_denial(fault)
+        return Decision(allowed=True, subject=chain.leaf.subject, tenant=chain.tenant)
+
+
+def check_voucher(
+    verifier: Verifier, token: str, presenter: str, now: float, revocations: Revocations, trail: list[Claims]
+) -> Chain:
+    """Steps 1 to 7. `trail` collects the links met, leaf first, for the operator's record."""
+    leaf = read_leaf(token, verifier.limits)
+    check_presenter(leaf.unverified, presenter, verifier.trust)
+    chain = open_chain(verifier, leaf, trail)
+    check_standing(chain, now, revocations, verifier.limits)
+    return chain
+
+
+def read_leaf(token: str, limits: Limits) -> Link:
+    """Step 1."""
+    if len(token) > limits.max_size:
+        raise Fault(
+            Reason.TOO_LARGE,
+            f"The voucher has {len(token):,} bytes and the limit is {limits.max_size:,}. "
+            "Ask for one with fewer delegations behind it.",
+        )
+    if not token:
+        raise Fault(Reason.MALFORMED, "No voucher came with the request. Send one; over HTTP, in the Voucher header.")
+    try:
+        return Link.parse(token)
+    except InputError as error:
+        raise Fault(Reason.MALFORMED, f"The voucher cannot be read: {error}. Check that it was copied whole.") from None
+
+
+def check_presenter(leaf: Claims, presenter: str, trust: Trust) -> None:
+    """Step 2, but for the authentication, which may need I/O and so is the caller's."""
+    principal = trust.principals.get(presenter)
+    if principal is None:
+        raise Fault(Reason.BAD_CREDENTIALS, f"{quote(presenter)} is not enrolled. Ask the operator to enrol you.")
+    if presenter != leaf.subject and leaf.subject not in principal.acts_for:
+        raise Fault(
+            Reason.WRONG_SUBJECT,
+            f"The voucher was made out to {quote(leaf.subject)}, and you are {quote(presenter)}. "
+            "Ask its holder to delegate to you.",
+        )
+
+
+def open_chain(verifier: Verifier, leaf: Link, trail: list[Claims]) -> Chain:
+    """Steps 3 to 6: all that does not change with time."""
+    links = follow_chain(verifier, leaf, trail)
+    claims = [link.unverified for link in links]
+    _check_attenuation(claims)
+    _check_root(claims[-1], verifier.trust)
+    return Chain(links, tenant=verifier.trust.principals[claims[-1].issuer].organisation)
+
+
+def follow_chain(verifier: Verifier, leaf: Link, trail: list[Claims]) -> tuple[Link, ...]:
+    """Steps 3 and 4: who signed what to whom, from the leaf up to the root."""
+    trail.append(leaf.unverified)
+    check_signature(leaf, verifier.trust)
+    links = [leaf]
+    while (child := links[-1].unverified).parent is not None:
+        if len(links) >= verifier.limits.max_depth:
+            raise Fault(
+                Reason.TOO_DEEP,
+                f"The chain has more than {verifier.limits.max_depth} links. "
+                "Ask for a voucher with fewer delegations behind it.",
+            )
+        parent = _open_seal(verifier, child.parent, child, leaf.unverified)
+        trail.append(parent.unverified)
+        check_signature(parent, verifier.trust)
+        # Step 4 comes before any other comparison with the parent. Otherwise a holder could graft a
+        # sealed ancestor onto vouchers of their own, and read its claims off the denials.
+        if child.issuer != parent.unverified.subject:
+            raise Fault(
+                Reason.BROKEN_CHAIN,
+                f"A link of the chain was signed by someone who did not hold its parent. {_ASK_AGAIN}",
+                at=child,
+                note=f"its parent was made out to {parent.unverified.subject}",
+            )
+        links.append(parent)
+    return tuple(links)
+
+
+def check_signature(link: Link, trust: Trust) -> None:
+    """Step 3. An unknown issuer and a wrong key give one message, so that it lists no principals."""
+    issuer = trust.principals.get(link.unverified.issuer)
+    if issuer is None or not link.is_signed_by(issuer.keys):
+        raise Fault(
+            Reason.BAD_SIGNATURE,
+            f"A link of the chain is not signed by a registered key of its issuer. {_ASK_AGAIN}",
+            at=link.unverified,
+            note="no registered key of the issuer made the signature" if issuer else "the issuer is not enrolled",
+        )
+
+
+def _open_seal(verifier: Verifier, sealed: str, child: Claims, leaf: Claims) -> Link:
+    try:
+        parent = open_parent(sealed, verifier.sealing_keys)
+    except InputError as error:
+        message = f"The voucher's sealed ancestors cannot be read. {_ASK_AGAIN}"
+        raise Fault(Reason.MALFORMED, message, at=child, note=f"its parent is unreadable: {error}") from None
+    if parent is None:
+        check_engine(leaf, verifier.engine)  # the usual cause, and the more helpful thing to say
+        raise Fault(
+            Reason.BROKEN_CHAIN,
+            f"The voucher's ancestors are not sealed to a current key of this engine. {_ASK_AGAIN}",
+            at=child,
+            note="no sealing key opens its parent",
+        )
+    return parent
+
+
+def _check_attenuation(claims: Sequence[Claims]) -> None:
+    """Step 5."""
+    for position in range(len(claims) - 1):
+        child = claims[position]
+        if excess := excess_over(claims[position + 1], delegations_left(claims[position + 1 :]), child):
+            raise Fault(
+                Reason.RIGHTS_EXCEEDED,
+                f"A link of the chain grants more than its issuer held. {_ASK_AGAIN}",
+                at=child,
+                note=excess,
+            )
+
+
+def excess_over(parent: Claims, delegations: int | None, child: Claims) -> str | None:
+    """How `child` goes beyond `parent`, below which `delegations` more links may follow."""
+    if (child.engine, child.workflow) != (parent.engine, parent.workflow):
+        return "it is for another engine or workflow than its parent"
+    if extra := set(child.actions) - set(parent.actions):
+        return f"its parent does not grant {', '.join(sorted(extra))}"
+    if child.expires_at > parent.expires_at:
+        return "it outlives its parent"
+    if delegations is not None and (child.depth or 0) >= delegations:
+        return "its ancestors do not allow that many delegations"
+    return None
+
+
+def delegations_left(claims: Iterable[Claims]) -> int | None:
+    """How many links may follow the first of `claims`, by its own `depth` and its ancestors'."""
+    return min((link.depth - below for below, link in enumerate(claims) if link.depth is not None), default=None)
+
+
+def _check_root(root: Claims, trust: Trust) -> None:
+    """Step 6."""
+    message = f"The chain does not start from what an owner of this workflow may grant. {_ASK_AGAIN}"
+    engine = trust.engines.get(root.engine)
+    workflow = engine.workflows.get(root.workflow) if engine else None
+    if workflow is None or root.issuer not in workflow.owners:
+        note = f"the trust file does not make {root.issuer} an owner of {root.workflow} on {root.engine}"
+        raise Fault(Reason.UNTRUSTED_ROOT, message, at=root, note=note)
+    if extra := set(root.actions) - workflow.actions:
+        note = f"the workflow has no action {', '.join(sorted(extra))}"
+        raise Fault(Reason.UNTRUSTED_ROOT, message, at=root, note=note)
+
+
+def check_standing(chain: Chain, now: float, revocations: Revocations, limits: Limits) -> None:
+    """Step 7. Revocation is told first, so that nobody is sent to renew a revoked voucher."""
+    check_not_revoked(chain, revocations)
+    check_not_expired(chain.leaf, now, limits)  # by step 5, no ancestor ends sooner
+    check_begun(chain, now, limits)
+
+
+def check_not_revoked(chain: Chain, revocations: Revocations) -> None:
+    for claims in chain.claims:
+        if claims in revocations:
+            message = f"The voucher, or one that it descends from, was revoked. {_ASK_AGAIN}"
+            raise Fault(Reason.REVOKED, message, at=claims, note="it was revoked")
+
+
+def check_not_expired(leaf: Claims, now: float, limits: Limits) -> None:
+    if not now < leaf.expires_at + limits.leeway:  # written so that a `now` of NaN denies
+        ago = describe_duration(now - leaf.expires_at)
+        raise Fault(Reason.EXPIRED, f"The voucher expired {ago} ago. Ask for a renewal.", at=leaf, note="it expired")
+
+
+def check_begun(chain: Chain, now: float, limits: Limits) -> None:
+    for claims in chain.claims:
+        wait = max(claims.issued_at, claims.not_before or 0) - now
+        if wait > limits.leeway:
+            when = f"for another {describe_duration(wait)}" if claims is chain.leaf else "yet"
+            raise Fault(
+                Reason.NOT_YET_VALID,
+                f"The voucher is not valid {when}. Wait, or have the issuer check their clock.",
+                at=claims,
+                note=f"it starts in {describe_duration(wait)}",
+            )
+
+
+def check_request(chain: Chain, engine: str, workflow: str, action: str) -> None:
+    """Step 8."""
+    check_target(chain, engine, workflow)
+    if action not in chain.leaf.actions:
+        raise Fault(
+            Reason.ACTION_NOT_GRANTED,
+            f"The voucher does not grant {quote(action)}; it grants {', '.join(chain.leaf.actions) or 'nothing'}. "
+            f"Ask {quote(chain.leaf.issuer)} for one that does.",
+        )
+    check_caveats(chain)
+
+
+def check_target(chain: Chain, engine: str, workflow: str) -> None:
+    check_engine(chain.leaf, engine)
+    if workflow != chain.leaf.workflow:
+        raise Fault(
+            Reason.WRONG_TARGET,
+            f"The voucher is for the workflow {quote(chain.leaf.workflow)}, not {quote(workflow)}. "
+            "Present one for that workflow.",
+        )
+
+
+def check_engine(leaf: Claims, engine: str) -> None:
+    if engine != leaf.engine:
+        raise Fault(
+            Reason.WRONG_TARGET,
+            f"The voucher is for the engine {quote(leaf.engine)}, not {quote(engine)}. Present it there.",
+        )
+
+
+def check_caveats(chain: Chain) -> None:
+    """No kind of caveat is defined, and one that is not understood must deny."""
+    for claims in chain.claims:
+        if claims.caveats:
+            message = f"The chain carries a restriction that this verifier does not know. {_ASK_AGAIN}"
+            raise Fault(Reason.CAVEAT_FAILED, message, at=claims, note="it has an unknown caveat")

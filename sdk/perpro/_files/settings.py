@@ -1,0 +1,81 @@
+"""TOML files, checked against a model. Every fault is reported with its file and key."""
+
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, ValidationInfo
+
+from perpro._core.claims import MAX_NAME_LENGTH, is_name
+from perpro._core.durations import parse_duration
+from perpro._core.errors import InputError, quote
+from perpro._files.text import StrPath, read_text
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class Document(Table):
+    """A whole file. One that names no version has version 1."""
+
+    version: Literal[1] = 1
+
+
+_T = TypeVar("_T", bound=Table)
+
+
+def folder_of(info: ValidationInfo) -> Path:
+    """The folder of the file being read."""
+    return info.context if isinstance(info.context, Path) else Path()
+
+
+def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
+    return folder_of(info) / path
+
+
+def _seconds(value: object) -> int:
+    if not isinstance(value, str):
+        raise InputError('write a duration with its unit, in quotes: "30s", "2h" or "14d"')
+    return parse_duration(value)
+
+
+def _name(value: str) -> str:
+    if not is_name(value):
+        raise InputError(f"a name is printable text of 1 to {MAX_NAME_LENGTH} characters")
+    return value
+
+
+FilePath = Annotated[Path, AfterValidator(_beside_the_file)]
+Seconds = Annotated[int, BeforeValidator(_seconds)]
+Name = Annotated[str, AfterValidator(_name)]
+VoucherSize = Annotated[int, Field(ge=1_024, le=1 << 19)]
+
+
+def read_settings(path: StrPath, model: type[_T]) -> _T:
+    try:
+        members = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: is not TOML: {error}") from None
+    return check_settings(members, model, path)
+
+
+def check_settings(members: dict[str, Any], model: type[_T], path: StrPath) -> _T:
+    try:
+        return model.model_validate(members, context=Path(path).absolute().parent)
+    except ValidationError as error:
+        raise InputError("\n".join(f"{path}: {fault}" for fault in describe_faults(error))) from None
+
+
+def describe_faults(error: ValidationError) -> list[str]:
+    """Each fault as "key: cause". The offending value is left out, since it may be a secret."""
+    causes = {"missing": "is missing", "extra_forbidden": "is not a known key"}
+    faults = []
+    for fault in error.errors(include_input=False, include_url=False):
+        parts = (str(part) for part in fault["loc"] if part != "[key]")
+        place = ".".join(part if is_name(part) else quote(part) for part in parts)
+        cause = causes.get(fault["type"], fault["msg"].removeprefix("Value error, "))
+        if fault["loc"] == ("version",):
+            cause = "this perpro reads version 1 only; upgrade it"
+        faults.append(f"{place}: {cause}" if place else cause)
+    return faults

@@ -1,0 +1,89 @@
+"""The trust file, version 1."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+from pydantic import AfterValidator, Field
+
+from perpro._core.credentials import HASH_PATTERN
+from perpro._core.errors import InputError, quote
+from perpro._core.keys import SealingKey, SigningKey
+from perpro._core.trust import Engine, Principal, Trust, Workflow
+from perpro._files.key_files import read_keys
+from perpro._files.settings import Document, FilePath, Name, Table, read_settings
+from perpro._files.text import StrPath
+
+_K = TypeVar("_K", SigningKey, SealingKey)
+
+
+def _fits_basic_auth(name: str) -> str:
+    if ":" in name:
+        raise InputError("a principal's name cannot hold a colon, where HTTP Basic authentication splits it")
+    return name
+
+
+class _Principal(Table):
+    organisation: Name
+    keys: list[FilePath] = []
+    secret_hash: Annotated[str, Field(pattern=HASH_PATTERN)] | None = None
+    acts_for: list[Name] = []
+
+
+class _Workflow(Table):
+    owners: list[Name]
+    actions: list[Name]
+
+
+class _Engine(Table):
+    sealing_keys: Annotated[list[FilePath], Field(min_length=1)]
+    operators: list[Name] = []
+    workflows: dict[Name, _Workflow] = {}
+
+
+class TrustFile(Document):
+    principals: dict[Annotated[Name, AfterValidator(_fits_basic_auth)], _Principal] = {}
+    engines: dict[Name, _Engine] = {}
+
+
+def load_trust(path: StrPath) -> Trust:
+    """Read a trust file and the public keys that it names."""
+    file = read_settings(path, TrustFile)
+
+    def enrolled(names: list[str], place: str) -> frozenset[str]:
+        for name in names:
+            if name not in file.principals:
+                raise InputError(f"{path}: {place}: there is no principal {quote(name)}")
+        return frozenset(names)
+
+    def public_keys(paths: Iterable[Path], kind: type[_K], place: str) -> tuple[_K, ...]:
+        try:
+            keys = [key for key_path in paths for key in read_keys(key_path, kind)]
+        except InputError as error:
+            raise InputError(f"{path}: {place}: {error}") from None
+        return tuple(key.public() if key.is_private else key for key in keys)
+
+    principals = {
+        name: Principal(
+            organisation=entry.organisation,
+            keys=public_keys(entry.keys, SigningKey, f"principals.{name}.keys"),
+            secret_hash=entry.secret_hash,
+            acts_for=enrolled(entry.acts_for, f"principals.{name}.acts_for"),
+        )
+        for name, entry in file.principals.items()
+    }
+    engines = {
+        name: Engine(
+            sealing_keys=public_keys(entry.sealing_keys, SealingKey, f"engines.{name}.sealing_keys"),
+            operators=enrolled(entry.operators, f"engines.{name}.operators"),
+            workflows={
+                workflow: Workflow(
+                    owners=enrolled(grant.owners, f"engines.{name}.workflows.{workflow}.owners"),
+                    actions=frozenset(grant.actions),
+                )
+                for workflow, grant in entry.workflows.items()
+            },
+        )
+        for name, entry in file.engines.items()
+    }
+    return Trust(principals, engines)

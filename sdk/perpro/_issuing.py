@@ -1,0 +1,198 @@
+"""Signing vouchers. All of it happens offline, with the signer's own key."""
+
+import secrets
+import time
+import warnings
+from collections.abc import Iterable
+from dataclasses import replace
+from datetime import datetime, timedelta
+
+from perpro._core.claims import LAST_SECOND, Claims
+from perpro._core.durations import describe_duration, parse_duration
+from perpro._core.errors import Denied, InputError, Reason
+from perpro._core.keys import SealingKey, SigningKey
+from perpro._core.limits import DEFAULT_LIMITS, Limits
+from perpro._core.link import Link
+from perpro._core.renewal import RenewalRequest
+from perpro._core.sealing import seal_parent
+from perpro._core.verifier import excess_over, read_leaf
+from perpro._core.voucher import Voucher
+
+
+class ExpiryClamped(UserWarning):
+    """A voucher was given less time than asked for, because its parent ends sooner."""
+
+
+def issue(
+    key: SigningKey,
+    *,
+    issuer: str,
+    subject: str,
+    engine: str,
+    workflow: str,
+    actions: Iterable[str],
+    valid_for: timedelta | str,
+    not_before: datetime | None = None,
+    depth: int | None = None,
+    limits: Limits = DEFAULT_LIMITS,
+) -> Voucher:
+    """Sign a root voucher. It is worth something only where the trust file makes `issuer` an owner.
+
+    `valid_for` counts from now. `depth` is how many delegations may follow.
+    """
+    now = int(time.time())
+    claims = Claims(
+        id=new_voucher_id(),
+        issuer=issuer,
+        subject=subject,
+        engine=engine,
+        workflow=workflow,
+        actions=action_names(actions),
+        issued_at=now,
+        expires_at=_expiry(now, valid_for),
+        not_before=_epoch(not_before),
+        depth=depth,
+    )
+    return _sign(claims, key, limits)
+
+
+def delegate(
+    parent: Voucher,
+    key: SigningKey,
+    *,
+    subject: str,
+    sealing_key: SealingKey,
+    actions: Iterable[str] | None = None,
+    valid_for: timedelta | str | None = None,
+    not_before: datetime | None = None,
+    depth: int | None = None,
+    nested: bool = False,
+    limits: Limits = DEFAULT_LIMITS,
+) -> Voucher:
+    """As the holder of `parent`, pass some of it on. `sealing_key` is the engine's public key.
+
+    What is left out is inherited. Asking for more time than the parent has gives the parent's expiry
+    and an `ExpiryClamped` warning; asking for more of anything else raises `Denied`.
+    """
+    now = int(time.time())
+    wanted = parent.unverified.expires_at if valid_for is None else now + seconds_of(valid_for)
+    claims = attenuate(parent.unverified, now, subject, actions, wanted, depth)
+    claims = replace(claims, not_before=_epoch(not_before))
+    voucher = sign_child(parent, claims, key, sealing_key, limits, nested=nested)
+    if wanted > claims.expires_at:
+        left = describe_duration(claims.expires_at - now)
+        warnings.warn(ExpiryClamped(f"The new voucher ends with its parent, in {left}."), stacklevel=2)
+    return voucher
+
+
+def attenuate(
+    held: Claims, now: int, subject: str, actions: Iterable[str] | None, until: int, depth: int | None
+) -> Claims:
+    """The claims of a child of `held`, ending no later than it."""
+    if held.expires_at <= now:
+        ago = describe_duration(now - held.expires_at)
+        raise Denied(Reason.EXPIRED, f"Your voucher expired {ago} ago. Ask for a renewal first.")
+    claims = Claims(
+        id=new_voucher_id(),
+        issuer=held.subject,
+        subject=subject,
+        engine=held.engine,
+        workflow=held.workflow,
+        actions=held.actions if actions is None else action_names(actions),
+        issued_at=now,
+        expires_at=min(until, held.expires_at),
+        depth=held.depth - 1 if depth is None and held.depth else depth,
+    )
+    if excess := excess_over(held, held.depth, claims):
+        message = f"The new voucher would exceed yours: {excess}. Pass on less, or ask {held.issuer!r} for more."
+        raise Denied(Reason.RIGHTS_EXCEEDED, message)
+    return claims
+
+
+def sign_child(
+    parent: Voucher, claims: Claims, key: SigningKey, sealing_key: SealingKey, limits: Limits, *, nested: bool = False
+) -> Voucher:
+    sealed = seal_parent(Link.parse(parent.token), sealing_key, nested=nested)
+    return _sign(replace(claims, parent=sealed), key, limits)
+
+
+def sign_renewal(
+    request: RenewalRequest,
+    key: SigningKey,
+    *,
+    valid_for: timedelta | str,
+    sealing_key: SealingKey,
+    limits: Limits = DEFAULT_LIMITS,
+) -> Voucher:
+    """Sign the voucher that `request` asks for. A client's `approve` then hands it over."""
+    if request.parent is None:
+        return issue(
+            key,
+            issuer=request.issuer,
+            subject=request.subject,
+            engine=request.engine,
+            workflow=request.workflow,
+            actions=request.actions,
+            valid_for=valid_for,
+            depth=request.depth,
+            limits=limits,
+        )
+    # The issuer decided on the request's own fields, so the parent must not slip in another target.
+    held = request.parent.unverified
+    if (held.subject, held.engine, held.workflow) != (request.issuer, request.engine, request.workflow):
+        raise InputError("the renewal request does not match the parent voucher that came with it")
+    return delegate(
+        request.parent,
+        key,
+        subject=request.subject,
+        sealing_key=sealing_key,
+        actions=request.actions,
+        valid_for=valid_for,
+        depth=request.depth,
+        limits=limits,
+    )
+
+
+def new_voucher_id() -> str:
+    return secrets.token_urlsafe(16)
+
+
+def _sign(claims: Claims, key: SigningKey, limits: Limits) -> Voucher:
+    if claims.not_before is not None and claims.not_before >= claims.expires_at:
+        raise InputError("the voucher would expire before it starts")
+    # Each seal in the list is one ancestor at least; a nested one may hide more.
+    if claims.parent is not None and claims.parent.count("~") + 2 > limits.max_depth:
+        raise Denied(
+            Reason.TOO_DEEP,
+            f"The chain would have more than {limits.max_depth} links. Ask for a voucher nearer the root.",
+        )
+    token = Link.sign(claims, key).token
+    read_leaf(token, limits)
+    return Voucher(token)
+
+
+def action_names(actions: Iterable[str]) -> tuple[str, ...]:
+    if isinstance(actions, str):
+        raise InputError(f"actions is a list of names: write [{actions!r}]")
+    if not (names := tuple(dict.fromkeys(actions))):
+        raise InputError("a voucher needs at least one action")
+    return names
+
+
+def seconds_of(valid_for: timedelta | str) -> int:
+    seconds = parse_duration(valid_for) if isinstance(valid_for, str) else int(valid_for.total_seconds())
+    if seconds < 1:
+        raise InputError("a voucher must be valid for at least a second")
+    return seconds
+
+
+def _expiry(now: int, valid_for: timedelta | str) -> int:
+    if (expiry := now + seconds_of(valid_for)) > LAST_SECOND:
+        raise InputError("a voucher must end before the year 10000")
+    return expiry
+
+
+def _epoch(moment: datetime | None) -> int | None:
+    if moment is not None and moment.tzinfo is None:
+        raise InputError("not_before needs a time zone")
+    return None if moment is None else int(moment.timestamp())

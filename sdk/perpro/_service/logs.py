@@ -1,0 +1,53 @@
+"""The servers' log: one JSON object a line on standard error, with no secret or voucher in it."""
+
+import logging
+import re
+import sys
+import traceback
+
+import structlog
+from structlog.typing import EventDict, WrappedLogger
+
+_SENSITIVE = re.compile(r"eyJ[\w-]{10,}[\w.~-]*|(?i:basic) [A-Za-z0-9+/=]{8,}")
+
+
+def configure_logging() -> None:
+    """Send our own records and those of libraries through the same filters."""
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(
+        structlog.stdlib.ProcessorFormatter(
+            processors=[
+                structlog.stdlib.add_log_level,
+                structlog.processors.TimeStamper(fmt="iso", key="time"),
+                _trace_without_text,
+                structlog.stdlib.ProcessorFormatter.remove_processors_meta,
+                _render,
+            ]
+        )
+    )
+    logging.basicConfig(handlers=[handler], level=logging.INFO, force=True)
+    logging.getLogger("alembic").setLevel(logging.WARNING)
+    structlog.configure(
+        processors=[structlog.stdlib.ProcessorFormatter.wrap_for_formatter],
+        logger_factory=structlog.stdlib.LoggerFactory(),
+        wrapper_class=structlog.stdlib.BoundLogger,
+    )
+
+
+def scrub(text: str) -> str:
+    """A last line of defence: callers are not meant to pass either of these at all."""
+    return _SENSITIVE.sub("[withheld]", text)
+
+
+def _render(logger: WrappedLogger, level: str, event: EventDict) -> str:
+    return scrub(str(structlog.processors.JSONRenderer()(logger, level, event)))
+
+
+def _trace_without_text(logger: WrappedLogger, level: str, event: EventDict) -> EventDict:
+    """Log an exception's type and place. Its text may quote the input, as aiohttp's does for a bad header."""
+    given = event.pop("exc_info", None)
+    error = given[1] if isinstance(given, tuple) else given if isinstance(given, BaseException) else None
+    if error is not None:
+        event["error"] = type(error).__name__
+        event["trace"] = [f"{frame.filename}:{frame.lineno}" for frame in traceback.extract_tb(error.__traceback__)]
+    return event

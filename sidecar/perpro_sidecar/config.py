@@ -1,0 +1,89 @@
+"""The sidecar's configuration file, and the keys that it names."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from pydantic import AfterValidator, Field, ValidationInfo
+
+from perpro import InputError, Limits, SealingKey, SigningKey, Verifier, load_signing_key, load_trust
+from perpro._core.addresses import require_local
+from perpro._core.errors import quote
+from perpro._core.keys import same_key
+from perpro._core.limits import DEFAULT_LIMITS
+from perpro._files.key_files import read_private_keys
+from perpro._files.settings import Document, FilePath, Name, Seconds, Table, VoucherSize, folder_of
+from perpro._service.database import DatabaseUrl
+
+DAY = 86_400
+MAX_RENEWAL_WINDOW = 365 * DAY
+
+
+def _listen_address(address: str, info: ValidationInfo) -> str:
+    if require_local(address).startswith("unix:"):
+        return f"unix:{folder_of(info) / address.removeprefix('unix:')}"
+    return address
+
+
+def _renewal_window(seconds: int) -> int:
+    if seconds > MAX_RENEWAL_WINDOW:
+        raise InputError("the longest window is 365d")
+    return seconds
+
+
+class SignerConfig(Table):
+    principal: Name
+    key: FilePath
+
+
+class LimitsConfig(Table):
+    voucher_size: VoucherSize = DEFAULT_LIMITS.max_size
+    depth: Annotated[int, Field(ge=1, le=256)] = DEFAULT_LIMITS.max_depth
+    leeway: Annotated[Seconds, Field(le=3_600)] = DEFAULT_LIMITS.leeway
+    renewal_window: Annotated[Seconds, AfterValidator(_renewal_window)] = 30 * DAY
+    inbox_items_per_sender: Annotated[int, Field(ge=1)] = 100
+
+
+class SidecarConfig(Document):
+    engine: Name
+    listen: Annotated[str, AfterValidator(_listen_address)]
+    trust: FilePath
+    sealing_keys: Annotated[list[FilePath], Field(min_length=1)]
+    database: DatabaseUrl = Field(default="sqlite:///sidecar.db", validate_default=True)
+    audit_log: FilePath | None = None
+    signer: SignerConfig | None = None
+    limits: LimitsConfig = LimitsConfig()
+
+
+@dataclass(frozen=True, slots=True)
+class Signer:
+    """The engine beside this sidecar, as a principal that can delegate."""
+
+    principal: str
+    key: SigningKey
+
+
+def load_verifier(config: SidecarConfig) -> Verifier:
+    trust = load_trust(config.trust)
+    if config.engine not in trust.engines:
+        raise InputError(f"{config.trust}: has no engine {quote(config.engine)}, which this sidecar is for")
+    listed = trust.engines[config.engine].sealing_keys
+    held = [key for path in config.sealing_keys for key in read_private_keys(path, SealingKey)]
+    # In the trust file's order, and no others: taking a key off that list retires it.
+    keys = [key for public in listed for key in held if same_key(key, public)]
+    if not keys or not same_key(keys[0], listed[0]):
+        raise InputError(
+            f"{config.trust}: engines.{config.engine}.sealing_keys: the sidecar's own sealing_keys "
+            f"lack the private half of the first key, {listed[0].kid}"
+        )
+    limits = Limits(max_size=config.limits.voucher_size, max_depth=config.limits.depth, leeway=config.limits.leeway)
+    return Verifier(trust, config.engine, keys, limits)
+
+
+def load_signer(config: SidecarConfig, verifier: Verifier) -> Signer | None:
+    if config.signer is None:
+        return None
+    key = load_signing_key(config.signer.key)
+    principal = verifier.trust.principals.get(config.signer.principal)
+    if principal is None or not any(same_key(key, registered) for registered in principal.keys):
+        raise InputError(f"{config.signer.key}: is not a key of {quote(config.signer.principal)} in {config.trust}")
+    return Signer(config.signer.principal, key)

@@ -1,0 +1,83 @@
+"""Passing a new voucher to its subject."""
+
+from perpro import Reason, Verifier, Voucher
+from perpro._core.chain import Chain, Fault
+from perpro._core.errors import quote
+from perpro._core.verifier import (
+    check_caveats,
+    check_engine,
+    check_not_expired,
+    check_not_revoked,
+    check_signature,
+    open_chain,
+    read_leaf,
+)
+from perpro._issuing import attenuate, sign_child
+from perpro.v1 import voucher_service_pb2 as pb
+from perpro_sidecar.audit import Case
+from perpro_sidecar.config import Signer
+from perpro_sidecar.inbox import Inbox, Letter
+from perpro_sidecar.revocation_list import RevocationList
+
+
+class Delegations:
+    def __init__(self, verifier: Verifier, revocations: RevocationList, inbox: Inbox, signer: Signer | None) -> None:
+        self._verifier = verifier
+        self._revocations = revocations
+        self._inbox = inbox
+        self._signer = signer
+
+    async def deliver(self, case: Case, token: str) -> None:
+        leaf = self.check_new(case, token).leaf
+        item = pb.InboxItem(
+            kind=pb.INBOX_ITEM_KIND_VOUCHER, engine=leaf.engine, received_at=int(case.now), voucher=token
+        )
+        await self._inbox.put(Letter(case.caller, leaf.subject, item), ["voucher", leaf.id])
+
+    def check_new(self, case: Case, token: str) -> Chain:
+        """Check a voucher that the caller has just issued. It may start later; it must not be over."""
+        verifier = self._verifier
+        leaf = read_leaf(token, verifier.limits)
+        if leaf.unverified.issuer != case.caller:
+            message = f"Only its issuer, {quote(leaf.unverified.issuer)}, can deliver this voucher. Ask them to."
+            raise Fault(Reason.WRONG_SUBJECT, message)
+        check_engine(leaf.unverified, verifier.engine)
+        chain = open_chain(verifier, leaf, case.trail)
+        check_not_revoked(chain, self._revocations.current())
+        check_not_expired(chain.leaf, case.now, verifier.limits)
+        check_caveats(chain)
+        if chain.leaf.subject not in verifier.trust.principals:
+            message = f"{quote(chain.leaf.subject)} is not enrolled. Check the name, or have the operator enrol them."
+            raise Fault(Reason.WRONG_SUBJECT, message)
+        return chain
+
+    def sign(self, case: Case, draft: pb.Draft) -> Voucher:
+        """Sign with the engine's key, for the engine alone."""
+        verifier = self._verifier
+        if self._signer is None or case.caller != self._signer.principal:
+            message = "This sidecar signs only for its own engine. Sign the voucher with your own key, and send that."
+            raise Fault(Reason.WRONG_SUBJECT, message)
+        parent = read_leaf(draft.parent, verifier.limits)
+        held = parent.unverified
+        if held.subject != case.caller:
+            message = f"The parent was made out to {quote(held.subject)}. Delegate from a voucher of your own."
+            raise Fault(Reason.WRONG_SUBJECT, message)
+        check_signature(parent, verifier.trust)
+        if held.engine not in verifier.trust.engines:
+            message = (
+                f"This sidecar has no sealing key for the engine {quote(held.engine)}. Ask its operator to add it."
+            )
+            raise Fault(Reason.WRONG_TARGET, message)
+        now = int(case.now)
+        claims = attenuate(
+            held,
+            now,
+            draft.subject,
+            draft.actions or None,
+            until=now + draft.valid_for if draft.HasField("valid_for") else held.expires_at,
+            depth=draft.depth if draft.HasField("depth") else None,
+        )
+        sealing_key = verifier.trust.engines[held.engine].sealing_keys[0]
+        voucher = sign_child(Voucher(draft.parent), claims, self._signer.key, sealing_key, verifier.limits)
+        case.facts.update(signed=claims.id, subject=claims.subject, engine=claims.engine)
+        return voucher

@@ -1,0 +1,87 @@
+"""Carrying a renewal request to an issuer, and the answer back. The sidecar extends nothing itself."""
+
+from perpro import Reason, Verifier, Voucher
+from perpro._clients.messages import read_renewal, renewal_message
+from perpro._core.chain import Chain, Fault
+from perpro._core.durations import describe_duration
+from perpro._core.renewal import check_renewal, route_renewal
+from perpro._core.verifier import (
+    check_begun,
+    check_caveats,
+    check_engine,
+    check_not_revoked,
+    check_presenter,
+    open_chain,
+    read_leaf,
+)
+from perpro.v1 import voucher_service_pb2 as pb
+from perpro_sidecar.audit import Case
+from perpro_sidecar.delegation import Delegations
+from perpro_sidecar.inbox import Inbox, Letter, no_such_request
+from perpro_sidecar.revocation_list import RevocationList
+
+
+class Renewals:
+    def __init__(
+        self, verifier: Verifier, revocations: RevocationList, inbox: Inbox, delegations: Delegations, window: int
+    ) -> None:
+        self._verifier = verifier
+        self._revocations = revocations
+        self._inbox = inbox
+        self._delegations = delegations
+        self._window = window
+
+    async def ask(self, case: Case, token: str) -> None:
+        chain = self._renewable(case, token, case.caller)
+        request = route_renewal(chain, case.now)
+        case.facts["routed_to"] = request.issuer
+        item = pb.InboxItem(
+            kind=pb.INBOX_ITEM_KIND_RENEWAL_REQUEST,
+            engine=request.engine,
+            received_at=int(case.now),
+            request=renewal_message(request),
+        )
+        # With the parent in the topic, a request that now needs a higher link is not taken for a repeat.
+        topic = ["renewal", chain.leaf.issuer, chain.leaf.id, request.parent.unverified.id if request.parent else ""]
+        await self._inbox.put(Letter(case.caller, request.issuer, item, expiring=token), topic)
+
+    async def approve(self, case: Case, item_id: str, token: str) -> None:
+        letter = await self._request(case, item_id)
+        # The old chain may have been revoked while the request waited.
+        case.facts["renews"] = self._renewable(case, letter.expiring, letter.sender).leaf.id
+        case.trail.clear()
+        check_renewal(read_renewal(letter.item.request), self._delegations.check_new(case, token))
+        await self._answer(case, letter, pb.InboxItem(kind=pb.INBOX_ITEM_KIND_VOUCHER, voucher=token))
+
+    async def decline(self, case: Case, item_id: str) -> None:
+        letter = await self._request(case, item_id)
+        case.facts["declines"] = Voucher(letter.expiring).unverified.id
+        await self._answer(case, letter, pb.InboxItem(kind=pb.INBOX_ITEM_KIND_RENEWAL_DECLINED))
+
+    def _renewable(self, case: Case, token: str, requester: str) -> Chain:
+        """Every check that a request gets, but that the voucher may have expired within the window."""
+        verifier = self._verifier
+        leaf = read_leaf(token, verifier.limits)
+        check_presenter(leaf.unverified, requester, verifier.trust)
+        check_engine(leaf.unverified, verifier.engine)
+        chain = open_chain(verifier, leaf, case.trail)
+        check_not_revoked(chain, self._revocations.current())
+        check_begun(chain, case.now, verifier.limits)
+        check_caveats(chain)
+        if case.now > chain.leaf.expires_at + self._window:
+            window = describe_duration(self._window)
+            message = f"The voucher expired over {window} ago, too long to renew. A new one must be issued."
+            raise Fault(Reason.EXPIRED, message, at=chain.leaf, note="it is past the renewal window")
+        return chain
+
+    async def _request(self, case: Case, item_id: str) -> Letter:
+        letter = await self._inbox.get(case.caller, item_id)
+        if letter is None or letter.item.kind != pb.INBOX_ITEM_KIND_RENEWAL_REQUEST:
+            raise no_such_request()
+        return letter
+
+    async def _answer(self, case: Case, request: Letter, answer: pb.InboxItem) -> None:
+        answer.engine = request.item.engine
+        answer.received_at = int(case.now)
+        answer.renews = Voucher(request.expiring).unverified.id
+        await self._inbox.answer(request.item.id, Letter(case.caller, request.sender, answer))

@@ -1,0 +1,41 @@
+"""All that the sidecar stores. No right and no delegation is among it."""
+
+from contextlib import AbstractAsyncContextManager
+from pathlib import Path
+
+import sqlalchemy as sa
+
+from perpro._service.database import Database, open_database
+
+metadata = sa.MetaData()
+
+revocations = sa.Table(
+    "revocations",
+    metadata,
+    sa.Column("serial", sa.BigInteger, primary_key=True, autoincrement=False),
+    sa.Column("issuer", sa.Text, nullable=False),
+    sa.Column("voucher_id", sa.Text, nullable=False),
+    sa.Column("revoked_by", sa.Text, nullable=False),
+    sa.Column("revoked_at", sa.BigInteger, nullable=False),
+    sa.Column("expires_at", sa.BigInteger),
+    sa.Index("revocations_by_voucher", "issuer", "voucher_id"),
+)
+
+# One row. A writer holds its lock until it commits, so serials appear in order and none is skipped.
+revocation_serial = sa.Table("revocation_serial", metadata, sa.Column("last", sa.BigInteger, nullable=False))
+
+inbox = sa.Table(
+    "inbox",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("recipient", sa.Text, nullable=False),
+    sa.Column("sender", sa.Text, nullable=False),
+    sa.Column("topic", sa.Text, nullable=False),
+    sa.Column("sealed", sa.Text, nullable=False),
+    sa.Index("inbox_by_recipient", "recipient", "id"),
+    sa.Index("inbox_by_topic", "recipient", "sender", "topic", unique=True),
+)
+
+
+def open_store(url: str) -> AbstractAsyncContextManager[Database]:
+    return open_database(url, "sidecar", Path(__file__).with_name("migrations"))
