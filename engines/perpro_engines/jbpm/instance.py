@@ -1,0 +1,167 @@
+"""One process instance, with the audit log that outlives it."""
+
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from SpiffWorkflow import TaskState
+from SpiffWorkflow.bpmn import BpmnEvent, BpmnWorkflow
+from SpiffWorkflow.bpmn.specs.event_definitions import SignalEventDefinition
+from SpiffWorkflow.exceptions import SpiffWorkflowException
+
+from perpro_engines.jbpm import scripts
+from perpro_engines.jbpm.definition import TIMER_MARK, Definition, Node
+from perpro_engines.jbpm.scripts import ProcessError
+
+ACTIVE, COMPLETED, ABORTED = 1, 2, 3
+
+_AUDIT_LENGTH = 255
+_MAX_STEPS_WITHOUT_WAITING = 500
+
+
+def now_ms() -> int:
+    return time.time_ns() // 1_000_000
+
+
+@dataclass(eq=False)
+class Visit:
+    """One stay of a token at a node: a node instance, in jBPM's words."""
+
+    id: int
+    node: Node
+    spiff_task: Any
+    entered: int = field(default_factory=now_ms)
+    left: int | None = None
+    cancelled: bool = False
+    work_item_id: int | None = None
+    parameters: dict[str, Any] = field(default_factory=dict)
+    task_id: int | None = None
+    task_status: str = "Ready"
+
+    @property
+    def is_active(self) -> bool:
+        return self.left is None and not self.cancelled
+
+
+@dataclass(frozen=True)
+class LoggedValue:
+    value: str
+    old_value: str
+    at: int
+
+
+@dataclass(eq=False)
+class Instance:
+    id: int
+    container_id: str
+    definition: Definition
+    initiator: str
+    correlation_key: str
+    ids: Iterator[int]
+    """Hands out the server's work item and task ids."""
+    state: int = ACTIVE
+    started: int = field(default_factory=now_ms)
+    variables: dict[str, Any] = field(default_factory=dict)
+    variable_log: dict[str, LoggedValue] = field(default_factory=dict)
+    visits: dict[object, Visit] = field(default_factory=dict)
+    node_log: list[tuple[Visit, bool]] = field(default_factory=list)
+    """A row on entry and a row on exit."""
+
+    def start(self, variables: Mapping[str, Any]) -> None:
+        self.set_variables(variables)
+        self._flow = BpmnWorkflow(self.definition.spec, self.definition.subprocess_specs, script_engine=self)
+        self.advance()
+
+    def set_variables(self, variables: Mapping[str, Any]) -> None:
+        for name, value in variables.items():
+            self.variables[name] = value
+            before = self.variable_log[name].value if name in self.variable_log else ""
+            text = "" if value is None else scripts.java_text(value)[:_AUDIT_LENGTH]
+            self.variable_log[name] = LoggedValue(text, before, now_ms())
+
+    def active_visits(self) -> list[Visit]:
+        return [visit for visit in self.visits.values() if visit.is_active]
+
+    def awaited_signals(self) -> list[str]:
+        return sorted({visit.node.signal for visit in self.active_visits() if visit.node.signal})
+
+    def complete(self, visit: Visit, results: Mapping[str, Any]) -> None:
+        """Finish a work item. A result that the node does not map to a variable is dropped."""
+        self.set_variables({name: results[key] for key, name in visit.node.outputs.items() if key in results})
+        visit.task_status = "Completed"
+        visit.spiff_task.run()
+        self._leave(visit.spiff_task)
+        self.advance()
+
+    def signal(self, name: str, value: Any) -> None:
+        if listeners := [visit for visit in self.active_visits() if visit.node.signal == name]:
+            self.set_variables({variable: value for visit in listeners for variable in visit.node.outputs.values()})
+            self._flow.send_event(BpmnEvent(SignalEventDefinition(name)))
+            self.advance()
+
+    def abort(self) -> None:
+        self.state = ABORTED
+        for visit in self.active_visits():
+            visit.cancelled, visit.task_status = True, "Exited"
+
+    def fire_timers(self) -> None:
+        if any(visit.node.type in ("TimerNode", "BoundaryEventNode") for visit in self.active_visits()):
+            self.advance()
+
+    def advance(self) -> None:
+        """Run up to the next wait state."""
+        steps = 0
+
+        def before(task: Any) -> None:
+            nonlocal steps
+            if (steps := steps + 1) > _MAX_STEPS_WITHOUT_WAITING:
+                raise ProcessError("the process loops without ever waiting")
+            self._enter(task)
+
+        try:
+            self._flow.refresh_timers()
+            self._flow.do_engine_steps(before, self._leave)
+        except SpiffWorkflowException as error:
+            raise ProcessError(str(error)) from None
+        for task in self._flow.get_tasks(state=TaskState.READY | TaskState.WAITING | TaskState.STARTED):
+            self._enter(task)
+        for visit in self.active_visits():
+            if visit.spiff_task.state == TaskState.COMPLETED:
+                self._leave(visit.spiff_task)
+            elif visit.spiff_task.state == TaskState.CANCELLED:
+                visit.cancelled, visit.task_status = True, "Exited"
+        if self._flow.is_completed():
+            self.state = COMPLETED
+
+    def _enter(self, task: Any) -> None:
+        node = self.definition.nodes.get(task.task_spec.bpmn_id)  # Spiff adds tasks of its own, with no id
+        if node is None or task.id in self.visits:
+            return
+        visit = self.visits[task.id] = Visit(len(self.visits), node, task)
+        self.node_log.append((visit, False))
+        if node.type in ("HumanTaskNode", "WorkItemNode"):
+            visit.work_item_id = next(self.ids)
+            visit.parameters = {key: scripts.interpolate(text, self._scope()) for key, text in node.constants.items()}
+            visit.parameters |= {key: self.variables.get(name) for key, name in node.inputs.items()}
+        if node.type == "HumanTaskNode":
+            visit.task_id = next(self.ids)
+
+    def _leave(self, task: Any) -> None:
+        if (visit := self.visits.get(task.id)) and task.state == TaskState.COMPLETED:
+            visit.left = now_ms()
+            self.node_log.append((visit, True))
+
+    def _scope(self) -> dict[str, Any]:
+        return {**dict.fromkeys(self.definition.variables), **self.variables}
+
+    # Spiff calls these two on its script engine.
+
+    def evaluate(self, task: Any, expression: str, external_context: object = None) -> Any:
+        if expression.startswith(TIMER_MARK):
+            return scripts.interpolate(expression.removeprefix(TIMER_MARK), self._scope())
+        return scripts.evaluate(expression, self._scope())
+
+    def execute(self, task: Any, script: str, external_context: object = None) -> bool:
+        self.set_variables(scripts.execute(script, self._scope()))
+        return True

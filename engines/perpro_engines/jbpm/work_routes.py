@@ -1,0 +1,69 @@
+"""KIE Server's routes for work items and human tasks."""
+
+from aiohttp import web
+
+from perpro_engines.jbpm import views
+from perpro_engines.jbpm.instance_routes import INSTANCE, live_instance, logged_instance
+from perpro_engines.jbpm.wire import BASE, ENGINE, KieError, flag, paged, read_object, reply, unexpected
+
+routes = web.RouteTableDef()
+
+_TRANSITIONS = {
+    "claimed": (("Ready",), "Reserved"),
+    "started": (("Ready", "Reserved"), "InProgress"),
+    "completed": (("InProgress",), "Completed"),
+}
+
+
+@routes.get(INSTANCE + "/workitems")
+async def _work_items(request: web.Request) -> web.Response:
+    instance = live_instance(request)
+    found = [views.work_item_view(instance, visit) for visit in instance.active_visits() if visit.work_item_id]
+    return reply(request, {"work-item-instance": found})
+
+
+@routes.put(INSTANCE + r"/workitems/{item:\d+}/{end:completed|aborted}")
+async def _end_work_item(request: web.Request) -> web.Response:
+    results, number = await read_object(request), int(request.match_info["item"])
+    completed = request.match_info["end"] == "completed"
+    instance = live_instance(request)
+    visit = next((visit for visit in instance.active_visits() if visit.work_item_id == number), None)
+    if visit is None:
+        message = f'Could not find work item instance with id "{number:,}"'
+        raise unexpected(message) if completed else KieError(404, message)
+    instance.complete(visit, results if completed else {})
+    return web.Response(status=201)
+
+
+@routes.get(BASE + r"/queries/tasks/instances/process/{instance:\d+}")
+async def _tasks(request: web.Request) -> web.Response:
+    instance, wanted = logged_instance(request), request.query.getall("status", views.OPEN_TASKS)
+    found = [
+        views.task_view(instance, visit)
+        for instance in filter(None, [instance])
+        for visit in instance.visits.values()
+        if visit.task_id and visit.task_status in wanted
+    ]
+    return reply(request, {"task-summary": paged(request, found)})
+
+
+@routes.put(BASE + r"/containers/{container}/tasks/{task:\d+}/states/{change:claimed|started|completed}")
+async def _move_task(request: web.Request) -> web.Response:
+    engine, results = request.app[ENGINE], await read_object(request)
+    number, change = int(request.match_info["task"]), request.match_info["change"]
+    container = engine.container(request.match_info["container"])
+    for instance, visit in engine.visits():
+        if visit.task_id == number and container and container.id == instance.container_id:
+            break
+    else:
+        raise KieError(404, f'Could not find task instance with id "{number:,}"')
+    before, after = _TRANSITIONS[change]
+    if visit.task_status not in (
+        views.OPEN_TASKS if after == "Completed" and flag(request, "auto-progress") else before
+    ):
+        message = f"User '{instance.initiator}' was unable to execute operation on task {number}"
+        raise unexpected(message) if change == "started" else KieError(403, message)
+    visit.task_status = after
+    if after == "Completed":
+        instance.complete(visit, results)
+    return web.Response(status=201)
