@@ -1,0 +1,130 @@
+"""One tenant's activations of one workflow."""
+
+import asyncio
+import hashlib
+import json
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import astuple
+from typing import Any
+
+from perpro import InputError, ServiceError, State, Task
+from perpro._core.errors import quote
+from perpro._service.ids import new_id
+from perpro_gateway.adapter import Variables
+from perpro_gateway.deployments import Deployments
+from perpro_gateway.engine_http import EngineError, reading_answers
+from perpro_gateway.json_values import without_vouchers
+from perpro_gateway.problems import not_found
+from perpro_gateway.providers import Provider
+from perpro_gateway.records import Record, Records
+from perpro_gateway.tables import Scope
+
+_WAIT_FOR_FIRST_ATTEMPT = 3.0
+
+
+class Activations:
+    def __init__(self, scope: Scope, provider: Provider, records: Records, deployments: Deployments) -> None:
+        self._scope = scope
+        self._adapter = provider.adapter
+        self._tracker = provider.tracker
+        self._records = records
+        self._deployments = deployments
+
+    async def start(self, variables: Variables, vouchers: Sequence[str], subject: str, key: str | None) -> Record:
+        """The record is written before the engine is asked, so no instance is ever without an owner."""
+        self._check(variables)
+        definition = await self._deployments.current()
+        digest = _digest([variables, vouchers])
+        record = Record(new_id(), self._scope, int(time.time()), digest, without_vouchers(variables))
+        scoped_key = None if key is None else _digest([*astuple(self._scope), subject, key])
+        deadline = time.monotonic() + _WAIT_FOR_FIRST_ATTEMPT
+        while (earlier := await self._records.add(record, scoped_key)) is not record:
+            if earlier.request_digest != digest:
+                raise ServiceError(422, "key_reused", "This Idempotency-Key came with another body. Use a new key.")
+            if earlier.ref is None and time.monotonic() > deadline:
+                earlier = await self._tracker.adopt(earlier)
+                if earlier.ref is None:
+                    message = "The engine has not confirmed the first start with this key. Send it again later."
+                    raise ServiceError(409, "start_in_progress", message)
+            if earlier.ref is not None:
+                return await self._tracker.refresh(earlier)
+            await asyncio.sleep(0.05)
+        return await self._launch(record, definition, variables, vouchers)
+
+    async def _launch(self, record: Record, definition: Any, variables: Variables, vouchers: Sequence[str]) -> Record:
+        try:
+            ref, state = await self._adapter.start(record.id, definition, variables, vouchers)
+        except (InputError, EngineError) as error:
+            # Where the engine may have acted, the record stays, and the tracker finds out.
+            if isinstance(error, InputError) or error.had_no_effect:
+                await self._records.discard(record)
+            raise
+        record = await self._records.confirm(record, ref, state)
+        return record if state is State.PENDING else await self._after_acting(record)
+
+    async def get(self, activation_id: str) -> Record:
+        record = await self._records.get(self._scope, activation_id)
+        if record is None:
+            raise not_found("activation")
+        return await self._tracker.refresh(record)
+
+    async def page(self, after: str, limit: int) -> list[Record]:
+        return list(
+            await asyncio.gather(*map(self._tracker.refresh, await self._records.page(self._scope, after, limit)))
+        )
+
+    async def await_launch(self, record: Record) -> Record:
+        return await self._tracker.settle(record, lambda state: state is not State.PENDING)
+
+    async def inspect(self, record: Record) -> Record:
+        return await self._tracker.snapshot(record)
+
+    async def abort(self, record: Record) -> Record:
+        return await self._tracker.abort(record)
+
+    async def pause(self, record: Record) -> Record:
+        await self._adapter.pause(record.instance)
+        return await self._tracker.settle(record, lambda state: state is not State.ACTIVE)
+
+    async def resume(self, record: Record) -> Record:
+        await self._adapter.resume(record.instance)
+        return await self._tracker.settle(record, lambda state: state is not State.PAUSED)
+
+    async def tasks(self, record: Record) -> list[Task]:
+        return await self._adapter.tasks(record.instance)
+
+    async def complete(self, record: Record, task_id: str, variables: Variables) -> Record:
+        self._check(variables)
+        record = await self._tracker.snapshot(record)  # this may be the last chance to see typed values
+        if not await self._adapter.complete(record.instance, task_id, variables):
+            raise not_found("open task")
+        return await self._after_acting(record, variables)
+
+    async def signals(self, record: Record) -> list[str]:
+        return await self._adapter.signals(record.instance)
+
+    async def signal(self, record: Record, name: str, value: Any) -> Record:
+        self._check({"value": value})
+        if name not in await self.signals(record):  # the engine would say yes and do nothing
+            raise not_found("awaited signal")
+        record = await self._tracker.snapshot(record)
+        await self._adapter.signal(record.instance, name, value)
+        return await self._after_acting(record, {"": value})
+
+    async def _after_acting(self, record: Record, handed: Variables | None = None) -> Record:
+        """The engine has acted. Failing to look afterwards must not make the caller think it has not."""
+        with suppress(EngineError), reading_answers():
+            return await self._tracker.snapshot(record, handed)
+        return record
+
+    def _check(self, variables: Variables) -> None:
+        for name in variables:
+            if not name or name.startswith("perpro_"):
+                raise InputError(f"{quote(name)} cannot name a variable: it is empty or starts with perpro_")
+        self._adapter.check_variables(variables)
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,165 @@
+"""Ruote, through ruote-kit.
+
+ruote-kit answers 404 for a process that is not launched yet, one that completed and one that was
+cancelled. A launched process always stops at a last participant until its result is on record (see
+`launch_text`), so a 404 is never a completion: it means pending until the process has been seen, and
+aborted from then on.
+"""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from perpro import InputError, State, Step, Task
+from perpro._core.errors import quote
+from perpro._files.settings import Name
+from perpro_gateway.adapter import VOUCHERS_VARIABLE, Adapter, EngineSettings, Instance, Report, Variables
+from perpro_gateway.adapters import _ruote_trees as trees
+from perpro_gateway.engine_http import Answer, EngineHttp
+from perpro_gateway.json_values import texts_in
+
+_ENGINE_FIELDS = re.compile(r"t|params|dispatched_at|__.*", re.DOTALL)
+_SUBSTITUTED = re.compile(r"\$\{|^\$(?:v|var|variable|f|fld|field):", re.MULTILINE)
+_ENDING = ("cancelling", "cancelled", "dying")
+_ALL = 1_000_000  # paging past the end repeats items or fails, so one large page it is
+
+
+class RuoteSettings(EngineSettings):
+    participants: list[Name] | None = None
+
+
+class Ruote(Adapter):
+    Settings = RuoteSettings
+    actions = Adapter.actions | {"pause", "resume", "complete"}
+
+    def __init__(self, settings: RuoteSettings, http: EngineHttp) -> None:
+        super().__init__(settings, http)
+        self._participants = settings.participants
+
+    async def ping(self) -> None:
+        (await self.http.send("GET")).json()["misc"]
+
+    def check_definition(self, definition: Any, provided: Any) -> None:
+        trees.checked_tree(definition, self._participants)
+
+    def check_variables(self, variables: Variables) -> None:
+        for name, value in variables.items():
+            if _ENGINE_FIELDS.fullmatch(name):
+                raise InputError(f"Ruote uses the name {quote(name)} itself: give the variable another")
+            if any(map(_SUBSTITUTED.search, texts_in(value))):
+                raise InputError(f"the variable {quote(name)} holds ${{ or $f: or $v:, which Ruote would evaluate")
+
+    async def start(
+        self, activation_id: str, definition: Any, variables: Variables, vouchers: Sequence[str]
+    ) -> tuple[str, State]:
+        launch = {
+            "definition": trees.launch_text(trees.checked_tree(definition, self._participants), _mark(activation_id)),
+            "fields": variables,
+            # Process variables, unlike fields, are in no workitem and out of a definition's reach.
+            "variables": {VOUCHERS_VARIABLE: vouchers} if vouchers else {},
+        }
+        return str((await self.http.send("POST", "processes", body=launch)).json(201)["launched"]), State.PENDING
+
+    async def find(self, activation_id: str) -> str | None:
+        live = (await self.http.send("GET", "processes", query={"limit": _ALL})).json()["processes"]
+        return next((p["wfid"] for p in live if p["definition_revision"] == _mark(activation_id)), None)
+
+    async def state(self, instance: Instance) -> State:
+        process = await self._get("processes", instance.ref, "process")
+        if process is None:
+            return State.PENDING if instance.state is State.PENDING else State.ABORTED
+        if process["root_expression_state"] in _ENDING:
+            return State.ABORTED
+        if process["stored_workitems"] and any(map(_is_result, await self._workitems(instance))):
+            return State.COMPLETED
+        if process["root_expression_state"] == "paused":
+            return State.PAUSED
+        return State.FAILED if process["errors"] else State.ACTIVE
+
+    async def report(self, instance: Instance) -> Report | None:
+        # In this order, a step that ends between the calls shows as active rather than not at all.
+        expressions = await self._get("expressions", instance.ref, "expressions")
+        process = await self._get("processes", instance.ref, "process")
+        if expressions is None or process is None:
+            return None
+        live = {_expid(expression["fei"]) for expression in expressions}
+        steps = [
+            Step(name=name, state="active" if expid in live else "completed")
+            for expid, node in trees.walk(process["original_tree"])
+            if (name := trees.step_name(node)) and (expid in live or trees.done_variable(expid) in process["variables"])
+        ]
+        fields = await self._fields(instance, expressions)
+        return Report(steps, {name: value for name, value in fields.items() if not _ENGINE_FIELDS.fullmatch(name)})
+
+    async def abort(self, instance: Instance) -> bool:
+        (await self.http.send("DELETE", "processes", instance.ref)).json()["status"]
+        return True
+
+    async def release(self, instance: Instance) -> None:
+        if instance.state is State.ABORTED:
+            await self.abort(instance)  # again, in case the first crossed with the launch
+            return
+        for workitem in filter(_is_result, await self._workitems(instance)):
+            await self._proceed(workitem, {})
+        await self.resume(instance)  # a pause that came too late would hold it for ever
+
+    async def pause(self, instance: Instance) -> None:
+        _found(await self.http.send("PUT", "processes", instance.ref, body={"state": "paused"}))
+
+    async def resume(self, instance: Instance) -> None:
+        _found(await self.http.send("PUT", "processes", instance.ref, body={"state": "resuming"}))
+
+    async def tasks(self, instance: Instance) -> list[Task]:
+        workitems = await self._workitems(instance)
+        return [Task(id=_task_id(item), name=item["participant_name"]) for item in workitems if not _is_result(item)]
+
+    async def complete(self, instance: Instance, task_id: str, variables: Variables) -> bool:
+        for workitem in await self._workitems(instance):
+            if _task_id(workitem) == task_id and not _is_result(workitem):
+                return await self._proceed(workitem, variables)
+        return False
+
+    async def _proceed(self, workitem: Variables, variables: Variables) -> bool:
+        body = {"fields": {**workitem["fields"], **variables}, "_proceed": "1"}  # fields replace, so merge here
+        return _found(await self.http.send("PUT", "workitems", workitem["fei"], body=body)) is not None
+
+    async def _fields(self, instance: Instance, expressions: list[Any]) -> Variables:
+        if workitems := await self._workitems(instance):
+            return {name: value for workitem in workitems for name, value in workitem["fields"].items()}
+        deepest = max(expressions, key=lambda expression: _expid(expression["fei"]).count("_"))
+        expression = await self._get("expressions", deepest["fei"], "expression")
+        fields: Variables = instance.variables if expression is None else expression["applied_workitem"]
+        return fields
+
+    async def _workitems(self, instance: Instance) -> list[Any]:
+        return await self._get("workitems", instance.ref, "workitems") or []
+
+    async def _get(self, collection: str, name: str, member: str) -> Any:
+        document = _found(await self.http.send("GET", collection, name))
+        return None if document is None else document[member]
+
+
+def _found(answer: Answer) -> Any:
+    """The reply, or None for ruote-kit's own 404. A proxy's 404 must not pass for a process that is gone."""
+    if answer.status == 404 and answer.json(404)["http_error"]["code"] == 404:
+        return None
+    return answer.json()
+
+
+def _mark(activation_id: str) -> str:
+    return f"perpro-{activation_id}"
+
+
+def _expid(fei: str) -> str:
+    return fei.partition("!")[0]
+
+
+def _is_result(workitem: Variables) -> bool:
+    return _expid(workitem["fei"]) == trees.RESULT_EXPID
+
+
+def _task_id(workitem: Variables) -> str:
+    return "-".join(workitem["fei"].split("!")[:2])
+
+
+ADAPTER = Ruote

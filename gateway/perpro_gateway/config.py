@@ -1,0 +1,37 @@
+"""The gateway's configuration file."""
+
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, ValidationInfo
+
+from perpro._core.limits import DEFAULT_LIMITS
+from perpro._files.settings import Document, Name, Seconds, Table, VoucherSize, folder_of
+from perpro._service.database import DatabaseUrl
+from perpro._service.http import ListenAddress
+from perpro_gateway.adapter import EngineSettings
+from perpro_gateway.adapters import adapter_for
+
+
+def _settings_of_its_kind(table: Any, info: ValidationInfo) -> Any:
+    if not isinstance(table, dict) or not isinstance(table.get("kind"), str):
+        return table
+    settings = adapter_for(table["kind"]).Settings.model_validate(table, context=folder_of(info))
+    if settings.sidecar.startswith("unix:"):
+        return settings.model_copy(update={"sidecar": f"unix:{folder_of(info) / settings.sidecar[5:]}"})
+    return settings
+
+
+class LimitsConfig(Table):
+    voucher_size: VoucherSize = DEFAULT_LIMITS.max_size
+    body_size: Annotated[int, Field(ge=1_024)] = 1 << 20
+
+
+class GatewayConfig(Document):
+    listen: ListenAddress = "127.0.0.1:8080"
+    database: DatabaseUrl = Field(default="sqlite:///gateway.db", validate_default=True)
+    engines: Annotated[
+        dict[Name, Annotated[EngineSettings, BeforeValidator(_settings_of_its_kind)]], Field(min_length=1)
+    ]
+    sweep_interval: Annotated[Seconds, Field(ge=1)] = 30
+    launch_timeout: Annotated[Seconds, Field(ge=1)] = 300
+    limits: LimitsConfig = LimitsConfig()

@@ -1,0 +1,85 @@
+"""HTTP to an engine: with a deadline, without redirects, and with none of its text reaching a caller."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import quote, urlencode
+
+import aiohttp
+import structlog
+from yarl import URL
+
+from perpro import InputError, ServiceError
+
+_log = structlog.get_logger()
+
+# Exactly these: ruote-kit answers a q-value with HTML, and ignores a body whose type has a charset.
+_JSON = {"Accept": "application/json", "Content-Type": "application/json"}
+
+
+class EngineError(ServiceError):
+    def __init__(self, status: int, reason: str, message: str, *, had_no_effect: bool = False) -> None:
+        super().__init__(status, reason, message)
+        self.had_no_effect = had_no_effect
+        """Whether the engine certainly did not act on the request."""
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    status: int
+    text: str
+
+    def json(self, status: int = 200) -> Any:
+        """The body, provided that the status is the expected one."""
+        self.expect(status)
+        return json.loads(self.text)
+
+    def expect(self, status: int) -> None:
+        if self.status != status:
+            message = f"The engine answered with HTTP {self.status}. Try again, then tell its operator."
+            raise EngineError(502, "engine_error", message, had_no_effect=400 <= self.status < 500)
+
+
+class EngineHttp:
+    def __init__(self, session: aiohttp.ClientSession, url: str) -> None:
+        self._session = session
+        self._url = url
+        self.headers: dict[str, str] = dict(_JSON)
+
+    async def send(
+        self, method: str, *path: object, body: Any = None, query: Mapping[str, Any] | None = None
+    ) -> Answer:
+        """Each item of `path` is one segment, whatever characters it holds."""
+        segments = [quote(str(segment), safe="") for segment in path]
+        if {"", ".", ".."} & set(segments):
+            raise InputError("a name is empty or only dots")
+        url = "/".join([self._url, *segments]) + (f"?{urlencode(query, doseq=True)}" if query else "")
+        data = None if body is None else json.dumps(body).encode()
+        try:
+            async with self._session.request(
+                method, URL(url, encoded=True), data=data, headers=self.headers, allow_redirects=False
+            ) as response:
+                return Answer(response.status, (await response.read()).decode(errors="replace"))
+        except aiohttp.ClientConnectorError:
+            message = "The engine cannot be reached. Try again shortly."
+            raise EngineError(502, "engine_unreachable", message, had_no_effect=True) from None
+        except TimeoutError:
+            message = "The engine did not answer in time. Check what happened before trying again."
+            raise EngineError(504, "engine_timeout", message) from None
+        except aiohttp.ClientError:
+            message = "The engine broke off its answer. Check what happened before trying again."
+            raise EngineError(502, "engine_error", message) from None
+
+
+@contextmanager
+def reading_answers() -> Iterator[None]:
+    """Around an adapter's work: an answer of an unexpected shape is the engine's fault, not a crash."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        _log.warning("an engine's answer was not understood", exc_info=error)
+        raise EngineError(502, "engine_error", "The engine's answer was not understood. Tell its operator.") from None

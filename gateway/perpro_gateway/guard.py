@@ -1,0 +1,170 @@
+"""The one way in.
+
+A handler never sees the aiohttp request, the database or an engine. It gets one of three things, and
+which one follows from its operation:
+
+- a `Grant`, once the sidecar has allowed the operation's action. It reaches one tenant's records of
+  one workflow, and is the only path to an engine;
+- a `Relay`, for the voucher routes. It reaches the sidecars alone, and they check the credentials;
+- a `Visit`, for what is public. It reaches the sidecars' public keys and the health checks.
+"""
+
+from collections.abc import Awaitable, Callable, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from perpro import Credentials, Denied, InputError, Reason, ServiceError, State
+from perpro._service.database import Database
+from perpro_gateway import operations
+from perpro_gateway.activations import Activations
+from perpro_gateway.bodies import Start
+from perpro_gateway.deployments import Deployments
+from perpro_gateway.engine_http import reading_answers
+from perpro_gateway.hal import Links, links_to
+from perpro_gateway.health import Health
+from perpro_gateway.incoming import Incoming, claimed_target, read_credentials, single_header
+from perpro_gateway.operations import Operation
+from perpro_gateway.providers import Provider
+from perpro_gateway.records import Record, Records
+from perpro_gateway.sidecars import Sidecars
+from perpro_gateway.tables import Scope
+
+_CANDIDATE_LINKS = {operation.rel: operation.action for operation in operations.ALL if operation.action}
+
+
+@dataclass(frozen=True, slots=True)
+class Grant:
+    request: Incoming
+    subject: str
+    activations: Activations
+    deployments: Deployments
+    _granted: frozenset[str]
+    _capabilities: frozenset[str]
+
+    def offers(self, operation: Operation, state: State | None = None) -> bool:
+        """Voucher ∩ engine capability ∩ state. The guard lets through exactly what this offers."""
+        in_state = operation.states is None or state in operation.states
+        return operation.rel in self._granted and operation.action in self._capabilities and in_state
+
+    def links(self, candidates: Iterable[Operation], state: State | None = None, **values: str) -> Links:
+        return links_to((operation for operation in candidates if self.offers(operation, state)), **values)
+
+
+@dataclass(frozen=True, slots=True)
+class Relay:
+    request: Incoming
+    credentials: Credentials
+    sidecars: Sidecars
+
+
+@dataclass(frozen=True, slots=True)
+class Visit:
+    parameters: Mapping[str, str]
+    sidecars: Sidecars
+    health: Health
+
+
+Reply = Awaitable[web.Response]
+
+
+class Guard:
+    """Holds the application's router, and adds to it only handlers that it has wrapped."""
+
+    def __init__(self, app: web.Application, providers: Mapping[str, Provider], database: Database) -> None:
+        self._router = app.router
+        self._providers = providers
+        self._database = database
+        self._sidecars = Sidecars({name: provider.sidecar for name, provider in providers.items()})
+        self._health = Health(providers, database)
+        self._wrapped: set[Handler] = set()
+        app.on_startup.append(self._refuse_other_routes)
+
+    def workflow(self, operation: Operation, handler: Callable[[Grant], Reply]) -> None:
+        """An operation on a workflow as a whole."""
+        if operation.states is not None:
+            raise TypeError(f"{operation.rel} is on one activation")
+        self._add_checked(operation, handler)
+
+    def activation(self, operation: Operation, handler: Callable[[Grant, Record], Reply]) -> None:
+        """An operation on one activation. The handler runs only if the link to it is on offer."""
+
+        async def on_record(grant: Grant) -> web.Response:
+            record = await grant.activations.get(grant.request.parameters["id"])
+            if operation.action not in grant._capabilities:
+                raise ServiceError(409, "unsupported", f"This kind of engine cannot {operation.action}.")
+            if not grant.offers(operation, record.state):
+                record = await grant.activations.await_launch(record)  # a caller right behind its own start
+            if not grant.offers(operation, record.state):
+                raise wrong_state(record)
+            return await handler(grant, record)
+
+        self._add_checked(operation, on_record)
+
+    def relay(self, operation: Operation, handler: Callable[[Relay], Reply]) -> None:
+        if operation.action is not None:
+            raise TypeError(f"{operation.rel} needs a voucher")
+
+        async def relayed(request: web.Request) -> web.Response:
+            credentials = read_credentials(request)
+            return await handler(Relay(await Incoming.read(request), credentials, self._sidecars))
+
+        self._add(operation.method, operation.path, relayed)
+
+    def public(self, path: str, handler: Callable[[Visit], Reply]) -> None:
+        async def visited(request: web.Request) -> web.Response:
+            return await handler(Visit(dict(request.match_info), self._sidecars, self._health))
+
+        self._add("GET", path, visited)
+
+    def _add_checked(self, operation: Operation, handler: Callable[[Grant], Reply]) -> None:
+        if (action := operation.action) is None:
+            raise TypeError(f"{operation.rel} names no action to check")
+
+        async def checked(request: web.Request) -> web.Response:
+            grant = await self._check(request, operation, action)
+            with reading_answers():
+                return await handler(grant)
+
+        self._add(operation.method, operation.path, checked)
+
+    async def _check(self, request: web.Request, operation: Operation, action: str) -> Grant:
+        credentials, token = read_credentials(request), single_header(request, "Voucher") or ""
+        incoming = await Incoming.read(request)
+        # An activation's own record is not consulted here. The voucher is checked for the workflow that
+        # it claims, and the record is then looked up within that, so a denial cannot tell that it exists.
+        claimed_engine, workflow = claimed_target(token)
+        engine = claimed_engine
+        if operation.body is Start:
+            with suppress(InputError):  # the handler reports it, to a caller who has passed the check
+                start = incoming.body(Start)
+                engine, workflow = start.engine, start.workflow
+        decision = await self._sidecars.to_ask(engine, claimed_engine).verify(
+            credentials, token, engine=engine, workflow=workflow, action=action, links=_CANDIDATE_LINKS
+        )
+        decision.require()
+        if engine not in self._providers or not decision.tenant or not decision.subject:
+            raise Denied(Reason.UNAVAILABLE, "The sidecar's answer does not fit this gateway. Tell its operator.")
+        provider, scope = self._providers[engine], Scope(decision.tenant, engine, workflow)
+        deployments = Deployments(scope, provider, self._database)
+        activations = Activations(scope, provider, Records(self._database), deployments)
+        granted = frozenset(decision.links)
+        return Grant(incoming, decision.subject, activations, deployments, granted, provider.adapter.actions)
+
+    def _add(self, method: str, path: str, handler: Handler) -> None:
+        self._wrapped.add(handler)
+        for spelling in dict.fromkeys((path, path.rstrip("/") + "/")):
+            for verb in (method, "HEAD") if method == "GET" else (method,):
+                self._router.add_route(verb, spelling, handler)
+
+    async def _refuse_other_routes(self, app: web.Application) -> None:
+        for route in app.router.routes():
+            if route.handler not in self._wrapped:
+                raise TypeError(f"{route} was added past the guard")
+
+
+def wrong_state(record: Record) -> ServiceError:
+    message = f"The activation is {record.state}, which does not allow this. Its links show what does."
+    return ServiceError(409, "wrong_state", message)

@@ -1,0 +1,1 @@
+"""Handlers translate between HTTP and what the guard hands them. They decide nothing."""

@@ -1,0 +1,123 @@
+"""WF-Interop's activation and progress interfaces, with tasks and signals."""
+
+from aiohttp import web
+
+from perpro import Activation, InputError, Progress, Signal, State, Task
+from perpro_gateway import bodies, hal
+from perpro_gateway import operations as op
+from perpro_gateway.guard import Grant, Guard, wrong_state
+from perpro_gateway.records import Record
+
+_MAX_KEY_LENGTH = 255
+
+
+def add_routes(guard: Guard) -> None:
+    guard.workflow(op.START, _start)
+    guard.workflow(op.LIST, _list)
+    guard.activation(op.GET, _get)
+    guard.activation(op.ABORT, _abort)
+    guard.activation(op.PAUSE, _pause)
+    guard.activation(op.RESUME, _resume)
+    guard.activation(op.TASKS, _tasks)
+    guard.activation(op.COMPLETE, _complete)
+    guard.activation(op.SIGNALS, _signals)
+    guard.activation(op.SIGNAL, _signal)
+    guard.activation(op.INSPECT, _inspect)
+
+
+async def _start(grant: Grant) -> web.Response:
+    body, key = grant.request.body(bodies.Start), grant.request.idempotency_key
+    if key is not None and not 0 < len(key) <= _MAX_KEY_LENGTH:
+        raise InputError(f"an Idempotency-Key has 1 to {_MAX_KEY_LENGTH} characters")
+    tokens = [voucher.token for voucher in body.vouchers]
+    record = await grant.activations.start(body.variables, tokens, grant.subject, key)
+    return hal.reply(_activation(grant, record), 201, location=hal.link_to(op.GET, id=record.id).href)
+
+
+async def _list(grant: Grant) -> web.Response:
+    paging = grant.request.paging()
+    records = await grant.activations.page(paging.after, paging.wanted)
+    items = [(record.id, _activation(grant, record)) for record in records]
+    return paging.reply(op.LIST, items, grant.links([op.START]))
+
+
+async def _get(grant: Grant, record: Record) -> web.Response:
+    return hal.reply(_activation(grant, record))
+
+
+async def _abort(grant: Grant, record: Record) -> web.Response:
+    record = await grant.activations.abort(record)
+    if record.state is not State.ABORTED:
+        raise wrong_state(record)
+    return hal.reply(_activation(grant, record))
+
+
+async def _pause(grant: Grant, record: Record) -> web.Response:
+    return _queued(grant, await grant.activations.pause(record), before=record)
+
+
+async def _resume(grant: Grant, record: Record) -> web.Response:
+    return _queued(grant, await grant.activations.resume(record), before=record)
+
+
+async def _tasks(grant: Grant, record: Record) -> web.Response:
+    paging = grant.request.paging()
+    items = [
+        (
+            task.id,
+            Task(
+                id=task.id, name=task.name, links=grant.links([op.COMPLETE], record.state, id=record.id, task=task.id)
+            ),
+        )
+        for task in sorted(await grant.activations.tasks(record), key=lambda task: task.id)
+        if task.id > paging.after
+    ]
+    return paging.reply(op.TASKS, items)
+
+
+async def _complete(grant: Grant, record: Record) -> web.Response:
+    variables = grant.request.body(bodies.Completion).variables
+    record = await grant.activations.complete(record, grant.request.parameters["task"], variables)
+    return hal.reply(_activation(grant, record))
+
+
+async def _signals(grant: Grant, record: Record) -> web.Response:
+    paging = grant.request.paging()
+    items = [
+        (name, Signal(name=name, links=grant.links([op.SIGNAL], record.state, id=record.id, name=name)))
+        for name in sorted(set(await grant.activations.signals(record)))
+        if name > paging.after
+    ]
+    return paging.reply(op.SIGNALS, items)
+
+
+async def _signal(grant: Grant, record: Record) -> web.Response:
+    value = grant.request.body(bodies.SignalValue).value
+    record = await grant.activations.signal(record, grant.request.parameters["name"], value)
+    return hal.reply(_activation(grant, record))
+
+
+async def _inspect(grant: Grant, record: Record) -> web.Response:
+    record = await grant.activations.inspect(record)
+    links = hal.with_self(grant.links(op.ON_ACTIVATION, record.state, id=record.id), op.INSPECT)
+    return hal.reply(
+        Progress(
+            id=record.id, state=record.state, steps=list(record.steps), variables=dict(record.variables), links=links
+        )
+    )
+
+
+def _queued(grant: Grant, record: Record, *, before: Record) -> web.Response:
+    """202 if the engine has taken the order but not yet acted on it."""
+    return hal.reply(_activation(grant, record), 202 if record.state is before.state else 200)
+
+
+def _activation(grant: Grant, record: Record) -> Activation:
+    return Activation(
+        id=record.id,
+        engine=record.scope.engine,
+        workflow=record.scope.workflow,
+        state=record.state,
+        started_at=record.started_at,
+        links=hal.with_self(grant.links(op.ON_ACTIVATION, record.state, id=record.id), op.GET),
+    )

@@ -1,0 +1,79 @@
+"""What needs no credentials: documentation, public keys and health."""
+
+from urllib.parse import quote
+
+from aiohttp import web
+
+from perpro import Reason, ServiceError, State
+from perpro_gateway import hal, operations
+from perpro_gateway.guard import Guard, Visit
+from perpro_gateway.openapi import openapi_document
+from perpro_gateway.operations import Operation
+from perpro_gateway.problems import not_found
+
+
+def add_routes(guard: Guard) -> None:
+    guard.public("/", _index)
+    guard.public("/rels", _rels)
+    guard.public("/rels/{prefix}/{name}", _rel)
+    guard.public("/openapi.json", _openapi)
+    guard.public("/engines/{engine}/sealing-keys", _sealing_keys)
+    guard.public("/healthz", _alive)
+    guard.public("/readyz", _ready)
+
+
+async def _index(visit: Visit) -> web.Response:
+    links = {
+        "self": {"href": "/", "title": "This gateway"},
+        "service-desc": {"href": "/openapi.json", "title": "The OpenAPI document"},
+        "help": {"href": "/rels", "title": "The link relations"},
+    }
+    engines = {
+        name: {"sealing_keys": f"/engines/{quote(name, safe='')}/sealing-keys"} for name in visit.sidecars.engines
+    }
+    return hal.reply({"engines": engines, "_links": links})
+
+
+async def _rels(visit: Visit) -> web.Response:
+    rels = [_described(operation) for operation in operations.ALL]
+    return hal.reply(
+        {"_embedded": {"rels": rels}, "_links": {"self": {"href": "/rels", "title": "The link relations"}}}
+    )
+
+
+async def _rel(visit: Visit) -> web.Response:
+    for operation in operations.ALL:
+        if operation.rel == f"{visit.parameters['prefix']}:{visit.parameters['name']}":
+            return hal.reply(_described(operation))
+    raise not_found("relation")
+
+
+async def _openapi(visit: Visit) -> web.Response:
+    return web.json_response(openapi_document())
+
+
+async def _sealing_keys(visit: Visit) -> web.Response:
+    keys = await visit.sidecars.of(visit.parameters["engine"]).sealing_keys()
+    return web.json_response({"keys": [key.to_jwk() for key in keys]}, content_type="application/jwk-set+json")
+
+
+async def _alive(visit: Visit) -> web.Response:
+    return web.json_response({"status": "alive"})
+
+
+async def _ready(visit: Visit) -> web.Response:
+    if missing := await visit.health.missing():
+        raise ServiceError(503, Reason.UNAVAILABLE, f"No answer from {', '.join(missing)}.")
+    return web.json_response({"status": "ready"})
+
+
+def _described(operation: Operation) -> dict[str, object]:
+    return {
+        "rel": operation.rel,
+        "title": operation.title,
+        "method": operation.method,
+        "path": operation.path,
+        "action": operation.action,
+        "states": None if operation.states is None else [state for state in State if state in operation.states],
+        "_links": {"self": {"href": f"/rels/{operation.rel.replace(':', '/')}", "title": operation.title}},
+    }

@@ -1,0 +1,36 @@
+"""Whether the gateway can do its work."""
+
+import asyncio
+from collections.abc import Mapping
+
+import sqlalchemy as sa
+
+from perpro._service.database import Database
+from perpro_gateway.providers import Provider
+
+_PATIENCE = 2.0
+
+
+class Health:
+    def __init__(self, providers: Mapping[str, Provider], database: Database) -> None:
+        self._providers = providers
+        self._database = database
+
+    async def missing(self) -> list[str]:
+        """The parts that do not answer."""
+        checks = {"the database": self._database_answers()}
+        for name, provider in self._providers.items():
+            checks[f"the sidecar of {name}"] = provider.sidecar.is_ready()
+            checks[f"the engine {name}"] = _engine_answers(provider)
+        timed = (asyncio.wait_for(check, _PATIENCE) for check in checks.values())
+        outcomes = await asyncio.gather(*timed, return_exceptions=True)
+        return [part for part, outcome in zip(checks, outcomes, strict=True) if outcome is not True]
+
+    async def _database_answers(self) -> bool:
+        async with self._database.read() as connection:
+            return await connection.scalar(sa.select(1)) == 1
+
+
+async def _engine_answers(provider: Provider) -> bool:
+    await provider.adapter.ping()
+    return True

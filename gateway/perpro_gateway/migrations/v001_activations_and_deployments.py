@@ -1,0 +1,38 @@
+"""Version 1: activations and deployments."""
+
+import sqlalchemy as sa
+from alembic import op
+
+revision = "1"
+down_revision = None
+
+
+def upgrade() -> None:
+    op.create_table(
+        "activations",
+        sa.Column("id", sa.Text, primary_key=True),
+        sa.Column("tenant", sa.Text, nullable=False),
+        sa.Column("engine", sa.Text, nullable=False),
+        sa.Column("workflow", sa.Text, nullable=False),
+        sa.Column("started_at", sa.BigInteger, nullable=False),
+        sa.Column("idempotency_key", sa.Text),
+        sa.Column("request_digest", sa.Text, nullable=False),
+        sa.Column("ref", sa.Text),
+        sa.Column("state", sa.Text, nullable=False),
+        sa.Column("steps", sa.JSON, nullable=False),
+        sa.Column("variables", sa.JSON, nullable=False),
+        sa.Column("released", sa.Boolean, nullable=False),
+    )
+    op.create_index("activations_by_scope", "activations", ["tenant", "engine", "workflow", "id"])
+    op.create_index("activations_by_key", "activations", ["idempotency_key"], unique=True)
+    op.create_index("activations_to_watch", "activations", ["engine", "released", "state"])
+    op.create_table(
+        "deployments",
+        sa.Column("id", sa.Text, primary_key=True),
+        sa.Column("tenant", sa.Text, nullable=False),
+        sa.Column("engine", sa.Text, nullable=False),
+        sa.Column("workflow", sa.Text, nullable=False),
+        sa.Column("definition", sa.JSON, nullable=False),
+        sa.Column("deployed_at", sa.BigInteger, nullable=False),
+    )
+    op.create_index("deployments_by_scope", "deployments", ["tenant", "engine", "workflow", "id"])

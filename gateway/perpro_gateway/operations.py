@@ -1,0 +1,92 @@
+"""Everything that the gateway can be asked to do.
+
+The guard, the links, /rels and the OpenAPI document all read this one table, so what is offered, what
+is allowed and what is documented cannot drift apart.
+"""
+
+from dataclasses import dataclass
+
+from pydantic import BaseModel
+
+from perpro import Activation, Deployment, InboxItem, Progress, Signal, State, Task
+from perpro_gateway import bodies
+
+
+@dataclass(frozen=True, slots=True)
+class Operation:
+    rel: str
+    method: str
+    path: str
+    title: str
+    action: str | None = None
+    """What a voucher must grant."""
+    states: frozenset[State] | None = None
+    """For an operation on one activation: the states in which it can be done."""
+    body: type[bodies.Body] | None = None
+    status: int = 200
+    reply: type[BaseModel] | None = None
+    page: str | None = None
+    """For a list: the name under `_embedded` of its items, each a `reply`."""
+
+
+_ANY = frozenset(State)
+_LIVE = _ANY - {State.COMPLETED, State.ABORTED}
+_ACTIVE = frozenset({State.ACTIVE})
+_ONE = "/activations/{id}"
+
+# fmt: off
+START = Operation("process:start", "POST", "/activations", "Start the workflow",
+                  "start", body=bodies.Start, status=201, reply=Activation)
+LIST = Operation("process:list", "GET", "/activations", "List activations, newest first",
+                 "get", reply=Activation, page="activations")
+GET = Operation("process:get", "GET", _ONE, "Get the activation",
+                "get", _ANY, reply=Activation)
+ABORT = Operation("process:abort", "DELETE", _ONE, "Abort the process",
+                  "abort", _LIVE, reply=Activation)
+PAUSE = Operation("process:pause", "PUT", _ONE + "/pause", "Pause the process",
+                  "pause", _ACTIVE, reply=Activation)
+RESUME = Operation("process:resume", "PUT", _ONE + "/resume", "Resume the process",
+                   "resume", frozenset({State.PAUSED}), reply=Activation)
+TASKS = Operation("process:tasks", "GET", _ONE + "/tasks", "List the open tasks",
+                  "complete", _ACTIVE, reply=Task, page="tasks")
+COMPLETE = Operation("process:complete", "POST", _ONE + "/tasks/{task}", "Complete the task",
+                     "complete", _ACTIVE, bodies.Completion, reply=Activation)
+SIGNALS = Operation("process:signals", "GET", _ONE + "/signals", "List the awaited signals",
+                    "signal", _ACTIVE, reply=Signal, page="signals")
+SIGNAL = Operation("process:signal", "POST", _ONE + "/signals/{name}", "Send the signal",
+                   "signal", _ACTIVE, bodies.SignalValue, reply=Activation)
+
+INSPECT = Operation("progress:get", "GET", "/progress/{id}", "Inspect state, steps and variables",
+                    "inspect", _ANY - {State.PENDING}, reply=Progress)
+
+DEPLOY = Operation("deployment:create", "POST", "/deployments", "Deploy a definition",
+                   "deploy", body=bodies.Definition, status=201, reply=Deployment)
+DEPLOYMENTS = Operation("deployment:list", "GET", "/deployments", "List deployments, newest first",
+                        "deploy", reply=Deployment, page="deployments")
+DEPLOYMENT = Operation("deployment:get", "GET", "/deployments/{id}", "Get the deployment",
+                       "deploy", reply=Deployment)
+REDEPLOY = Operation("deployment:update", "PUT", "/deployments/{id}", "Replace the definition",
+                     "deploy", body=bodies.Definition, reply=Deployment)
+UNDEPLOY = Operation("deployment:delete", "DELETE", "/deployments/{id}", "Remove the deployment",
+                     "undeploy", status=204)
+
+DELIVER = Operation("voucher:deliver", "POST", "/delegations", "Put a voucher in its subject's inbox",
+                    body=bodies.OneVoucher, status=201)
+REVOKE = Operation("voucher:revoke", "POST", "/revocations", "Revoke a voucher and its descendants",
+                   body=bodies.Revocation, status=201)
+RENEW = Operation("voucher:renew", "POST", "/renewals", "Ask for more time",
+                  body=bodies.OneVoucher, status=202)
+INBOX = Operation("voucher:inbox", "GET", "/inbox", "List your inbox, oldest first",
+                  reply=InboxItem, page="items")
+ACKNOWLEDGE = Operation("voucher:acknowledge", "DELETE", "/inbox/{engine}/{id}", "Remove the item",
+                        status=204)
+APPROVE = Operation("voucher:approve", "POST", "/inbox/{engine}/{id}/approve", "Approve the renewal",
+                    body=bodies.OneVoucher, status=204)
+DECLINE = Operation("voucher:decline", "POST", "/inbox/{engine}/{id}/decline", "Decline the renewal",
+                    status=204)
+# fmt: on
+
+ALL = tuple(value for value in list(globals().values()) if isinstance(value, Operation))
+
+ON_ACTIVATION = (GET, ABORT, PAUSE, RESUME, TASKS, SIGNALS, INSPECT)
+"""The links that an activation may carry."""

@@ -1,0 +1,57 @@
+"""Each configured engine, with its sidecar, adapter and definitions."""
+
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import aiohttp
+
+from perpro import InputError, SidecarClient
+from perpro._core.encoding import parse_json
+from perpro._files.text import read_text
+from perpro._service.background import repeating
+from perpro_gateway.adapter import Adapter
+from perpro_gateway.adapters import adapter_for
+from perpro_gateway.config import GatewayConfig
+from perpro_gateway.engine_http import EngineHttp
+from perpro_gateway.records import Records
+from perpro_gateway.tracker import Tracker
+
+
+@dataclass(frozen=True, slots=True)
+class Provider:
+    sidecar: SidecarClient
+    adapter: Adapter
+    tracker: Tracker
+    definitions: Mapping[str, Any]
+    """The operator's, by workflow. A tenant that has deployed none of its own runs these."""
+
+
+@asynccontextmanager
+async def connect_provider(config: GatewayConfig, name: str, records: Records) -> AsyncIterator[Provider]:
+    settings = config.engines[name]
+    async with AsyncExitStack() as stack:
+        sidecar = await stack.enter_async_context(SidecarClient(settings.sidecar))
+        session = aiohttp.ClientSession(
+            timeout=aiohttp.ClientTimeout(total=settings.timeout), cookie_jar=aiohttp.DummyCookieJar()
+        )
+        adapter = adapter_for(settings.kind)(
+            settings, EngineHttp(await stack.enter_async_context(session), settings.url)
+        )
+        definitions = {workflow: _read_definition(path, adapter) for workflow, path in settings.definitions.items()}
+        tracker = Tracker(name, adapter, records, config.launch_timeout)
+        await stack.enter_async_context(repeating(f"following starts on {name}", tracker.sweep_starts_and_ends, 0.2))
+        await stack.enter_async_context(repeating(f"sweeping {name}", tracker.sweep_all, config.sweep_interval))
+        yield Provider(sidecar, adapter, tracker, definitions)
+
+
+def _read_definition(path: Path, adapter: Adapter) -> Any:
+    text = read_text(path)
+    try:
+        definition = parse_json(text)
+        adapter.check_definition(definition, definition)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return definition

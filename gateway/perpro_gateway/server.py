@@ -1,0 +1,46 @@
+"""Putting a gateway together, and serving it."""
+
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager
+
+from aiohttp import web
+
+from perpro._service.database import Database
+from perpro._service.http import serving
+from perpro_gateway.config import GatewayConfig
+from perpro_gateway.guard import Guard
+from perpro_gateway.handlers import activations, deployments, public, vouchers
+from perpro_gateway.problems import as_problems
+from perpro_gateway.providers import Provider, connect_provider
+from perpro_gateway.records import Records
+from perpro_gateway.tables import open_store
+
+
+@asynccontextmanager
+async def run_gateway(config: GatewayConfig) -> AsyncIterator[str]:
+    """Serve for the length of the block, and give the address that was bound."""
+    async with AsyncExitStack() as stack:
+        database = await stack.enter_async_context(open_store(config.database))
+        providers = {
+            name: await stack.enter_async_context(connect_provider(config, name, Records(database)))
+            for name in config.engines
+        }
+        app = make_app(providers, database, config.limits.body_size)
+        # Room above the limit, so that a voucher just over it is told `too_large` instead of a bare 400.
+        longest_header = 2 * config.limits.voucher_size + 8_190
+        yield await stack.enter_async_context(serving(app, config.listen, max_field_size=longest_header))
+
+
+def make_app(providers: Mapping[str, Provider], database: Database, body_size: int) -> web.Application:
+    app = web.Application(middlewares=[as_problems], client_max_size=body_size)
+    app.on_response_prepare.append(_keep_private)
+    guard = Guard(app, providers, database)
+    for module in (activations, deployments, vouchers, public):
+        module.add_routes(guard)
+    return app
+
+
+async def _keep_private(request: web.Request, response: web.StreamResponse) -> None:
+    response.headers["Cache-Control"] = "no-store"
+    response.headers["X-Content-Type-Options"] = "nosniff"
+    response.headers["Server"] = "perpro"

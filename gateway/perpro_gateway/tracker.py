@@ -1,0 +1,93 @@
+"""Keeping the records of one engine in step with it. Both engines forget; the records do not."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+from perpro import State
+from perpro_gateway.adapter import Adapter, Variables
+from perpro_gateway.engine_http import EngineError, reading_answers
+from perpro_gateway.records import FINAL, Record, Records
+
+_SETTLING_TIME = 3.0  # an idle Ruote worker sleeps up to half a second between messages
+
+
+class Tracker:
+    def __init__(self, engine: str, adapter: Adapter, records: Records, launch_timeout: int) -> None:
+        self._engine = engine
+        self._adapter = adapter
+        self._records = records
+        self._launch_timeout = launch_timeout
+
+    async def refresh(self, record: Record) -> Record:
+        """The record in the engine's present state. If that is an end, the result is stored with it."""
+        if record.state in FINAL:
+            return record
+        state = await self._adapter.state(record.instance)
+        return await (self._snapshot(record, state) if state in FINAL else self._records.observe(record, state))
+
+    async def snapshot(self, record: Record, handed: Variables | None = None) -> Record:
+        """`refresh`, with steps and variables. `handed` is what the process was just given."""
+        if record.state in FINAL:
+            return record
+        return await self._snapshot(record, await self._adapter.state(record.instance), handed)
+
+    async def settle(self, record: Record, has_settled: Callable[[State], bool]) -> Record:
+        """Give an engine that only queues what it is told a moment to act on it."""
+        deadline, pause = time.monotonic() + _SETTLING_TIME, 0.02
+        while not has_settled(record.state) and time.monotonic() < deadline:
+            await asyncio.sleep(pause)
+            record, pause = await self.refresh(record), min(pause * 1.5, 0.2)
+        return record
+
+    async def abort(self, record: Record) -> Record:
+        record = await self.snapshot(record)
+        if record.state not in FINAL and await self._adapter.abort(record.instance):
+            return await self._records.observe(record, State.ABORTED)
+        return await self.refresh(record)
+
+    async def adopt(self, record: Record) -> Record:
+        """Look in the engine for a start that got no answer."""
+        ref = await self._adapter.find(record.id)
+        return record if ref is None else await self._records.confirm(record, ref, State.ACTIVE)
+
+    async def sweep_starts_and_ends(self) -> None:
+        """Runs often: see each launch appear, so that a later 404 is understood, and let go of what has ended."""
+        await self._sweep(frozenset({State.PENDING, *FINAL}), thorough=False)
+
+    async def sweep_all(self) -> None:
+        """Runs seldom: collect the results that nobody has asked for, and settle unanswered starts."""
+        await self._sweep(frozenset(State) - FINAL, thorough=True)
+
+    async def _snapshot(self, record: Record, state: State, handed: Variables | None = None) -> Record:
+        instance = replace(record.instance, variables={**record.variables, **(handed or {})})
+        return await self._records.observe(record, state, await self._adapter.report(instance))
+
+    async def _sweep(self, states: frozenset[State], *, thorough: bool) -> None:
+        after, failure = "", None
+        while batch := await self._records.unreleased(self._engine, states, after):
+            after = batch[-1].id
+            for record in batch:
+                try:
+                    with reading_answers():
+                        await self._visit(record, thorough=thorough)
+                except EngineError as error:
+                    if error.reason != "engine_error":  # it is down, not just confused by this instance
+                        raise
+                    failure = error
+        if failure is not None:
+            raise failure
+
+    async def _visit(self, record: Record, *, thorough: bool) -> None:
+        overdue = time.time() > record.started_at + self._launch_timeout
+        if record.ref is None:
+            if thorough and (await self.adopt(record)).ref is None and overdue:
+                await self._records.discard(record)
+        elif record.state in FINAL:
+            await self._adapter.release(record.instance)
+            await self._records.mark_released(record)
+        elif record.state is not State.PENDING:
+            await self.snapshot(record)
+        elif (await self.refresh(record)).state is State.PENDING and overdue:
+            await self.abort(record)  # lost, or queued for too long: cancelling makes "aborted" true either way
