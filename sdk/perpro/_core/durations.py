@@ -1,5 +1,6 @@
 """Spans of time as people write them: 90s, 2h, 14d, 1h30m."""
 
+import math
 import re
 
 from perpro._core.errors import InputError, quote
@@ -19,7 +20,7 @@ def parse_duration(text: str) -> int:
 def describe_duration(seconds: float) -> str:
     """`seconds` in its two largest units, such as 13d 23h."""
     parts: list[tuple[int, str]] = []
-    left = round(abs(seconds))
+    left = math.ceil(abs(seconds))
     for unit in "dhms":
         count, left = divmod(left, _UNITS[unit])
         if count or parts:

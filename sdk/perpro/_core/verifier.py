@@ -13,6 +13,7 @@ A `Fault`'s message reaches the holder, so it may quote the leaf and the request
 Its note is for the operator.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -56,6 +57,8 @@ class Verifier:
         revocations: Revocations,
     ) -> Decision:
         """Decide one request. `presenter` is a principal whom the caller has authenticated."""
+        if not math.isfinite(now):  # every comparison with NaN is false, which would pass step 7
+            raise InputError("now must be seconds since the epoch")
         try:
             chain = check_voucher(self, token_of(voucher), presenter, now, revocations, [])
             check_request(chain, self.engine, workflow, action)
@@ -229,7 +232,7 @@ def check_not_revoked(chain: Chain, revocations: Revocations) -> None:
 
 
 def check_not_expired(leaf: Claims, now: float, limits: Limits) -> None:
-    if not now < leaf.expires_at + limits.leeway:  # written so that a `now` of NaN denies
+    if now >= leaf.expires_at + limits.leeway:
         ago = describe_duration(now - leaf.expires_at)
         raise Fault(Reason.EXPIRED, f"The voucher expired {ago} ago. Ask for a renewal.", at=leaf, note="it expired")
 

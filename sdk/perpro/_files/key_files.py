@@ -13,7 +13,7 @@ from joserfc import jwk
 from perpro._core.encoding import parse_json_object
 from perpro._core.errors import InputError
 from perpro._core.keys import JoseKey, SealingKey, SigningKey, same_key
-from perpro._files.text import StrPath, read_text, write_new
+from perpro._files.text import StrPath, read_text, refuse_existing, write_new
 
 _K = TypeVar("_K", SigningKey, SealingKey)
 
@@ -47,6 +47,7 @@ def read_keys(path: StrPath, kind: type[_K]) -> list[_K]:
 
 
 def write_key_pair(key: SigningKey | SealingKey, private_path: Path, public_path: Path) -> None:
+    refuse_existing(private_path, public_path)
     write_new(private_path, json.dumps(key.to_jwk(private=True), indent=2) + "\n", private=True)
     write_public_key(key, public_path)
 

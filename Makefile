@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV := .venv
+export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
+
+.PHONY: demo test lint stubs install
+
+## Play the billing case on real processes.
+demo: install
+	@$(VENV)/bin/perpro demo
+
+## Run every test.
+test: $(VENV)/.dev
+	$(VENV)/bin/pytest --numprocesses=auto --maxprocesses=4
+
+## Style, types, import boundaries, the protos and their stubs.
+lint: $(VENV)/.dev
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports --no-cache
+	$(VENV)/bin/buf lint protos
+	@fresh=$$(mktemp -d) && trap 'rm -r "$$fresh"' EXIT && protos/generate "$$fresh" && \
+		diff -r -x __pycache__ "$$fresh/perpro/v1" sdk/perpro/v1 || { echo "The stubs are stale: run make stubs."; exit 1; }
+
+## Regenerate sdk/perpro/v1 from protos/.
+stubs: $(VENV)/.dev
+	protos/generate sdk
+
+## Put the perpro command in .venv/bin.
+install: $(VENV)/.run
+
+$(VENV)/.run: pyproject.toml requirements.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "perpro needs Python 3.11 or later: try make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	$(VENV)/bin/pip install --quiet --requirement requirements.txt --editable .
+	@touch $@
+
+$(VENV)/.dev: $(VENV)/.run requirements-dev.txt
+	$(VENV)/bin/pip install --quiet --requirement requirements-dev.txt
+	@touch $@

@@ -1,0 +1,3 @@
+from perpro_cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""`perpro demo`: real processes, and every outcome checked against the expected one."""

@@ -1,0 +1,45 @@
+"""A federation that exists for the length of the demo."""
+
+import tempfile
+import time
+from contextlib import AsyncExitStack
+from pathlib import Path
+
+from rich.text import Text
+
+from perpro import Denied, ServiceError
+from perpro_cli.demo.billing import play_billing
+from perpro_cli.demo.cast import Cast
+from perpro_cli.demo.script import Script
+from perpro_cli.output import Output
+from perpro_cli.sample import free_ports, write_sample
+from perpro_cli.supervisor import run_federation
+
+
+async def run_demo(output: Output) -> bool:
+    """Whether every outcome was the expected one."""
+    began, script = time.monotonic(), Script(output)
+    async with AsyncExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="perpro-demo-")))
+        # All clocks are one here, and the usual 30 s of leeway would make an expiry slow to show.
+        write_sample(folder, free_ports(1)[0], leeway="0s")
+        script.say("Starting a gateway, two sidecars, Ruote and jBPM...")
+        url, services = await stack.enter_async_context(run_federation(folder, output.note))
+        script.say(f"{len(services)} processes are up, with the gateway at {url}.")
+        try:
+            await play_billing(Cast(folder, stack), script)
+        except (Denied, ServiceError, TimeoutError) as error:
+            script.broke_off(str(error) or "timed out")
+    wrong, seconds = sum(not check.ok for check in script.checks), time.monotonic() - began
+    verdict = (
+        f"{wrong} of {len(script.checks)} outcomes were wrong"
+        if wrong
+        else f"All {len(script.checks)} outcomes were as expected"
+    )
+    output.result(
+        {"ok": not wrong, "seconds": round(seconds, 1), "checks": script.document()},
+        Text(
+            f"\n{verdict}. Everything has stopped, after {seconds:.1f} s.", style="bold red" if wrong else "bold green"
+        ),
+    )
+    return not wrong

@@ -1,0 +1,83 @@
+"""Adding a principal to a trust file, and making their folder."""
+
+import os
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+
+from perpro import InputError, SigningKey
+from perpro._core.credentials import hash_secret, new_secret
+from perpro._core.errors import quote
+from perpro._core.keys import Suite
+from perpro._files.key_files import read_keys, write_key_pair, write_public_key
+from perpro._files.settings import check_settings, read_settings
+from perpro._files.text import read_text, refuse_existing, write_new
+from perpro._files.trust_file import TrustFile
+from perpro_cli.profile import PROFILE_FILE, ProfileFile
+
+
+def enrol_principal(
+    trust: Path,
+    name: str,
+    organisation: str,
+    *,
+    folder: Path | None = None,
+    gateway: str | None = None,
+    public_key: Path | None = None,
+    suite: Suite = "default",
+    acts_for: Sequence[str] = (),
+) -> Path:
+    """Check everything first, so that a refusal leaves nothing half made. Gives the folder."""
+    known = read_settings(trust, TrustFile)
+    if name in known.principals:
+        raise InputError(f"{trust}: {quote(name)} is enrolled already")
+    if missing := [person for person in acts_for if person not in known.principals]:
+        raise InputError(f"{trust}: there is no principal {quote(missing[0])} to act for")
+    if folder is None:
+        if name != Path(name).name or name.startswith(".") or "\\" in name:
+            raise InputError(f"{quote(name)} cannot name a folder; choose one with --dir")
+        folder = trust.parent / "principals" / name
+    key = SigningKey.generate(suite) if public_key is None else read_keys(public_key, SigningKey)[0]
+    secret = new_secret()
+    entry: dict[str, Any] = {
+        "organisation": organisation,
+        "keys": [_relative(folder / "key.pub.jwk", trust.parent)],
+        "secret_hash": hash_secret(secret),
+        **({"acts_for": list(acts_for)} if acts_for else {}),
+    }
+    profile = {
+        "version": 1,
+        "name": name,
+        **({"gateway": gateway} if gateway else {}),
+        "sealing_keys": {engine: _relative(table.sealing_keys[0], folder) for engine, table in known.engines.items()},
+    }
+    check_settings({"principals": {name: entry}}, TrustFile, trust)
+    check_settings(profile, ProfileFile, folder / PROFILE_FILE)
+    refuse_existing(*(folder / file for file in ("key.pub.jwk", "secret", PROFILE_FILE)))
+
+    if public_key is None:
+        write_key_pair(key, folder / "key.jwk", folder / "key.pub.jwk")
+    else:
+        write_public_key(key, folder / "key.pub.jwk")
+    write_new(folder / "secret", secret + "\n", private=True)
+    write_new(folder / PROFILE_FILE, tomlkit.dumps(profile), private=False)
+    _add_entry(trust, name, entry)
+    return folder
+
+
+def _add_entry(trust: Path, name: str, entry: dict[str, Any]) -> None:
+    """Keep the file's comments and mode, and let no reader see it half written."""
+    document = tomlkit.parse(read_text(trust))
+    document.setdefault("principals", tomlkit.table(is_super_table=True))[name] = entry
+    target = trust.resolve()
+    draft = target.with_name(f".{target.name}.{os.getpid()}")
+    write_new(draft, tomlkit.dumps(document), private=True)
+    shutil.copymode(target, draft)
+    draft.replace(target)
+
+
+def _relative(path: Path, start: Path) -> str:
+    return Path(os.path.relpath(path.resolve(), start.resolve())).as_posix()

@@ -1,0 +1,62 @@
+"""A principal's folder: their name, key and secret, and where their gateway is."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Self
+
+import typer
+from pydantic import AfterValidator, Field
+
+from perpro import Credentials, GatewayClient, InputError, SealingKey, SigningKey, load_sealing_key, load_signing_key
+from perpro._clients.gateway import check_url
+from perpro._files.settings import Document, FilePath, Name, read_settings
+from perpro._files.text import read_secret
+
+PROFILE_FILE = "principal.toml"
+
+As = Annotated[
+    Path,
+    typer.Option("--as", envvar="PERPRO_AS", metavar="DIR", help="Your principal folder, such as principals/manager."),
+]
+
+
+class ProfileFile(Document):
+    name: Name
+    key: FilePath = Field(default=Path("key.jwk"), validate_default=True)
+    secret: FilePath = Field(default=Path("secret"), validate_default=True)
+    gateway: Annotated[str, AfterValidator(check_url)] | None = None
+    sealing_keys: dict[Name, FilePath] = {}
+
+
+@dataclass(frozen=True, slots=True)
+class Profile:
+    _path: Path
+    _file: ProfileFile
+
+    @classmethod
+    def load(cls, folder: Path) -> Self:
+        path = folder / PROFILE_FILE
+        if not path.exists():
+            raise InputError(f"{folder}: is not a principal's folder, as it has no {PROFILE_FILE}; see `perpro enrol`")
+        return cls(path, read_settings(path, ProfileFile))
+
+    @property
+    def name(self) -> str:
+        return self._file.name
+
+    def key(self) -> SigningKey:
+        return load_signing_key(self._file.key)
+
+    def client(self) -> GatewayClient:
+        if self._file.gateway is None:
+            raise InputError(f'{self._path}: names no gateway; add a line like gateway = "http://127.0.0.1:8080"')
+        return GatewayClient(self._file.gateway, Credentials(self.name, read_secret(self._file.secret)))
+
+    async def sealing_key(self, engine: str, given: Path | None = None) -> SealingKey:
+        """A key on disk comes first: it works offline, and no gateway can swap it."""
+        if path := given or self._file.sealing_keys.get(engine):
+            return load_sealing_key(path)
+        if self._file.gateway is None:
+            raise InputError(f"{self._path}: names no sealing key for {engine} and no gateway; pass --sealing-key")
+        async with self.client() as gateway:
+            return (await gateway.sealing_keys(engine))[0]
