@@ -1,19 +1,18 @@
 """The operator's record of each decision. Unlike a reply, it names the whole chain."""
 
+import json
 import os
 import secrets
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import TextIO
-
-import structlog
 
 from perpro import Claims, Denied, InputError
 from perpro._core.chain import Fault
 from perpro._core.claims import MAX_NAME_LENGTH
+from perpro._service.logs import scrub
 
 
 @dataclass(slots=True)
@@ -30,12 +29,9 @@ class Case:
 
 
 class AuditLog:
-    def __init__(self, file: TextIO, engine: str) -> None:
-        self._log = structlog.wrap_logger(
-            structlog.WriteLogger(file),
-            wrapper_class=structlog.BoundLogger,
-            processors=[structlog.processors.TimeStamper(fmt="iso", key="time"), structlog.processors.JSONRenderer()],
-        ).bind(version=1, sidecar=engine)
+    def __init__(self, descriptor: int, engine: str) -> None:
+        self._descriptor = descriptor
+        self._engine = engine
 
     def record(self, case: Case, refusal: Denied | str | None) -> None:
         """`refusal` is a denial, the reason for refusing a request that made no sense, or None."""
@@ -44,27 +40,33 @@ class AuditLog:
             outcome["reason"] = refusal.reason.value if isinstance(refusal, Denied) else refusal
         if isinstance(refusal, Fault) and refusal.at is not None:
             outcome["fault"] = {"jti": refusal.at.id, "iss": refusal.at.issuer, "note": refusal.note}
-        self._log.msg(
-            "decision",
-            decision_id=case.id,
-            rpc=case.rpc,
-            caller=case.caller or None,
-            **{name: value[:MAX_NAME_LENGTH] for name, value in case.facts.items()},
+        entry = {
+            "version": 1,
+            "time": datetime.fromtimestamp(case.now, UTC).isoformat(),
+            "decision_id": case.id,
+            "sidecar": self._engine,
+            "rpc": case.rpc,
+            "caller": case.caller or None,
+            **{name: scrub(value[:MAX_NAME_LENGTH]) for name, value in case.facts.items()},
             **outcome,
-            chain=[
+            "chain": [
                 {"jti": link.id, "iss": link.issuer, "sub": link.subject, "exp": link.expires_at} for link in case.trail
             ],
-        )
+        }
+        # Unbuffered: a buffer would keep a line that failed, and later record an "allowed" that never was.
+        line = json.dumps(entry).encode() + b"\n"
+        while line:
+            line = line[os.write(self._descriptor, line) :]
 
 
 @contextmanager
 def open_audit_log(path: Path | None, engine: str) -> Iterator[AuditLog]:
-    if path is None:
-        yield AuditLog(sys.stdout, engine)
-        return
+    """With no path, the records go to standard output."""
     try:
-        descriptor = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600)
+        descriptor = os.dup(1) if path is None else os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600)
     except OSError as error:
         raise InputError(f"{path}: cannot be opened for the audit log: {error.strerror}") from None
-    with os.fdopen(descriptor, "a", encoding="utf-8") as file:
-        yield AuditLog(file, engine)
+    try:
+        yield AuditLog(descriptor, engine)
+    finally:
+        os.close(descriptor)

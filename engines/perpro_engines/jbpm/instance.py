@@ -162,6 +162,6 @@ class Instance:
             return scripts.interpolate(expression.removeprefix(TIMER_MARK), self._scope())
         return scripts.evaluate(expression, self._scope())
 
-    def execute(self, task: Any, script: str, external_context: object = None) -> bool:
-        self.set_variables(scripts.execute(script, self._scope()))
+    def execute(self, task: Any, script: str | None, external_context: object = None) -> bool:
+        self.set_variables(scripts.execute(script or "", self._scope()))
         return True

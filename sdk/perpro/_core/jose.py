@@ -30,6 +30,8 @@ _SIGNATURES = jws.JWSRegistry(algorithms=["Ed25519", "ES256", "ES384", "ES512", 
 
 
 def algorithm_of(key: SigningKey) -> str:
+    if not isinstance(key, SigningKey):  # one P-256 or RSA key could do both jobs, and must not
+        raise InputError("a signing key is needed here")
     return key._algorithms[0]
 
 
@@ -47,6 +49,8 @@ def is_signed(message: bytes, signature: bytes, alg: str, kid: str | None, keys:
 
 
 def encrypt(plaintext: bytes, key: SealingKey, content_type: str | None = None) -> str:
+    if not isinstance(key, SealingKey):
+        raise InputError("the engine's sealing key is needed here")
     header = {"alg": key._algorithms[0], "enc": _ENC, "kid": key.kid}
     if content_type is not None:
         header["cty"] = content_type

@@ -86,12 +86,12 @@ def read_leaf(token: str, limits: Limits) -> Link:
             f"The voucher has {len(token):,} bytes and the limit is {limits.max_size:,}. "
             "Ask for one with fewer delegations behind it.",
         )
-    if not token:
-        raise Fault(Reason.MALFORMED, "No voucher came with the request. Send one; over HTTP, in the Voucher header.")
     try:
         return Link.parse(token)
     except InputError as error:
-        raise Fault(Reason.MALFORMED, f"The voucher cannot be read: {error}. Check that it was copied whole.") from None
+        damaged = f"The voucher cannot be read: {error}. Check that it was copied whole."
+        absent = "No voucher came with the request. Send one; over HTTP, in the Voucher header."
+        raise Fault(Reason.MALFORMED, damaged if token else absent) from None
 
 
 def check_presenter(leaf: Claims, presenter: str, trust: Trust) -> None:

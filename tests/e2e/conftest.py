@@ -1,0 +1,19 @@
+import os
+import signal
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+
+from tests.e2e.processes import Launcher
+
+
+@pytest.fixture
+def launcher(tmp_path):
+    if not Path("/proc").exists():
+        pytest.skip("these tests find processes through /proc")
+    made = Launcher(tmp_path)
+    yield made
+    for pid in made.alive():
+        with suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGKILL)

@@ -1,0 +1,52 @@
+import json
+import signal
+import sys
+import zipfile
+
+import pytest
+
+from tests.e2e.processes import ROOT, wait_until
+
+
+def test_the_demo_runs_from_a_wheel_and_leaves_nothing_behind(launcher, tmp_path_factory):
+    site = tmp_path_factory.mktemp("site")
+    build = f"import os, hatchling.build as b; os.chdir({str(ROOT)!r}); print(b.build_wheel({str(site)!r}))"
+    with zipfile.ZipFile(site / launcher.run(sys.executable, "-c", build).stdout.strip()) as wheel:
+        wheel.extractall(site)
+        claimed = {name.split("/")[0] for name in wheel.namelist() if ".dist-info" not in name}
+    launcher.env["PYTHONPATH"] = str(site)
+    assert claimed == {"perpro", "perpro_cli", "perpro_engines", "perpro_gateway", "perpro_sidecar"}
+    assert str(site) in launcher.run(sys.executable, "-c", "import perpro_engines as e; print(e)").stdout
+
+    result = launcher.run("perpro", "demo", "--json")
+
+    assert result.returncode == 0, result.stdout + result.stderr
+    checks = json.loads(result.stdout)["checks"]
+    refusals = {check["outcome"].removeprefix("refused: ") for check in checks if check["decision_id"]}
+    assert refusals >= {"action_not_granted", "rights_exceeded", "wrong_subject", "expired", "revoked"}
+    assert launcher.alive() == {}
+    assert list(launcher.folder.iterdir()) == []
+
+
+def test_the_demo_fails_when_a_sidecar_decides_wrongly(launcher, tmp_path_factory):
+    site = tmp_path_factory.mktemp("site")
+    sabotage = "import perpro\nperpro.Revocations.__contains__ = lambda self, claims: False\n"
+    (site / "sitecustomize.py").write_text(sabotage)
+    launcher.env["PYTHONPATH"] = str(site)
+
+    result = launcher.run("perpro", "demo")
+
+    assert result.returncode == 1
+    assert "allowed (expected refused: revoked)" in result.stdout
+    assert launcher.alive() == {}
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL], ids=lambda how: how.name)
+def test_an_interrupted_demo_leaves_no_process(launcher, how):
+    with launcher.start("perpro", "demo") as demo:
+        wait_until(lambda: len(launcher.alive()) == 6)
+
+        demo.send_signal(how)
+
+        assert demo.wait() != 0
+        wait_until(lambda: not launcher.alive())

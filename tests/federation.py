@@ -1,0 +1,191 @@
+"""The sample federation inside the test's event loop: real servers on loopback, and a clock to move."""
+
+import asyncio
+import json
+import sqlite3
+import time
+from contextlib import AsyncExitStack, closing
+from dataclasses import dataclass
+
+import aiohttp
+import tomlkit
+
+import perpro
+from perpro import Credentials, GatewayClient, SidecarClient
+from perpro._core.credentials import basic_authorization
+from perpro._files.settings import check_settings
+from perpro._files.text import read_secret
+from perpro_cli.sample import write_sample
+from perpro_engines.server import EngineConfig, run_engine
+from perpro_gateway.config import GatewayConfig
+from perpro_gateway.server import run_gateway
+from perpro_sidecar.config import SidecarConfig
+from perpro_sidecar.server import run_sidecar
+
+WORKFLOWS = {"ruote": "billing", "jbpm": "delivery"}
+BASES = {"ruote": "/_ruote", "jbpm": "/kie-server/services/rest/server"}
+
+
+async def eventually(look, seconds=20):
+    """The first true thing that `look` gives."""
+    async with asyncio.timeout(seconds):
+        while not (found := await look()):  # noqa: ASYNC110
+            await asyncio.sleep(0.01)
+    return found
+
+
+async def listed(items):
+    return [item async for item in items]
+
+
+@dataclass
+class Answer:
+    status: int
+    headers: dict
+    text: str
+
+    @property
+    def json(self):
+        return json.loads(self.text)
+
+    @property
+    def problem(self):
+        return self.status, self.json.get("reason")
+
+    @property
+    def rels(self):
+        return set(self.json["_links"]) - {"self", "curies"}
+
+
+class Federation:
+    def __init__(self, folder):
+        write_sample(folder, 1)
+        self.folder = folder
+        self.ahead = 0
+        self.addresses = {}
+        self.session = aiohttp.ClientSession()
+        self._running = {}
+        self._clients = AsyncExitStack()
+
+    async def close(self):
+        await self._clients.aclose()
+        await self.session.close()
+        for name in reversed(list(self._running)):
+            await self.stop(name)
+
+    # Services. One that is started again keeps its address.
+
+    async def start(self, name, server):
+        await self.stop(name)
+        stack = AsyncExitStack()
+        self.addresses[name] = await stack.enter_async_context(server)
+        self._running[name] = stack
+
+    async def stop(self, name):
+        if name in self._running:
+            await self._running.pop(name).aclose()
+
+    def settings(self, name, path, model, changes):
+        members = tomlkit.parse((self.folder / path).read_text()).unwrap()
+        _merge(members, {"listen": self.addresses.get(name, "127.0.0.1:0"), **changes})
+        return check_settings(members, model, self.folder / path)
+
+    async def start_sidecar(self, engine="ruote", name=None, **changes):
+        name = name or f"{engine}-sidecar"
+        config = self.settings(name, f"engines/{engine}/sidecar.toml", SidecarConfig, changes)
+        await self.start(name, run_sidecar(config, lambda: time.time() + self.ahead))
+        client = await self._clients.enter_async_context(SidecarClient(self.addresses[name]))
+        await eventually(client.is_ready)
+        return client
+
+    async def start_engine(self, engine, **changes):
+        config = self.settings(engine, f"engines/{engine}/engine.toml", EngineConfig, {"worker_delay_ms": 5, **changes})
+        await self.start(engine, run_engine(config))
+
+    async def start_gateway(self, name="gateway", **changes):
+        wiring = {e: {"url": self.engine_url(e), "sidecar": self.addresses[f"{e}-sidecar"]} for e in WORKFLOWS}
+        changes = _merge({"engines": wiring}, changes)
+        await self.start(name, run_gateway(self.settings(name, "gateway.toml", GatewayConfig, changes)))
+
+    async def start_all(self):
+        for engine in WORKFLOWS:
+            await self.start_engine(engine)
+            await self.start_sidecar(engine)
+        await self.start_gateway()
+
+    def engine_url(self, engine):
+        return f"http://{self.addresses[engine]}{BASES[engine]}"
+
+    def edit_trust(self, changes):
+        path = self.folder / "trust.toml"
+        path.write_text(tomlkit.dumps(_merge(tomlkit.parse(path.read_text()).unwrap(), changes)))
+
+    def sql(self, service, statement):
+        """Run a statement on the gateway's database, or the Ruote sidecar's."""
+        path = self.folder / ("gateway.db" if service == "gateway" else "engines/ruote/sidecar.db")
+        with closing(sqlite3.connect(path)) as database, database:
+            return database.execute(statement).fetchall()
+
+    def audit(self, engine="ruote"):
+        return [json.loads(line) for line in (self.folder / f"engines/{engine}/audit.jsonl").read_text().splitlines()]
+
+    # Principals
+
+    def key(self, name):
+        return perpro.load_signing_key(self.folder / "principals" / name / "key.jwk")
+
+    def credentials(self, name):
+        return Credentials(name, read_secret(self.folder / "principals" / name / "secret"))
+
+    def sealing_key(self, engine="ruote"):
+        return perpro.load_sealing_key(self.folder / "engines" / engine / "sealing.pub.jwk")
+
+    def actions(self, engine="ruote"):
+        trust = perpro.load_trust(self.folder / "trust.toml")
+        return sorted(trust.engines[engine].workflows[WORKFLOWS[engine]].actions)
+
+    def issue(self, subject="manager", actions=None, *, issuer="manager", engine="ruote", **options):
+        options = {"workflow": WORKFLOWS[engine], "valid_for": "30d", **options}
+        actions = actions or self.actions(engine)
+        return perpro.issue(self.key(issuer), issuer=issuer, subject=subject, engine=engine, actions=actions, **options)
+
+    def delegate(self, parent, subject, actions=None, **options):
+        held = parent.unverified
+        key, sealing_key = self.key(held.subject), self.sealing_key(held.engine)
+        return perpro.delegate(parent, key, subject=subject, sealing_key=sealing_key, actions=actions, **options)
+
+    def client(self, name="manager", gateway="gateway"):
+        client = GatewayClient(f"http://{self.addresses[gateway]}", self.credentials(name))
+        self._clients.push_async_callback(client.close)
+        return client
+
+    # Plain HTTP
+
+    async def http(self, method, url, **options):
+        async with self.session.request(method, url, allow_redirects=False, **options) as response:
+            return Answer(response.status, response.headers, await response.text())
+
+    async def call(self, method, path, voucher=None, *, who=None, headers=(), gateway="gateway", **options):
+        """A request to the gateway, by default from the voucher's subject."""
+        who = who or (voucher and voucher.unverified.subject)
+        sent = {"Authorization": basic_authorization(self.credentials(who))} if who else {}
+        sent |= {"Voucher": voucher.token} if voucher else {}
+        url = f"http://{self.addresses[gateway]}{path}"
+        return await self.http(method, url, headers=sent | dict(headers), **options)
+
+    async def native(self, engine, method, path, body=None, headers=(), **options):
+        """A request straight to an engine."""
+        sent = {"Accept": "application/json", "Content-Type": "application/json"}
+        if engine == "jbpm":
+            password = read_secret(self.folder / "engines/jbpm/password")
+            sent["Authorization"] = basic_authorization(Credentials("kieserver", password))
+        sent = {name: value for name, value in (sent | dict(headers)).items() if value is not None}
+        options = {"data": None if body is None else json.dumps(body).encode(), **options}
+        return await self.http(method, self.engine_url(engine) + path, headers=sent, **options)
+
+
+def _merge(base, changes):
+    for name, value in changes.items():
+        nested = isinstance(value, dict) and isinstance(base.get(name), dict)
+        base[name] = _merge(base[name], value) if nested else value
+    return base

@@ -1,0 +1,36 @@
+import pytest
+from aiohttp import web
+
+from perpro._service.http import serving
+from tests.federation import BASES
+
+
+class Proxy:
+    """Stands between the gateway and the engines. `tamper` may answer in an engine's place, or after it."""
+
+    def __init__(self, live):
+        self.live = live
+        self.seen = []
+        self.tamper = None
+
+    async def handle(self, request):
+        body = await request.read()
+        self.seen.append((request.method, request.raw_path, dict(request.headers), body))
+
+        async def forward():
+            engine = next(engine for engine, base in BASES.items() if request.path.startswith(base))
+            url = f"http://{self.live.addresses[engine]}{request.raw_path}"
+            answer = await self.live.http(request.method, url, data=body, headers=request.headers)
+            return web.Response(status=answer.status, text=answer.text)
+
+        return await (self.tamper(request, forward) if self.tamper else forward())
+
+
+@pytest.fixture
+async def proxy(live):
+    made, app = Proxy(live), web.Application()
+    app.router.add_route("*", "/{path:.*}", made.handle)
+    await live.start("proxy", serving(app, "127.0.0.1:0"))
+    made.engines = {engine: {"url": f"http://{live.addresses['proxy']}{base}"} for engine, base in BASES.items()}
+    await live.start_gateway(engines=made.engines)
+    return made

@@ -1,0 +1,211 @@
+"""Chains to allow and chains to deny. Each denied one has exactly one thing wrong with it."""
+
+import hashlib
+import hmac
+import json
+from dataclasses import dataclass, field
+
+from perpro import Limits, SealingKey, SigningKey
+from tests import minting
+from tests.minting import HOUR, NOW, b64, claims, encrypt, fold, nest, pack, sign, unb64
+from tests.sdk.world import World
+
+W = World()
+MANAGER, ACCOUNTANT, MALLORY = W.keys["manager"], W.keys["accountant"], W.keys["mallory"]
+ROOT = W.link("manager", "accountant")
+DIRECT = W.link("manager", "clerk")
+
+
+@dataclass
+class Case:
+    name: str
+    reason: str | None
+    token: str
+    request: dict = field(default_factory=dict)
+
+
+def case(name, reason, token, **request):
+    return Case(name, reason, token, request)
+
+
+def root(**changes):
+    return W.link("manager", "clerk", **changes)
+
+
+def under(sealed, issuer="accountant"):
+    """A leaf for the clerk whose `parent` is this text."""
+    return sign(claims(issuer, "clerk", parent=sealed), W.keys[issuer])
+
+
+def of_depth(depth):
+    token = W.link("manager", "clerk")
+    for _ in range(depth - 1):
+        token = W.link("clerk", "clerk", token)
+    return token
+
+
+def with_header(members):
+    """A root with a good signature over a header that jwcrypto would not write."""
+    message = f"{b64(members if isinstance(members, bytes) else json.dumps(members).encode())}.{DIRECT.split('.')[1]}"
+    return f"{message}.{b64(minting.foreign(MANAGER, private=True).get_op_key('sign').sign(message.encode()))}"
+
+
+def with_spare_bits(token):
+    alphabet = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_"
+    return token[:-1] + alphabet[alphabet.index(token[-1]) + 1]
+
+
+def keyed_with_public_key():
+    message = f"{b64(json.dumps({'alg': 'HS256', 'typ': 'voucher+jwt'}).encode())}.{DIRECT.split('.')[1]}"
+    return f"{message}.{b64(hmac.digest(unb64(MANAGER.to_jwk()['x']), message.encode(), hashlib.sha256))}"
+
+
+def edited(token, **changes):
+    header, payload, signature = token.split(".")
+    return f"{header}.{b64(json.dumps({**json.loads(unb64(payload)), **changes}).encode())}.{signature}"
+
+
+def folded_root(*, cut=0, **options):
+    header, payload, signature = map(unb64, ROOT.split("."))
+    at = len(payload) - cut
+    return pack(header, payload[:at], payload[at:], signature, **options)
+
+
+def with_short_tag(sealed):
+    *front, tag = sealed.split(".")
+    return ".".join([*front, b64(unb64(tag)[:4])])
+
+
+HEADER = {"alg": "EdDSA", "typ": "voucher+jwt"}
+MIDDLE = W.link("accountant", "intern", ROOT)
+TWICE = json.dumps(claims("manager", "clerk")).replace('"actions"', '"actions": ["get"], "actions"').encode()
+REVOCABLE = W.chain(root={"jti": "r"}, middle={"jti": "m"}, leaf={"jti": "l"})
+EXPIRED = {"exp": NOW - 30}
+
+CASES = [
+    # Allowed
+    case("a root", None, DIRECT),
+    case("three folded links", None, W.chain()),
+    case("three nested links", None, W.chain(seal=nest)),
+    case("folded over nested", None, W.link("intern", "clerk", W.link("accountant", "intern", ROOT, seal=nest))),
+    case("nested over folded", None, W.link("intern", "clerk", MIDDLE, seal=nest)),
+    case("narrower and shorter", None, W.chain(leaf={"actions": ["inspect"], "exp": NOW + 60})),
+    case("sixteen links", None, of_depth(16)),
+    case("exactly the size limit", None, DIRECT, limits=Limits(max_size=len(DIRECT))),
+    case("no kid", None, sign(claims("manager", "clerk"), MANAGER, kid=...)),
+    case("another library's kid", None, sign(claims("manager", "clerk"), MANAGER, kid="key-1")),
+    case("an engine that may act for the subject", None, DIRECT, presenter="robot"),
+    case("depth used up exactly", None, W.chain(root={"depth": 2}, middle={"depth": 1}, leaf={"depth": 0})),
+    case("expired within the leeway", None, root(exp=NOW - 29)),
+    case("starting within the leeway", None, root(nbf=NOW + 30, iat=NOW + 30)),
+    case("an empty list of caveats", None, root(caveats=[])),
+    case("the same id revoked by another issuer", None, REVOCABLE, revoked=[("mallory", "l")]),
+    # 1. Size and shape
+    case("one byte too large", "too_large", DIRECT, limits=Limits(max_size=len(DIRECT) - 1)),
+    case("seventeen links", "too_deep", of_depth(17)),
+    case("too deep, hidden by nesting", "too_deep", W.chain(seal=nest), limits=Limits(max_depth=2)),
+    case("nothing", "malformed", ""),
+    case("two parts", "malformed", DIRECT.rpartition(".")[0]),
+    case("base64 padding", "malformed", DIRECT + "=="),
+    case("spare bits in the signature", "malformed", with_spare_bits(DIRECT)),
+    case("a line break", "malformed", DIRECT[:40] + "\n" + DIRECT[40:]),
+    case("text that is not ASCII", "malformed", "é" + DIRECT),
+    case("another type of JWT", "malformed", sign(claims("manager", "clerk"), MANAGER, typ="JWT")),
+    case("a critical header", "malformed", with_header({**HEADER, "crit": ["x"], "x": 1})),
+    case("a key of its own in the header", "malformed", with_header({**HEADER, "jwk": MALLORY.to_jwk()})),
+    case("a repeated header key", "malformed", with_header(b'{"alg":"none","alg":"EdDSA","typ":"voucher+jwt"}')),
+    case("an alg that is a list", "malformed", with_header({**HEADER, "alg": ["EdDSA"]})),
+    case("a repeated claim", "malformed", sign(TWICE, MANAGER)),
+    case("a payload that is a list", "malformed", sign(b"[]", MANAGER)),
+    case("a payload nested without end", "malformed", sign(b"[" * 40_000, MANAGER)),
+    case("an unknown claim", "malformed", root(aud="x")),
+    case("an unknown claim in an ancestor", "malformed", W.chain(root={"aud": "x"})),
+    case("no expiry", "malformed", root(exp=...)),
+    case("an expiry in milliseconds", "malformed", root(exp=NOW * 1000)),
+    case("an expiry in quotes", "malformed", root(exp=str(NOW + HOUR))),
+    case("an expiry of NaN", "malformed", root(exp=float("nan"))),
+    case("a null nbf", "malformed", root(nbf=None)),
+    case("a depth of true", "malformed", root(depth=True)),
+    case("a negative depth", "malformed", root(depth=-1)),
+    case("actions as one string", "malformed", root(actions="inspect")),
+    case("a control character in a name", "malformed", root(jti="a\nb")),
+    case("half a surrogate pair", "malformed", root(jti="\ud800")),
+    case("caveats as an object", "malformed", root(caveats={})),
+    case("an empty parent", "malformed", sign(claims("manager", "clerk", parent=""), MANAGER)),
+    case("a parent that is no JWE", "malformed", under("AAAA")),
+    case("a list of seals that ends in a tilde", "malformed", under(fold(ROOT, W.sealing) + "~")),
+    case("a seal behind a nested one", "malformed", under(nest(ROOT, W.sealing) + "~" + nest(ROOT, W.sealing))),
+    case("a seal behind a folded root", "malformed", under(fold(ROOT, W.sealing) + "~AAAA")),
+    case("a compressed seal", "malformed", under(encrypt(ROOT.encode(), W.sealing, cty="JWT", zip="DEF"))),
+    case("a weaker enc", "malformed", under(encrypt(ROOT.encode(), W.sealing, cty="JWT", enc="A128GCM"))),
+    case("an unknown cty", "malformed", under(encrypt(ROOT.encode(), W.sealing, cty="text"))),
+    case("padding that is not zero", "malformed", under(encrypt(folded_root(padding=b"x"), W.sealing))),
+    case("padding to no multiple of 64", "malformed", under(encrypt(folded_root() + b"\0", W.sealing))),
+    case("a field longer than the seal", "malformed", under(encrypt(b"\xff" * 64, W.sealing))),
+    case("a root cut in two", "malformed", under(encrypt(folded_root(cut=5), W.sealing))),
+    # 2. The presenter
+    case("a presenter who is not enrolled", "bad_credentials", W.link("manager", "ghost"), presenter="ghost"),
+    case("someone else's voucher", "wrong_subject", DIRECT, presenter="mallory"),
+    case("its issuer presenting it", "wrong_subject", DIRECT, presenter="manager"),
+    case("an engine that may act for another", "wrong_subject", ROOT, presenter="robot"),
+    # 3. Signatures
+    case("a leaf signed by another principal", "bad_signature", root(signer="mallory")),
+    case("a middle link signed by another", "bad_signature", W.chain(middle={"signer": "mallory"})),
+    case("a root signed by another", "bad_signature", W.chain(root={"signer": "mallory"})),
+    case(
+        "an unknown key under a known kid",
+        "bad_signature",
+        sign(claims("manager", "clerk"), SigningKey.generate(), kid=MANAGER.kid),
+    ),
+    case("an issuer who is not enrolled", "bad_signature", W.link("ghost", "clerk", signer="mallory")),
+    case("edited claims", "bad_signature", edited(DIRECT, actions=["inspect", "abort"])),
+    case("an edited ancestor", "bad_signature", W.link("accountant", "clerk", edited(ROOT, exp=NOW + 9 * HOUR))),
+    case("alg none", "bad_signature", with_header({**HEADER, "alg": "none"}).rpartition(".")[0] + "."),
+    case("an HMAC under the public key", "bad_signature", keyed_with_public_key()),
+    case("an alg that is not the key's", "bad_signature", with_header({**HEADER, "alg": "ES256"})),
+    case(
+        "a bad signature over a bad seal", "bad_signature", sign(claims("accountant", "clerk", parent="AAAA"), MALLORY)
+    ),
+    # 4. Continuity
+    case("a child of someone else's voucher", "broken_chain", W.link("mallory", "clerk", ROOT)),
+    case("a break higher up", "broken_chain", W.link("mallory", "clerk", W.link("intern", "mallory", ROOT))),
+    case("a seal to another key", "broken_chain", under(fold(ROOT, SealingKey.generate()))),
+    case("a seal with a short tag", "broken_chain", under(with_short_tag(fold(ROOT, W.sealing)))),
+    # 5. Attenuation
+    case("an action that the parent lacks", "rights_exceeded", W.chain(leaf={"actions": ["inspect", "abort"]})),
+    case("an action regained from the root", "rights_exceeded", W.chain(middle={"actions": ["start"]})),
+    case("a widening higher up", "rights_exceeded", W.chain(middle={"actions": ["start", "inspect", "abort"]})),
+    case("a second more than the parent", "rights_exceeded", W.chain(leaf={"exp": NOW + HOUR + 1})),
+    case("another workflow than the parent", "rights_exceeded", W.chain(leaf={"wfi": "payroll"}), workflow="payroll"),
+    case("another engine than the parent", "rights_exceeded", W.chain(leaf={"wei": "jbpm"}), engine="jbpm"),
+    case("a child of depth 0", "rights_exceeded", W.chain(middle={"depth": 0})),
+    case("a grandchild of depth 1", "rights_exceeded", W.chain(root={"depth": 1})),
+    case("a depth raised on the way down", "rights_exceeded", W.chain(root={"depth": 2}, leaf={"depth": 5})),
+    # 6. The root
+    case("a root by someone who is no owner", "untrusted_root", W.link("accountant", "clerk")),
+    case("a child of such a root", "untrusted_root", W.link("intern", "clerk", W.link("accountant", "intern"))),
+    case("an unknown workflow", "untrusted_root", root(wfi="nope"), workflow="nope"),
+    case("an unknown engine", "untrusted_root", root(wei="nope"), engine="nope"),
+    case("an action that the workflow lacks", "untrusted_root", root(actions=["inspect", "explode"])),
+    # 7. Time and revocation
+    case("expired by the leeway exactly", "expired", root(**EXPIRED)),
+    case("a whole chain expired", "expired", W.chain(EXPIRED, EXPIRED, EXPIRED)),
+    case("not started", "not_yet_valid", root(nbf=NOW + 31)),
+    case("issued in the future", "not_yet_valid", root(iat=NOW + 31)),
+    case("an ancestor not started", "not_yet_valid", W.chain(root={"nbf": NOW + 600})),
+    case("a revoked leaf", "revoked", REVOCABLE, revoked=[("intern", "l")]),
+    case("a revoked parent", "revoked", REVOCABLE, revoked=[("accountant", "m")]),
+    case("a revoked root", "revoked", REVOCABLE, revoked=[("manager", "r")]),
+    case("revoked and expired", "revoked", root(jti="x", **EXPIRED), revoked=[("manager", "x")]),
+    # 8. The request
+    case("another engine", "wrong_target", DIRECT, engine="jbpm"),
+    case(
+        "another engine, which cannot open it", "wrong_target", under(fold(ROOT, SealingKey.generate())), engine="jbpm"
+    ),
+    case("another workflow", "wrong_target", DIRECT, workflow="payroll"),
+    case("an action not listed", "action_not_granted", DIRECT, action="abort"),
+    case("an action that only an ancestor has", "action_not_granted", W.chain(leaf={"actions": ["start"]})),
+    case("part of an action's name", "action_not_granted", DIRECT, action="insp"),
+    case("an unknown caveat", "caveat_failed", root(caveats=[{"moon": "full"}])),
+    case("an unknown caveat in an ancestor", "caveat_failed", W.chain(root={"caveats": [{}]})),
+]

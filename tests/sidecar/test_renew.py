@@ -1,0 +1,164 @@
+from dataclasses import replace
+
+import pytest
+
+from perpro import Denied, InputError, ServiceError, sign_renewal
+from tests.federation import listed
+
+HOUR, DAY = 3_600, 86_400
+PEOPLE = ("manager", "accountant", "clerk", "jbpm-engine")
+
+
+@pytest.fixture
+def chain(fed):
+    """manager → accountant (10d) → clerk (1d, less) → jbpm-engine (1h, less still)"""
+    first = fed.issue("accountant", ["start", "get", "inspect"], valid_for="10d")
+    second = fed.delegate(first, "clerk", ["get", "inspect"], valid_for="1d", depth=2)
+    return first, second, fed.delegate(second, "jbpm-engine", ["inspect"], valid_for="1h")
+
+
+@pytest.fixture
+def ask(fed, sidecar):
+    """Ask for a renewal, and give the one request that is then in anyone's inbox."""
+
+    async def ask(voucher, who=None):
+        await sidecar.renew(fed.credentials(who or voucher.unverified.subject), voucher)
+        (item,) = [item for name in PEOPLE for item in await listed(sidecar.inbox(fed.credentials(name)))]
+        return item
+
+    return ask
+
+
+def signed(fed, request, valid_for="5d", **changes):
+    changed = replace(request, **changes)
+    return sign_renewal(changed, fed.key(changed.issuer), valid_for=valid_for, sealing_key=fed.sealing_key())
+
+
+@pytest.mark.parametrize(
+    ("later", "issuer", "via", "parent"),
+    [
+        (0, "clerk", (), 1),
+        (2 * HOUR, "clerk", (), 1),
+        (2 * DAY, "accountant", ("clerk",), 0),
+        (11 * DAY, "manager", ("accountant", "clerk"), None),
+    ],
+)
+async def test_the_request_goes_to_the_nearest_issuer_with_time_left(fed, ask, chain, later, issuer, via, parent):
+    fed.ahead = later
+
+    request = (await ask(chain[2])).request
+
+    assert (request.issuer, request.subject, request.via) == (issuer, "jbpm-engine", via)
+    assert (request.actions, request.depth) == (("inspect",), 1)
+    assert request.parent == (None if parent is None else chain[parent])
+
+
+async def test_an_issuer_whose_voucher_ends_at_the_same_time_is_passed_over(fed, ask, chain):
+    assert (await ask(fed.delegate(chain[1], "jbpm-engine"))).request.issuer == "accountant"
+
+
+@pytest.mark.parametrize(("later", "valid_for"), [(2 * HOUR, "5h"), (2 * DAY, "5d"), (11 * DAY, "20d")])
+async def test_only_the_issuers_signature_gives_more_time(fed, sidecar, decide, ask, chain, later, valid_for):
+    fed.ahead = later
+    item = await ask(chain[2])
+    issuer = fed.credentials(item.request.issuer)
+
+    await sidecar.approve(issuer, item.id, signed(fed, item.request, valid_for))
+
+    (answer,) = await listed(sidecar.inbox(fed.credentials("jbpm-engine")))
+    assert (answer.kind, answer.renews) == ("voucher", chain[2].unverified.id)
+    assert (await decide(answer.voucher), await decide(answer.voucher, "get")) == (None, "action_not_granted")
+    assert await decide(chain[2]) == "expired"
+    assert await listed(sidecar.inbox(issuer)) == []
+
+
+async def test_a_refusal_does_not_say_who_refused(fed, sidecar, ask, chain):
+    fed.ahead = 11 * DAY
+    item = await ask(chain[2])
+
+    await sidecar.decline(fed.credentials("manager"), item.id)
+
+    (answer,) = await listed(sidecar.inbox(fed.credentials("jbpm-engine")))
+    assert (answer.kind, answer.renews) == ("renewal_declined", chain[2].unverified.id)
+    assert "manager" not in answer.model_dump_json()
+
+
+async def test_repeated_requests_are_one(ask, chain):
+    assert await ask(chain[2]) == await ask(chain[2])
+
+
+async def test_a_renewal_gains_nothing_that_a_skipped_link_withheld(fed, sidecar, ask, chain):
+    fed.ahead = 2 * DAY
+    item, accountant = await ask(chain[2]), fed.credentials("accountant")
+    request, elsewhere = item.request, fed.issue("accountant", issuer="globex-manager")
+    wrong = [
+        ("rights_exceeded", signed(fed, request, actions=("inspect", "start"))),
+        ("rights_exceeded", signed(fed, request, actions=("inspect", "get"))),
+        ("rights_exceeded", signed(fed, request, depth=None)),
+        ("rights_exceeded", signed(fed, request, depth=2)),
+        ("wrong_subject", signed(fed, request, subject="clerk")),
+        ("broken_chain", signed(fed, request, parent=elsewhere)),
+    ]
+
+    for reason, voucher in wrong:
+        with pytest.raises(Denied, match=reason):
+            await sidecar.approve(accountant, item.id, voucher)
+
+    assert await listed(sidecar.inbox(accountant)) == [item]
+
+
+async def test_a_renewal_is_for_the_same_workflow_and_for_longer(fed, ask):
+    payroll = {"owners": ["manager"], "actions": ["inspect"]}
+    fed.edit_trust({"engines": {"ruote": {"workflows": {"payroll": payroll}}}})
+    item = await ask(fed.issue("clerk", ["inspect"], valid_for="1d"))
+    sidecar, manager = await fed.start_sidecar(), fed.credentials("manager")
+
+    with pytest.raises(Denied, match="wrong_target"):
+        await sidecar.approve(manager, item.id, signed(fed, item.request, workflow="payroll"))
+    with pytest.raises(Denied, match="no later than the old one"):
+        await sidecar.approve(manager, item.id, signed(fed, item.request, "1h"))
+
+
+@pytest.mark.parametrize("link", [0, 1, 2])
+async def test_a_chain_that_was_revoked_and_then_expired_is_not_renewable(fed, sidecar, ask, chain, link):
+    await sidecar.revoke(fed.credentials("manager"), chain[link])
+    fed.ahead = 11 * DAY
+
+    with pytest.raises(Denied, match="revoked"):
+        await ask(chain[2])
+
+
+async def test_a_revocation_while_the_request_waits_stops_the_approval(fed, sidecar, ask, chain):
+    fed.ahead = 11 * DAY
+    item = await ask(chain[2])
+    await sidecar.revoke(fed.credentials("accountant"), chain[1])
+
+    with pytest.raises(Denied, match="revoked"):
+        await sidecar.approve(fed.credentials("manager"), item.id, signed(fed, item.request, "20d"))
+
+
+async def test_the_window_closes_after_thirty_days(fed, ask, chain):
+    fed.ahead = 30 * DAY + 2 * HOUR
+
+    with pytest.raises(Denied, match=r"expired.*too long to renew"):
+        await ask(chain[2])
+    assert (await ask(chain[1])).request.issuer == "manager"
+
+
+async def test_only_the_holder_asks_and_only_the_asked_answer_once(fed, sidecar, ask, chain):
+    with pytest.raises(Denied, match="wrong_subject"):
+        await ask(chain[2], who="globex-manager")
+    item = await ask(chain[2])
+
+    with pytest.raises(ServiceError, match="not_found"):
+        await sidecar.decline(fed.credentials("manager"), item.id)
+    await sidecar.decline(fed.credentials("clerk"), item.id)
+    with pytest.raises(ServiceError, match="not_found"):
+        await sidecar.approve(fed.credentials("clerk"), item.id, signed(fed, item.request, "5h"))
+
+
+async def test_a_request_whose_parent_is_for_something_else_is_not_signed(fed, ask, chain):
+    request = (await ask(chain[2])).request
+
+    with pytest.raises(InputError, match="does not match"):
+        signed(fed, request, parent=fed.issue("clerk", engine="jbpm"))
