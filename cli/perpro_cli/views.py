@@ -61,7 +61,7 @@ def chain_tree(trail: Sequence[Claims], fault: Fault | None) -> Tree:
     for link in reversed(trail):
         label = Text.assemble((f"{link.issuer} → {link.subject}", "bold"), f": {', '.join(link.actions)}")
         limit = "" if link.depth is None else f", depth {link.depth}"
-        label.append(f"\nid {link.id}, until {moment(link.expires_at)}{limit}", "dim")
+        label.append(f"\nuntil {moment(link.expires_at)}\nid {link.id}{limit}", "dim")
         if fault is not None and fault.at is link:
             label.append(f"\n✗ {printable(fault.note)}", "red")
         branch = branch.add(label)

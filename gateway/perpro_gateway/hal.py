@@ -36,6 +36,8 @@ def reply(content: Resource | Mapping[str, Any], status: int = 200, location: st
     document = content.model_dump(mode="json") if isinstance(content, Resource) else dict(content)
     embedded = [item for items in document.get("_embedded", {}).values() for item in items]
     rels = [rel for resource in (document, *embedded) for rel in resource.get("_links", ())]
+    if "_links" in document:
+        document["_links"] = document.pop("_links")  # last, where a person reading with curl expects them
     if prefixes := sorted({rel.partition(":")[0] for rel in rels if ":" in rel}):
         curies = [{"name": name, "href": f"/rels/{name}/{{rel}}", "templated": True} for name in prefixes]
         document["_links"] = {**document["_links"], "curies": curies}

@@ -37,6 +37,8 @@ def _without_curies(links: Any) -> Any:
 
 
 class Resource(Shape):
+    """Something that comes with links."""
+
     links: Annotated[dict[str, HalLink], BeforeValidator(_without_curies)] = Field(default={}, alias="_links")
 
 
