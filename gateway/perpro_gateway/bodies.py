@@ -1,14 +1,17 @@
 """What requests may carry. An unknown member is an error, since it may be a misspelt restriction."""
 
-from typing import Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, model_validator
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from perpro import InputError, Voucher
+from perpro._core.claims import LAST_SECOND
+
+_Name = Annotated[str, Field(min_length=1)]
 
 
 class Body(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
+    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
 
 
 class Start(Body):
@@ -45,17 +48,31 @@ class OneVoucher(Body):
     voucher: str
 
 
-class Revocation(Body):
-    """Either the voucher, or its engine and id. Only an operator may name another issuer."""
+class Subscription(Body):
+    """One of the caller's `webhooks` in the trust file."""
+
+    url: str
+
+
+class Revoking(Body):
+    """What to revoke: a `voucher`; an `id` at an `engine`; or `all` that were issued so far."""
 
     voucher: str | None = None
-    engine: str | None = None
-    id: str | None = None
-    issuer: str | None = None
+    id: _Name | None = None
+    all: Literal[True] | None = None
+    engine: _Name | None = None
+    """With `all`, every engine if left out."""
+    issuer: _Name | None = None
+    """The caller if left out. Only an operator may name another."""
+    subject: _Name | None = None
+    """With `all`, only those made out to this subject."""
+    issuer_time: Annotated[int, Field(ge=0, le=LAST_SECOND)] | None = None
+    """With `all`, the present time by the clock that dated the vouchers."""
 
     @model_validator(mode="after")
-    def _one_way_or_the_other(self) -> Self:
+    def _one_way_only(self) -> Self:
         given = {name for name, value in self if value is not None}
-        if given != {"voucher"} and given - {"issuer"} != {"engine", "id"}:
-            raise InputError('send either "voucher", or "engine" and "id"')
+        by_id, of_all = given - {"issuer"}, given - {"issuer", "engine", "subject", "issuer_time"}
+        if given != {"voucher"} and by_id != {"engine", "id"} and of_all != {"all"}:
+            raise InputError('send "voucher"; or "engine" and "id"; or "all": true')
         return self

@@ -26,6 +26,12 @@ class LimitsConfig(Table):
     body_size: Annotated[int, Field(ge=1_024)] = 1 << 20
 
 
+class WebhooksConfig(Table):
+    interval: Annotated[Seconds, Field(ge=1)] = 2
+    attempts: Annotated[int, Field(ge=1)] = 30
+    timeout: Annotated[Seconds, Field(ge=1, le=60)] = 10
+
+
 class GatewayConfig(Document):
     listen: ListenAddress = "127.0.0.1:8080"
     database: DatabaseUrl = Field(default="sqlite:///gateway.db", validate_default=True)
@@ -34,4 +40,5 @@ class GatewayConfig(Document):
     ]
     sweep_interval: Annotated[Seconds, Field(ge=1)] = 30
     launch_timeout: Annotated[Seconds, Field(ge=1)] = 300
+    webhooks: WebhooksConfig = WebhooksConfig()
     limits: LimitsConfig = LimitsConfig()

@@ -23,9 +23,11 @@ from perpro_gateway.activations import Activations
 from perpro_gateway.bodies import Start
 from perpro_gateway.deployments import Deployments
 from perpro_gateway.engine_http import reading_answers
+from perpro_gateway.events import Events, EventStreams
 from perpro_gateway.hal import Links, links_to
 from perpro_gateway.health import Health
 from perpro_gateway.incoming import Incoming, claimed_target, read_credentials, single_header
+from perpro_gateway.observers import Observers
 from perpro_gateway.operations import Operation
 from perpro_gateway.providers import Provider
 from perpro_gateway.records import Record, Records
@@ -41,6 +43,7 @@ class Grant:
     subject: str
     activations: Activations
     deployments: Deployments
+    observers: Observers
     _granted: frozenset[str]
     _capabilities: frozenset[str]
 
@@ -79,6 +82,7 @@ class Guard:
         self._database = database
         self._sidecars = Sidecars({name: provider.sidecar for name, provider in providers.items()})
         self._health = Health(providers, database)
+        self._streams = EventStreams(app)
         self._wrapped: set[Handler] = set()
         app.on_startup.append(self._refuse_other_routes)
 
@@ -103,13 +107,14 @@ class Guard:
 
         self._add_checked(operation, on_record)
 
-    def relay(self, operation: Operation, handler: Callable[[Relay], Reply]) -> None:
+    def relay(self, operation: Operation, handler: Callable[[Relay], Awaitable[web.Response | Events]]) -> None:
         if operation.action is not None:
             raise TypeError(f"{operation.rel} needs a voucher")
 
-        async def relayed(request: web.Request) -> web.Response:
+        async def relayed(request: web.Request) -> web.StreamResponse:
             credentials = read_credentials(request)
-            return await handler(Relay(await Incoming.read(request), credentials, self._sidecars))
+            reply = await handler(Relay(await Incoming.read(request), credentials, self._sidecars))
+            return reply if isinstance(reply, web.Response) else await self._streams.send(request, reply)
 
         self._add(operation.method, operation.path, relayed)
 
@@ -150,8 +155,9 @@ class Guard:
         provider, scope = self._providers[engine], Scope(decision.tenant, engine, workflow)
         deployments = Deployments(scope, provider, self._database)
         activations = Activations(scope, provider, Records(self._database), deployments)
+        observers = Observers(scope, provider.sidecar, self._database, credentials, token)
         granted = frozenset(decision.links)
-        return Grant(incoming, decision.subject, activations, deployments, granted, provider.adapter.actions)
+        return Grant(incoming, decision.subject, activations, deployments, observers, granted, provider.adapter.actions)
 
     def _add(self, method: str, path: str, handler: Handler) -> None:
         self._wrapped.add(handler)

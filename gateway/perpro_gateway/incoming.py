@@ -34,6 +34,8 @@ class Incoming:
             data = await request.read()
         except (ConnectionError, web.RequestPayloadError):
             raise InputError("the body did not arrive whole") from None
+        if any("\0" in text for text in (*request.match_info.values(), *request.query.values())):
+            raise InputError("the URL holds a NUL character")  # on which PostgreSQL would fail
         key = single_header(request, "Idempotency-Key")
         return cls(request.rel_url.raw_path, dict(request.match_info), dict(request.query), key, data)
 

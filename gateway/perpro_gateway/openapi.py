@@ -78,14 +78,16 @@ def _operation(operation: Operation) -> Json:
             {"name": "limit", "in": "query", "schema": limit},
             {"name": "after", "in": "query", "schema": _TEXT},
         ]
-    if operation is operations.INBOX:
+    if operation in (operations.INBOX, operations.REVOCATIONS):
         parameters.append({"name": "engine", "in": "query", "schema": _TEXT})
     if operation is operations.START:
         parameters.append(
             {"name": "Idempotency-Key", "in": "header", "schema": {**_TEXT, "minLength": 1, "maxLength": 255}}
         )
     success: Json = {"description": "Done."}
-    if operation.status != 204:
+    if operation is operations.WATCH:
+        success = {"description": "Each event's data is an InboxItem.", "content": {"text/event-stream": {}}}
+    elif operation.status != 204:
         success["content"] = {hal.MEDIA_TYPE: {"schema": _reply_schema(operation)}}
     responses = {str(operation.status): success}
     if operation in (operations.PAUSE, operations.RESUME):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from pydantic import BaseModel
 
-from perpro import Activation, Deployment, InboxItem, Progress, Signal, State, Task
+from perpro import Activation, Deployment, InboxItem, Observer, Progress, Revocation, Signal, State, Task
 from perpro_gateway import bodies
 
 
@@ -31,6 +31,7 @@ class Operation:
 
 _ANY = frozenset(State)
 _LIVE = _ANY - {State.COMPLETED, State.ABORTED}
+_LAUNCHED = _ANY - {State.PENDING}
 _ACTIVE = frozenset({State.ACTIVE})
 _ONE = "/activations/{id}"
 
@@ -57,7 +58,13 @@ SIGNAL = Operation("process:signal", "POST", _ONE + "/signals/{name}", "Send the
                    "signal", _ACTIVE, bodies.SignalValue, reply=Activation)
 
 INSPECT = Operation("progress:get", "GET", "/progress/{id}", "Inspect state, steps and variables",
-                    "inspect", _ANY - {State.PENDING}, reply=Progress)
+                    "inspect", _LAUNCHED, reply=Progress)
+OBSERVERS = Operation("progress:observers", "GET", "/progress/{id}/observers", "List your observers",
+                      "inspect", _LAUNCHED, reply=Observer, page="observers")
+OBSERVE = Operation("progress:observe", "POST", "/progress/{id}/observers", "Have progress posted to a URL",
+                    "inspect", _LAUNCHED & _LIVE, bodies.Subscription, status=201, reply=Observer)
+UNOBSERVE = Operation("progress:unobserve", "DELETE", "/progress/{id}/observers/{observer}", "Remove the observer",
+                      "inspect", _LAUNCHED, status=204)
 
 DEPLOY = Operation("deployment:create", "POST", "/deployments", "Deploy a definition",
                    "deploy", body=bodies.Definition, status=201, reply=Deployment)
@@ -72,12 +79,15 @@ UNDEPLOY = Operation("deployment:delete", "DELETE", "/deployments/{id}", "Remove
 
 DELIVER = Operation("voucher:deliver", "POST", "/delegations", "Put a voucher in its subject's inbox",
                     body=bodies.OneVoucher, status=201)
-REVOKE = Operation("voucher:revoke", "POST", "/revocations", "Revoke a voucher and its descendants",
-                   body=bodies.Revocation, status=201)
+REVOKE = Operation("voucher:revoke", "POST", "/revocations", "Revoke vouchers and their descendants",
+                   body=bodies.Revoking, status=201)
+REVOCATIONS = Operation("voucher:revocations", "GET", "/revocations", "List your revocations, oldest first",
+                        reply=Revocation, page="revocations")
 RENEW = Operation("voucher:renew", "POST", "/renewals", "Ask for more time",
                   body=bodies.OneVoucher, status=202)
 INBOX = Operation("voucher:inbox", "GET", "/inbox", "List your inbox, oldest first",
                   reply=InboxItem, page="items")
+WATCH = Operation("voucher:watch", "GET", "/inbox/{engine}/stream", "Follow your inbox as server-sent events")
 ACKNOWLEDGE = Operation("voucher:acknowledge", "DELETE", "/inbox/{engine}/{id}", "Remove the item",
                         status=204)
 APPROVE = Operation("voucher:approve", "POST", "/inbox/{engine}/{id}/approve", "Approve the renewal",

@@ -2,13 +2,13 @@
 
 from http import HTTPStatus
 
-import sqlalchemy as sa
 import structlog
 from aiohttp import web
 from aiohttp.typedefs import Handler
 from pydantic import BaseModel
 
 from perpro import Denied, InputError, Reason, ServiceError
+from perpro._service.database import DatabaseError
 
 _DENIAL_STATUS = {Reason.BAD_CREDENTIALS: 401, Reason.UNAVAILABLE: 503}
 _HEADERS = {401: {"WWW-Authenticate": 'Basic realm="perpro", charset="UTF-8"'}, 503: {"Retry-After": "1"}}
@@ -52,7 +52,7 @@ async def as_problems(request: web.Request, handler: Handler) -> web.StreamRespo
         if "Allow" in error.headers:
             response.headers["Allow"] = error.headers["Allow"]
         return response
-    except sa.exc.SQLAlchemyError as error:
+    except DatabaseError as error:
         _log.error("the database failed", exc_info=error)
         return _problem(503, Reason.UNAVAILABLE, "The gateway's database is out of reach. Try again shortly.")
     except Exception as error:

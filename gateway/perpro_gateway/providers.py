@@ -12,12 +12,14 @@ from perpro import InputError, SidecarClient
 from perpro._core.encoding import parse_json
 from perpro._files.text import read_text
 from perpro._service.background import repeating
+from perpro._service.database import Database
 from perpro_gateway.adapter import Adapter
 from perpro_gateway.adapters import adapter_for
 from perpro_gateway.config import GatewayConfig
 from perpro_gateway.engine_http import EngineHttp
 from perpro_gateway.records import Records
 from perpro_gateway.tracker import Tracker
+from perpro_gateway.webhooks import Webhooks
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,7 +32,7 @@ class Provider:
 
 
 @asynccontextmanager
-async def connect_provider(config: GatewayConfig, name: str, records: Records) -> AsyncIterator[Provider]:
+async def connect_provider(config: GatewayConfig, name: str, database: Database) -> AsyncIterator[Provider]:
     settings = config.engines[name]
     async with AsyncExitStack() as stack:
         sidecar = await stack.enter_async_context(SidecarClient(settings.sidecar))
@@ -41,9 +43,12 @@ async def connect_provider(config: GatewayConfig, name: str, records: Records) -
             settings, EngineHttp(await stack.enter_async_context(session), settings.url)
         )
         definitions = {workflow: _read_definition(path, adapter) for workflow, path in settings.definitions.items()}
+        records = Records(database)
         tracker = Tracker(name, adapter, records, config.launch_timeout)
         await stack.enter_async_context(repeating(f"following starts on {name}", tracker.sweep_starts_and_ends, 0.2))
         await stack.enter_async_context(repeating(f"sweeping {name}", tracker.sweep_all, config.sweep_interval))
+        webhooks = Webhooks(name, config.webhooks, database, sidecar, tracker)
+        await stack.enter_async_context(webhooks.running())
         yield Provider(sidecar, adapter, tracker, definitions)
 
 

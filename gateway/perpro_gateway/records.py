@@ -5,7 +5,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from perpro import State, Step
+from perpro import Progress, State, Step
 from perpro._service.database import Database
 from perpro_gateway.adapter import Instance, Report, Variables
 from perpro_gateway.json_values import without_vouchers
@@ -32,6 +32,10 @@ class Record:
     def instance(self) -> Instance:
         return Instance(self.id, self.ref or "", self.state, self.variables)
 
+    @property
+    def progress(self) -> Progress:
+        return Progress(id=self.id, state=self.state, steps=list(self.steps), variables=dict(self.variables))
+
 
 class Records:
     def __init__(self, database: Database) -> None:
@@ -48,17 +52,12 @@ class Records:
             released=False,
             **_observed(record),
         )
-        while True:
-            if idempotency_key and (earlier := await self._select(_column.idempotency_key == idempotency_key)):
-                return earlier[0]
-            try:
-                async with self._database.write() as connection:
-                    await connection.execute(insert)
-            except sa.exc.IntegrityError:
-                if idempotency_key is None:
-                    raise
-            else:
-                return record
+        same_key = activations.select().where(_column.idempotency_key == idempotency_key)
+        async with self._database.write(lock=idempotency_key) as connection:
+            if idempotency_key and (earlier := (await connection.execute(same_key)).first()):
+                return _record(earlier)
+            await connection.execute(insert)
+        return record
 
     async def get(self, scope: Scope, activation_id: str) -> Record | None:
         found = await self._select(scope.covers(activations), _column.id == activation_id, _column.ref.is_not(None))
@@ -108,20 +107,20 @@ class Records:
 
     async def _fetch(self, query: sa.Executable) -> list[Record]:
         async with self._database.read() as connection:
-            rows = (await connection.execute(query)).all()
-        return [
-            Record(
-                id=row.id,
-                scope=Scope(row.tenant, row.engine, row.workflow),
-                started_at=row.started_at,
-                request_digest=row.request_digest,
-                variables=row.variables,
-                ref=row.ref,
-                state=State(row.state),
-                steps=tuple(Step(**step) for step in row.steps),
-            )
-            for row in rows
-        ]
+            return [_record(row) for row in await connection.execute(query)]
+
+
+def _record(row: sa.Row[*tuple[Any, ...]]) -> Record:
+    return Record(
+        id=row.id,
+        scope=Scope(row.tenant, row.engine, row.workflow),
+        started_at=row.started_at,
+        request_digest=row.request_digest,
+        variables=row.variables,
+        ref=row.ref,
+        state=State(row.state),
+        steps=tuple(Step(**step) for step in row.steps),
+    )
 
 
 def _observed(record: Record) -> dict[str, Any]:

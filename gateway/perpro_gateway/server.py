@@ -9,10 +9,9 @@ from perpro._service.database import Database
 from perpro._service.http import serving
 from perpro_gateway.config import GatewayConfig
 from perpro_gateway.guard import Guard
-from perpro_gateway.handlers import activations, deployments, public, vouchers
+from perpro_gateway.handlers import activations, deployments, observers, public, vouchers
 from perpro_gateway.problems import as_problems
 from perpro_gateway.providers import Provider, connect_provider
-from perpro_gateway.records import Records
 from perpro_gateway.tables import open_store
 
 
@@ -22,8 +21,7 @@ async def run_gateway(config: GatewayConfig) -> AsyncIterator[str]:
     async with AsyncExitStack() as stack:
         database = await stack.enter_async_context(open_store(config.database))
         providers = {
-            name: await stack.enter_async_context(connect_provider(config, name, Records(database)))
-            for name in config.engines
+            name: await stack.enter_async_context(connect_provider(config, name, database)) for name in config.engines
         }
         app = make_app(providers, database, config.limits.body_size)
         # Room above the limit, so that a voucher just over it is told `too_large` instead of a bare 400.
@@ -35,7 +33,7 @@ def make_app(providers: Mapping[str, Provider], database: Database, body_size: i
     app = web.Application(middlewares=[as_problems], client_max_size=body_size)
     app.on_response_prepare.append(_keep_private)
     guard = Guard(app, providers, database)
-    for module in (activations, deployments, vouchers, public):
+    for module in (activations, observers, deployments, vouchers, public):
         module.add_routes(guard)
     return app
 

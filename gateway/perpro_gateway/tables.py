@@ -1,4 +1,4 @@
-"""All that the gateway stores. No voucher and no secret is among it."""
+"""All that the gateway stores. No voucher and no secret is among it, but for the tickets that only a sidecar opens."""
 
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
@@ -40,6 +40,26 @@ deployments = sa.Table(
     sa.Column("definition", sa.JSON, nullable=False),
     sa.Column("deployed_at", sa.BigInteger, nullable=False),
     sa.Index("deployments_by_scope", "tenant", "engine", "workflow", "id"),
+)
+
+observers = sa.Table(
+    "observers",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("tenant", sa.Text, nullable=False),
+    sa.Column("engine", sa.Text, nullable=False),
+    sa.Column("workflow", sa.Text, nullable=False),
+    sa.Column("activation_id", sa.Text, nullable=False),
+    sa.Column("principal", sa.Text, nullable=False),
+    sa.Column("url", sa.Text, nullable=False),
+    sa.Column("ticket", sa.Text, nullable=False),
+    sa.Column("ended", sa.Text),
+    sa.Column("delivered", sa.Text),
+    sa.Column("sequence", sa.BigInteger, nullable=False),
+    sa.Column("failures", sa.Integer, nullable=False),
+    sa.Column("due_at_ms", sa.BigInteger, nullable=False),
+    sa.Index("observers_by_activation", "activation_id", "principal"),
+    sa.Index("observers_to_serve", "engine", "ended", "due_at_ms"),
 )
 
 

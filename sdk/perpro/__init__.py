@@ -4,12 +4,15 @@ The names listed here and the generated `perpro.v1` are the whole public Python 
 """
 
 from perpro._clients.gateway import GatewayClient
+from perpro._clients.holder import Holder
 from perpro._clients.resources import (
     Activation,
     Deployment,
     HalLink,
     InboxItem,
+    Observer,
     Progress,
+    Revocation,
     Signal,
     State,
     Step,
@@ -41,13 +44,16 @@ __all__ = [
     "ExpiryClamped",
     "GatewayClient",
     "HalLink",
+    "Holder",
     "InboxItem",
     "InputError",
     "Limits",
+    "Observer",
     "PerproError",
     "Progress",
     "Reason",
     "RenewalRequest",
+    "Revocation",
     "Revocations",
     "SealingKey",
     "ServiceError",

@@ -5,7 +5,7 @@ import time
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 
 from perpro._core.claims import LAST_SECOND, Claims
 from perpro._core.durations import describe_duration, parse_duration
@@ -125,6 +125,7 @@ def sign_renewal(
     limits: Limits = DEFAULT_LIMITS,
 ) -> Voucher:
     """Sign the voucher that `request` asks for. A client's `approve` then hands it over."""
+    since = datetime.fromtimestamp(request.granted_at, UTC)
     if request.parent is None:
         return issue(
             key,
@@ -134,6 +135,7 @@ def sign_renewal(
             workflow=request.workflow,
             actions=request.actions,
             valid_for=valid_for,
+            not_before=since,
             depth=request.depth,
             limits=limits,
         )
@@ -148,6 +150,7 @@ def sign_renewal(
         sealing_key=sealing_key,
         actions=request.actions,
         valid_for=valid_for,
+        not_before=since,
         depth=request.depth,
         limits=limits,
     )

@@ -40,6 +40,7 @@ class LimitsConfig(Table):
     depth: Annotated[int, Field(ge=1, le=256)] = DEFAULT_LIMITS.max_depth
     leeway: Annotated[Seconds, Field(le=3_600)] = DEFAULT_LIMITS.leeway
     renewal_window: Annotated[Seconds, AfterValidator(_renewal_window)] = 30 * DAY
+    staleness: Annotated[Seconds, Field(ge=1)] = 5
     inbox_items_per_sender: Annotated[int, Field(ge=1)] = 100
 
 

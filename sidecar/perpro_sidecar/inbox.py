@@ -1,7 +1,9 @@
 """Items that wait for their recipients, sealed to the engine's key while they do."""
 
 import hashlib
-from collections.abc import Sequence
+import math
+import time
+from collections.abc import AsyncGenerator, Sequence
 from dataclasses import dataclass
 
 import sqlalchemy as sa
@@ -9,15 +11,18 @@ import structlog
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from perpro import InputError, SealingKey, ServiceError
+from perpro._clients.resources import STREAM_HEARTBEAT
 from perpro._core import jose
 from perpro._core.encoding import b64decode, b64encode, dump_json, parse_json_object
 from perpro._core.errors import quote
+from perpro._service.background import wait_for_wake
 from perpro._service.database import Database
 from perpro._service.ids import new_id
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.tables import inbox
 
 _PAGE_BYTES = 1 << 20  # well inside gRPC's 4 MiB, however large the vouchers
+_LOOK_ANYWAY = 5
 
 _log = structlog.get_logger()
 
@@ -33,33 +38,37 @@ class Letter:
 
 
 class Inbox:
-    def __init__(self, database: Database, keys: Sequence[SealingKey], items_per_sender: int) -> None:
+    def __init__(self, database: Database, engine: str, keys: Sequence[SealingKey], items_per_sender: int) -> None:
         self._database = database
+        self._engine = engine
         self._keys = keys
         self._items_per_sender = items_per_sender
+        self._closed = False
 
     async def put(self, letter: Letter, topic: Sequence[str]) -> None:
         """Store a letter, unless one from the same sender on the same topic is waiting already."""
-        async with self._database.write() as connection:
+        news = _news_for(letter.recipient)
+        async with self._database.write(lock=news, announce=news) as connection:
             await self._insert(connection, letter, topic, self._items_per_sender)
 
     async def answer(self, request_id: str, letter: Letter) -> None:
         """Take a request out of the sender's inbox and store the answer to it: both, or neither."""
-        async with self._database.write() as connection:
-            if not await _delete(connection, letter.sender, request_id):
+        request = inbox.delete().where(self._of(letter.sender), inbox.c.id == request_id)
+        async with self._database.write(announce=_news_for(letter.recipient)) as connection:
+            if (await connection.execute(request)).rowcount == 0:
                 raise no_such_request()
             # Answers were asked for, so no bound applies: one must not be lost to a full inbox.
             await self._insert(connection, letter, ["answer", request_id], None)
 
     async def get(self, recipient: str, item_id: str) -> Letter | None:
-        query = inbox.select().where(inbox.c.recipient == recipient, inbox.c.id == item_id)
+        query = inbox.select().where(self._of(recipient), inbox.c.id == item_id)
         async with self._database.read() as connection:
             row = (await connection.execute(query)).first()
         return self._open(row) if row else None
 
     async def page(self, recipient: str, after: str, limit: int) -> tuple[list[pb.InboxItem], bool]:
         """Up to `limit` items, and whether more follow."""
-        query = inbox.select().where(inbox.c.recipient == recipient, inbox.c.id > after).order_by(inbox.c.id)
+        query = inbox.select().where(self._of(recipient), inbox.c.id > after).order_by(inbox.c.id)
         items: list[pb.InboxItem] = []
         size = 0
         async with self._database.read() as connection, connection.stream(query) as rows:
@@ -73,13 +82,39 @@ class Inbox:
 
     async def remove(self, recipient: str, item_id: str) -> None:
         async with self._database.write() as connection:
-            await _delete(connection, recipient, item_id)
+            await connection.execute(inbox.delete().where(self._of(recipient), inbox.c.id == item_id))
+
+    async def watch(self, recipient: str) -> AsyncGenerator[list[pb.InboxItem]]:
+        """Each item once, those that wait first. A batch comes at once, and then at least each heartbeat."""
+        sent: set[str] = set()
+        spoke_at = -math.inf
+        with self._database.changes(_news_for(recipient)) as changed:
+            while not self._closed:
+                # Replicas do not commit in the order of their ids, so no cursor can say what is new.
+                async with self._database.read() as connection:
+                    waiting = set(await connection.scalars(sa.select(inbox.c.id).where(self._of(recipient))))
+                new, sent = sorted(waiting - sent), waiting
+                for item_id in new:
+                    if letter := await self.get(recipient, item_id):
+                        spoke_at = time.monotonic()
+                        yield [letter.item]
+                if time.monotonic() - spoke_at >= STREAM_HEARTBEAT - _LOOK_ANYWAY:
+                    spoke_at = time.monotonic()
+                    yield []
+                await wait_for_wake(changed, _LOOK_ANYWAY)
+
+    def close_streams(self) -> None:
+        self._closed = True
+        self._database.wake(None)
+
+    def _of(self, recipient: str) -> sa.ColumnElement[bool]:
+        return sa.and_(inbox.c.engine == self._engine, inbox.c.recipient == recipient)
 
     async def _insert(
         self, connection: AsyncConnection, letter: Letter, topic: Sequence[str], bound: int | None
     ) -> None:
-        digest = hashlib.sha256(dump_json(topic)).hexdigest()
-        pair = (inbox.c.recipient == letter.recipient, inbox.c.sender == letter.sender)
+        digest = hashlib.sha256(dump_json([self._engine, *topic])).hexdigest()
+        pair = (self._of(letter.recipient), inbox.c.sender == letter.sender)
         if await connection.scalar(sa.select(inbox.c.id).where(*pair, inbox.c.topic == digest)):
             return
         if bound and (await connection.execute(sa.select(sa.func.count()).where(*pair))).scalar_one() >= bound:
@@ -95,7 +130,12 @@ class Inbox:
         sealed = jose.encrypt(dump_json(contents), self._keys[0])
         await connection.execute(
             inbox.insert().values(
-                id=new_id(), recipient=letter.recipient, sender=letter.sender, topic=digest, sealed=sealed
+                id=new_id(),
+                engine=self._engine,
+                recipient=letter.recipient,
+                sender=letter.sender,
+                topic=digest,
+                sealed=sealed,
             )
         )
 
@@ -117,6 +157,5 @@ def no_such_request() -> ServiceError:
     return ServiceError(404, "not_found", "Your inbox has no such renewal request. It may have been answered.")
 
 
-async def _delete(connection: AsyncConnection, recipient: str, item_id: str) -> bool:
-    result = await connection.execute(inbox.delete().where(inbox.c.recipient == recipient, inbox.c.id == item_id))
-    return result.rowcount > 0
+def _news_for(recipient: str) -> str:
+    return f"inbox of {recipient}"

@@ -83,5 +83,6 @@ class Renewals:
     async def _answer(self, case: Case, request: Letter, answer: pb.InboxItem) -> None:
         answer.engine = request.item.engine
         answer.received_at = int(case.now)
-        answer.renews = Voucher(request.expiring).unverified.id
+        old = Voucher(request.expiring).unverified
+        answer.renews, answer.renews_issuer = old.id, old.issuer
         await self._inbox.answer(request.item.id, Letter(case.caller, request.sender, answer))

@@ -1,75 +1,118 @@
-"""Revocations: on disk for good, and in memory for the verifier."""
+"""Revocations: on disk for good, and in each replica's memory for the verifier."""
 
+import math
 import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import asdict, dataclass
 
 import sqlalchemy as sa
 
 from perpro import Denied, Reason, Revocations
+from perpro._service.background import repeating
 from perpro._service.database import Database
+from perpro._service.ids import new_id
+from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.config import DAY, MAX_RENEWAL_WINDOW
 from perpro_sidecar.tables import revocation_serial, revocations
 
 # Past any window that could be configured, so that widening it later revives nothing.
 _KEPT_AFTER_EXPIRY = MAX_RENEWAL_WINDOW + DAY
-_MAX_STALENESS = 5.0
+_BATCH = 10_000
+_TOPIC = "revocations"
+
+_column = revocations.c
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """One voucher by its id, or all that were issued until a time."""
+
+    issuer: str
+    voucher_id: str | None = None
+    subject: str | None = None
+    issued_until: int | None = None
+    expires_at: int | None = None
+    """Without one, the record is kept for ever."""
 
 
 class RevocationList:
-    """Follows the database, so that a second process on the same one is never missed."""
-
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, engine: str, max_staleness: float) -> None:
         self._database = database
+        self._ours = _column.engine == engine
+        self._engine = engine
+        self._max_staleness = max_staleness
         self._known = Revocations()
-        self._serial = 0
-        self._confirmed_at = -float("inf")
+        self._last: tuple[int, str] | None = None
+        """The serial and id of the newest row read."""
+        self._confirmed_at = -math.inf
 
     @property
     def is_current(self) -> bool:
-        return time.monotonic() - self._confirmed_at <= _MAX_STALENESS
+        return time.monotonic() - self._confirmed_at <= self._max_staleness
 
     def current(self) -> Revocations:
+        """From memory: deciding a request never waits for the database."""
         if not self.is_current:
             message = "The sidecar cannot confirm that it knows every revocation. Try again shortly."
             raise Denied(Reason.UNAVAILABLE, message)
         return self._known
 
-    async def catch_up(self) -> None:
-        asked_at = time.monotonic()
-        column = revocations.c
-        query = sa.select(column.serial, column.issuer, column.voucher_id).where(column.serial > self._serial)
-        async with self._database.read() as connection:
-            rows = (await connection.execute(query)).all()
-        for serial, issuer, voucher_id in rows:
-            self._known.add(issuer, voucher_id)
-            self._serial = max(self._serial, serial)
-        self._confirmed_at = max(self._confirmed_at, asked_at)
+    @asynccontextmanager
+    async def following(self) -> AsyncIterator[None]:
+        """Load what is stored, and keep up with other replicas. Announcements make that quick; polling, sure."""
+        with self._database.changes(_TOPIC) as changed:
+            await self._catch_up()
+            async with repeating("following revocations", self._catch_up, min(1, self._max_staleness / 4), changed):
+                yield
 
-    async def revoke(self, issuer: str, voucher_id: str, expires_at: int | None, *, by: str, now: float) -> None:
-        """Return once the revocation is on disk and in force here. With no expiry it is kept for ever."""
-        column = revocations.c
-        repeat = sa.select(column.serial).where(
-            column.issuer == issuer,
-            column.voucher_id == voucher_id,
-            column.revoked_by == by,
-            column.expires_at.is_not_distinct_from(expires_at),
-        )
+    async def revoke(self, entry: Entry, *, by: str, now: float) -> None:
+        """Return once the revocation is on disk and in force here."""
+        values = {**asdict(entry), "engine": self._engine, "revoked_by": by}
+        repeat = sa.select(_column.serial).filter_by(**values)
         next_serial = revocation_serial.update().values(last=revocation_serial.c.last + 1)
-        async with self._database.write() as connection:
+        async with self._database.write(announce=_TOPIC) as connection:
             serial = await connection.scalar(next_serial.returning(revocation_serial.c.last))
             if await connection.scalar(repeat) is None:
-                await connection.execute(
-                    revocations.insert().values(
-                        serial=serial,
-                        issuer=issuer,
-                        voucher_id=voucher_id,
-                        revoked_by=by,
-                        revoked_at=int(now),
-                        expires_at=expires_at,
-                    )
-                )
-        self._known.add(issuer, voucher_id)
+                row = {**values, "serial": serial, "id": new_id(), "revoked_at": int(now)}
+                await connection.execute(revocations.insert(), row)
+        self._learn(entry.issuer, entry.voucher_id, entry.subject, entry.issued_until)
+
+    async def made_by(self, principal: str, after: str, limit: int) -> tuple[list[pb.Revocation], bool]:
+        """Up to `limit` of them, and whether more follow."""
+        shown = [_column[field.name] for field in pb.Revocation.DESCRIPTOR.fields]
+        query = sa.select(*shown).where(self._ours, _column.revoked_by == principal, _column.id > after)
+        async with self._database.read() as connection:
+            rows = (await connection.execute(query.order_by(_column.id).limit(limit + 1))).all()
+        return [pb.Revocation(**row._asdict()) for row in rows[:limit]], len(rows) > limit
 
     async def prune(self, now: float) -> None:
         """Drop the records of vouchers that can no longer be used or renewed."""
-        async with self._database.write() as connection:
-            await connection.execute(revocations.delete().where(revocations.c.expires_at < now - _KEPT_AFTER_EXPIRY))
+        stale = revocations.delete().where(self._ours, _column.expires_at < int(now) - _KEPT_AFTER_EXPIRY)
+        async with self._database.write(patience=None) as connection:
+            await connection.execute(stale)
+
+    async def _catch_up(self) -> None:
+        wanted = (_column[name] for name in ("serial", "id", "issuer", "voucher_id", "subject", "issued_until"))
+        query = sa.select(*wanted).where(self._ours).order_by(_column.serial).limit(_BATCH)
+        while True:
+            asked_at = time.monotonic()
+            async with self._database.read() as connection:
+                rows = (await connection.execute(query.where(_column.serial >= (self._last or (0,))[0]))).all()
+            if self._last is not None and (not rows or rows[0][:2] != self._last):
+                # The database has gone back in time, to a backup or a standby that lagged, and will hand
+                # out serials again that we have passed. Read it all anew, and forget nothing.
+                self._last = None
+                continue
+            for row in rows:
+                self._learn(*row[2:])
+            self._last = (rows[-1].serial, rows[-1].id) if rows else None
+            if len(rows) < _BATCH:
+                self._confirmed_at = asked_at
+                return
+
+    def _learn(self, issuer: str, voucher_id: str | None, subject: str | None, issued_until: int | None) -> None:
+        if voucher_id is not None:
+            self._known.add(issuer, voucher_id)
+        if issued_until is not None:
+            self._known.add_all(issuer, issued_until=issued_until, subject=subject)

@@ -7,7 +7,7 @@ from perpro._core.errors import quote
 from perpro._core.link import Link
 from perpro._core.verifier import check_engine, check_signature, follow_chain, read_leaf
 from perpro_sidecar.audit import Case
-from perpro_sidecar.revocation_list import RevocationList
+from perpro_sidecar.revocation_list import Entry, RevocationList
 
 
 class Revoking:
@@ -24,18 +24,40 @@ class Revoking:
         issuer = self._verifier.trust.principals.get(leaf.issuer)
         expires_at = leaf.expires_at if issuer and link.is_signed_by(issuer.keys) else None
         case.facts.update(issuer=leaf.issuer, revoked=leaf.id)
-        await self._revocations.revoke(leaf.issuer, leaf.id, expires_at, by=case.caller, now=case.now)
+        entry = Entry(leaf.issuer, voucher_id=leaf.id, subject=leaf.subject, expires_at=expires_at)
+        await self._revocations.revoke(entry, by=case.caller, now=case.now)
 
     async def by_id(self, case: Case, issuer: str, voucher_id: str) -> None:
-        if issuer != case.caller and not self._is_operator(case.caller):
-            message = "By its id, you can revoke only a voucher that you issued. Send the voucher itself."
-            raise Fault(Reason.WRONG_SUBJECT, message)
+        self._check_speaks_for(case, issuer)
         if not is_name(voucher_id):
             raise InputError("the id is not one that a voucher can have")
-        if issuer not in self._verifier.trust.principals:
-            raise InputError(f"there is no principal {quote(issuer)}")
         case.facts.update(issuer=issuer, revoked=voucher_id)
-        await self._revocations.revoke(issuer, voucher_id, None, by=case.caller, now=case.now)
+        await self._revocations.revoke(Entry(issuer, voucher_id=voucher_id), by=case.caller, now=case.now)
+
+    async def all_issued(self, case: Case, issuer: str, subject: str | None, issuer_time: int | None) -> int:
+        """Gives the latest `iat` that is cut off."""
+        self._check_speaks_for(case, issuer)
+        if subject is not None:
+            self._check_enrolled(subject)
+        # A voucher that works now may be dated up to a leeway ahead, unless its issuer's clock says otherwise.
+        now = int(case.now)
+        latest = now + self._verifier.limits.leeway
+        issued_until = latest if issuer_time is None else min(max(issuer_time, now), latest)
+        case.facts.update(issuer=issuer, subject=subject or "", issued_until=str(issued_until))
+        entry = Entry(issuer, subject=subject, issued_until=issued_until)
+        await self._revocations.revoke(entry, by=case.caller, now=case.now)
+        return issued_until
+
+    def _check_speaks_for(self, case: Case, issuer: str) -> None:
+        if issuer != case.caller and not self._is_operator(case.caller):
+            message = "Without the voucher itself, you can revoke only what you issued. Send the voucher."
+            raise Fault(Reason.WRONG_SUBJECT, message)
+        self._check_enrolled(issuer)
+
+    def _check_enrolled(self, name: str) -> None:
+        """A misspelt name would revoke nothing, and look like success."""
+        if name not in self._verifier.trust.principals:
+            raise InputError(f"there is no principal {quote(name)}")
 
     def _check_may_revoke(self, case: Case, link: Link) -> None:
         """Check as much as it takes to know the caller's standing. A voucher need not be valid to be revoked."""

@@ -15,6 +15,7 @@ from perpro.v1 import voucher_service_pb2 as pb
 from perpro.v1.voucher_service_pb2_grpc import add_VoucherServiceServicer_to_server
 from perpro_sidecar.audit import open_audit_log
 from perpro_sidecar.config import SidecarConfig, load_signer, load_verifier
+from perpro_sidecar.deciding import Decider
 from perpro_sidecar.delegation import Delegations
 from perpro_sidecar.inbox import Inbox
 from perpro_sidecar.renewals import Renewals
@@ -22,9 +23,9 @@ from perpro_sidecar.revocation_list import RevocationList
 from perpro_sidecar.revoking import Revoking
 from perpro_sidecar.service import VoucherService
 from perpro_sidecar.tables import open_store
+from perpro_sidecar.tickets import Tickets
 
 _SERVICE = pb.DESCRIPTOR.services_by_name["VoucherService"].full_name
-_CATCH_UP_PAUSE = 0.05
 
 
 @asynccontextmanager
@@ -35,10 +36,10 @@ async def run_sidecar(config: SidecarConfig, clock: Callable[[], float] = time.t
     async with AsyncExitStack() as stack:
         audit = stack.enter_context(open_audit_log(config.audit_log, config.engine))
         database = await stack.enter_async_context(open_store(config.database))
-        revocations = RevocationList(database)
+        revocations = RevocationList(database, config.engine, config.limits.staleness)
         await revocations.prune(clock())
-        await revocations.catch_up()
-        inbox = Inbox(database, verifier.sealing_keys, config.limits.inbox_items_per_sender)
+        await stack.enter_async_context(revocations.following())
+        inbox = Inbox(database, config.engine, verifier.sealing_keys, config.limits.inbox_items_per_sender)
         delegations = Delegations(verifier, revocations, inbox, signer)
         service = VoucherService(
             verifier=verifier,
@@ -47,8 +48,8 @@ async def run_sidecar(config: SidecarConfig, clock: Callable[[], float] = time.t
             delegations=delegations,
             renewals=Renewals(verifier, revocations, inbox, delegations, config.limits.renewal_window),
             revoking=Revoking(verifier, revocations),
-            audit=audit,
-            clock=clock,
+            tickets=Tickets(verifier.sealing_keys),
+            decider=Decider(verifier.trust, audit, clock),
         )
 
         # By default a second server would silently share the port.
@@ -59,10 +60,10 @@ async def run_sidecar(config: SidecarConfig, clock: Callable[[], float] = time.t
         address = _bind(server, config.listen)
 
         await report_health()
-        await stack.enter_async_context(repeating("following revocations", revocations.catch_up, _CATCH_UP_PAUSE))
         await stack.enter_async_context(repeating("reporting health", report_health, 0.2))
         await server.start()
         stack.push_async_callback(server.stop, 5)
+        stack.callback(inbox.close_streams)
         yield address
 
 

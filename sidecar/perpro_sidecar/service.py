@@ -1,44 +1,26 @@
-"""The gRPC handlers. They translate; every one that decides goes through `_decide`."""
+"""The gRPC handlers. They translate; every one that decides does so through the `Decider`."""
 
 import json
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import AsyncIterator, Iterable
+from contextlib import aclosing, suppress
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
 
-import grpc
-import structlog
-
-from perpro import Credentials, Denied, InputError, Reason, ServiceError, Verifier
-from perpro._clients.messages import denial_message
+from perpro import Denied, InputError, Reason, ServiceError, Verifier
 from perpro._core.chain import Chain
 from perpro._core.verifier import check_caveats, check_engine, check_request, check_target, check_voucher
+from perpro._service.database import DatabaseError
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro.v1.voucher_service_pb2_grpc import VoucherServiceServicer
-from perpro_sidecar.audit import AuditLog, Case
+from perpro_sidecar.audit import Case
+from perpro_sidecar.deciding import Context, Decider
 from perpro_sidecar.delegation import Delegations
 from perpro_sidecar.inbox import Inbox
 from perpro_sidecar.renewals import Renewals
 from perpro_sidecar.revocation_list import RevocationList
 from perpro_sidecar.revoking import Revoking
-
-Context = grpc.aio.ServicerContext[Any, Any]
+from perpro_sidecar.tickets import Ticket, Tickets
 
 _DEFAULT_PAGE, _MAX_PAGE = 50, 200
-_STATUS_CODES = {
-    400: grpc.StatusCode.INVALID_ARGUMENT,
-    404: grpc.StatusCode.NOT_FOUND,
-    429: grpc.StatusCode.RESOURCE_EXHAUSTED,
-}
-
-_log = structlog.get_logger()
-
-
-class _Decided(Protocol):
-    @property
-    def decision(self) -> pb.Decision: ...
-
-
-_Response = TypeVar("_Response", bound=_Decided)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,8 +31,8 @@ class VoucherService(VoucherServiceServicer):
     delegations: Delegations
     renewals: Renewals
     revoking: Revoking
-    audit: AuditLog
-    clock: Callable[[], float]
+    tickets: Tickets
+    decider: Decider
 
     async def Verify(self, request: pb.VerifyRequest, context: Context) -> pb.VerifyResponse:
         async def verify(case: Case) -> pb.VerifyResponse:
@@ -60,7 +42,7 @@ class VoucherService(VoucherServiceServicer):
             links = _granted(request.links, chain)
             return pb.VerifyResponse(subject=chain.leaf.subject, tenant=chain.tenant, links=links)
 
-        return await self._decide(pb.VerifyResponse, request.credentials, context, verify)
+        return await self.decider.for_caller(pb.VerifyResponse, request.credentials, context, verify)
 
     async def FilterLinks(self, request: pb.FilterLinksRequest, context: Context) -> pb.FilterLinksResponse:
         async def filter_links(case: Case) -> pb.FilterLinksResponse:
@@ -70,7 +52,7 @@ class VoucherService(VoucherServiceServicer):
             check_caveats(chain)
             return pb.FilterLinksResponse(links=_granted(request.links, chain))
 
-        return await self._decide(pb.FilterLinksResponse, request.credentials, context, filter_links)
+        return await self.decider.for_caller(pb.FilterLinksResponse, request.credentials, context, filter_links)
 
     async def Delegate(self, request: pb.DelegateRequest, context: Context) -> pb.DelegateResponse:
         async def delegate(case: Case) -> pb.DelegateResponse:
@@ -82,22 +64,22 @@ class VoucherService(VoucherServiceServicer):
                 await self.delegations.deliver(case, voucher.token)
             return pb.DelegateResponse(voucher=voucher.token, delivered=ours)
 
-        return await self._decide(pb.DelegateResponse, request.credentials, context, delegate)
+        return await self.decider.for_caller(pb.DelegateResponse, request.credentials, context, delegate)
 
     async def Renew(self, request: pb.RenewRequest, context: Context) -> pb.RenewResponse:
         async def renew(case: Case) -> None:
             await self.renewals.ask(case, request.voucher)
 
-        return await self._decide(pb.RenewResponse, request.credentials, context, renew)
+        return await self.decider.for_caller(pb.RenewResponse, request.credentials, context, renew)
 
     async def AnswerRenewal(self, request: pb.AnswerRenewalRequest, context: Context) -> pb.AnswerRenewalResponse:
         async def answer(case: Case) -> None:
             if request.decline:
-                await self.renewals.decline(case, request.item_id)
+                await self.renewals.decline(case, _id(request.item_id))
             else:
-                await self.renewals.approve(case, request.item_id, request.voucher)
+                await self.renewals.approve(case, _id(request.item_id), request.voucher)
 
-        return await self._decide(pb.AnswerRenewalResponse, request.credentials, context, answer)
+        return await self.decider.for_caller(pb.AnswerRenewalResponse, request.credentials, context, answer)
 
     async def Revoke(self, request: pb.RevokeRequest, context: Context) -> pb.RevokeResponse:
         async def revoke(case: Case) -> None:
@@ -106,26 +88,91 @@ class VoucherService(VoucherServiceServicer):
             else:
                 await self.revoking.by_token(case, request.voucher)
 
-        return await self._decide(pb.RevokeResponse, request.credentials, context, revoke)
+        return await self.decider.for_caller(pb.RevokeResponse, request.credentials, context, revoke)
+
+    async def RevokeAll(self, request: pb.RevokeAllRequest, context: Context) -> pb.RevokeAllResponse:
+        async def revoke_all(case: Case) -> pb.RevokeAllResponse:
+            issuer_time = request.issuer_time if request.HasField("issuer_time") else None
+            issuer, subject = request.issuer or case.caller, request.subject or None
+            return pb.RevokeAllResponse(issued_until=await self.revoking.all_issued(case, issuer, subject, issuer_time))
+
+        return await self.decider.for_caller(pb.RevokeAllResponse, request.credentials, context, revoke_all)
+
+    async def ListRevocations(self, request: pb.ListRevocationsRequest, context: Context) -> pb.ListRevocationsResponse:
+        async def list_revocations(case: Case) -> pb.ListRevocationsResponse:
+            items, more = await self.revocations.made_by(case.caller, _id(request.after), _page_size(request.limit))
+            return pb.ListRevocationsResponse(items=items, more=more)
+
+        return await self.decider.for_caller(pb.ListRevocationsResponse, request.credentials, context, list_revocations)
 
     async def ListInbox(self, request: pb.ListInboxRequest, context: Context) -> pb.ListInboxResponse:
         async def list_inbox(case: Case) -> pb.ListInboxResponse:
-            limit = min(request.limit or _DEFAULT_PAGE, _MAX_PAGE)
-            items, more = await self.inbox.page(case.caller, request.after, limit)
+            items, more = await self.inbox.page(case.caller, _id(request.after), _page_size(request.limit))
             return pb.ListInboxResponse(items=items, more=more)
 
-        return await self._decide(pb.ListInboxResponse, request.credentials, context, list_inbox)
+        return await self.decider.for_caller(pb.ListInboxResponse, request.credentials, context, list_inbox)
+
+    async def WatchInbox(self, request: pb.WatchInboxRequest, context: Context) -> AsyncIterator[pb.WatchInboxResponse]:
+        async with aclosing(self.inbox.watch(request.credentials.principal)) as batches:
+
+            async def open_stream(case: Case) -> pb.WatchInboxResponse:
+                return pb.WatchInboxResponse(items=await anext(batches, []))
+
+            first = await self.decider.for_caller(pb.WatchInboxResponse, request.credentials, context, open_stream)
+            yield first
+            if first.decision.allowed:
+                with suppress(DatabaseError):  # the stream ends, and the client opens another
+                    async for items in batches:
+                        yield pb.WatchInboxResponse(decision=first.decision, items=items)
 
     async def Acknowledge(self, request: pb.AcknowledgeRequest, context: Context) -> pb.AcknowledgeResponse:
         async def acknowledge(case: Case) -> None:
-            await self.inbox.remove(case.caller, request.item_id)
+            await self.inbox.remove(case.caller, _id(request.item_id))
 
-        return await self._decide(pb.AcknowledgeResponse, request.credentials, context, acknowledge)
+        return await self.decider.for_caller(pb.AcknowledgeResponse, request.credentials, context, acknowledge)
+
+    async def Subscribe(self, request: pb.SubscribeRequest, context: Context) -> pb.SubscribeResponse:
+        async def subscribe(case: Case) -> pb.SubscribeResponse:
+            asked = ("voucher", "engine", "workflow", "action", "url", "resource")
+            ticket = Ticket(presenter=case.caller, **{name: getattr(request, name) for name in asked})
+            self._subscribed(case, ticket)
+            if not self._may_post_to(ticket):
+                message = "The trust file does not list this URL for you. Ask the operator to add it to your webhooks."
+                raise ServiceError(409, "conflict", message)
+            return pb.SubscribeResponse(ticket=self.tickets.wrap(ticket), secret=ticket.secret)
+
+        return await self.decider.for_caller(pb.SubscribeResponse, request.credentials, context, subscribe)
+
+    async def VerifySubscription(
+        self, request: pb.VerifySubscriptionRequest, context: Context
+    ) -> pb.VerifySubscriptionResponse:
+        async def verify(case: Case) -> pb.VerifySubscriptionResponse:
+            ticket = self.tickets.unwrap(request.ticket)
+            if ticket is None or (ticket.url, ticket.resource) != (request.url, request.resource):
+                raise Denied(Reason.BAD_CREDENTIALS, "The ticket is not this sidecar's, for this use. Subscribe again.")
+            case.caller = ticket.presenter
+            chain = self._subscribed(case, ticket)
+            if not self._may_post_to(ticket):
+                raise Denied(Reason.WRONG_TARGET, "The trust file no longer lists the URL. Subscribe with another.")
+            return pb.VerifySubscriptionResponse(secret=ticket.secret, tenant=chain.tenant)
+
+        return await self.decider.for_anyone(pb.VerifySubscriptionResponse, context, verify)
 
     async def GetSealingKeys(self, request: pb.GetSealingKeysRequest, context: Context) -> pb.GetSealingKeysResponse:
         keys = self.verifier.trust.engines[self.verifier.engine].sealing_keys
         jwks = json.dumps({"keys": [key.to_jwk() for key in keys]})
         return pb.GetSealingKeysResponse(engine=self.verifier.engine, jwks=jwks)
+
+    def _subscribed(self, case: Case, ticket: Ticket) -> Chain:
+        case.facts.update(
+            engine=ticket.engine, workflow=ticket.workflow, action=ticket.action, resource=ticket.resource
+        )
+        chain = self._presented(case, ticket.voucher)
+        check_request(chain, ticket.engine, ticket.workflow, ticket.action)
+        return chain
+
+    def _may_post_to(self, ticket: Ticket) -> bool:
+        return ticket.url in self.verifier.trust.principals[ticket.presenter].webhooks
 
     def _presented(self, case: Case, token: str) -> Chain:
         chain = check_voucher(self.verifier, token, case.caller, case.now, self.revocations.current(), case.trail)
@@ -133,46 +180,16 @@ class VoucherService(VoucherServiceServicer):
         check_engine(chain.leaf, self.verifier.engine)
         return chain
 
-    async def _decide(
-        self,
-        response_type: type[_Response],
-        credentials: pb.Credentials,
-        context: Context,
-        work: Callable[[Case], Awaitable[_Response | None]],
-    ) -> _Response:
-        """Authenticate, do the work, and record the outcome. Nothing else in the sidecar says "allowed"."""
-        case = Case(rpc=response_type.__name__.removesuffix("Response"), now=self.clock())
-        try:
-            if not self.verifier.trust.authenticate(Credentials(credentials.principal, credentials.secret)):
-                raise Denied(Reason.BAD_CREDENTIALS, "The name or the secret is wrong. Check both.")
-            case.caller = credentials.principal
-            response = await work(case) or response_type()
-            self.audit.record(case, None)  # inside the try: what cannot be recorded is not allowed
-        except Denied as denial:
-            return self._deny(response_type, case, denial)
-        except (InputError, ServiceError) as error:
-            refusal = error if isinstance(error, ServiceError) else ServiceError(400, "bad_request", str(error))
-            self._record_refusal(case, refusal.reason)
-            await context.abort(_STATUS_CODES[refusal.status], refusal.message)
-        except Exception as error:
-            _log.error("a call failed", rpc=case.rpc, decision_id=case.id, exc_info=error)
-            message = "The sidecar could not decide. Try again shortly."
-            return self._deny(response_type, case, Denied(Reason.UNAVAILABLE, message))
-        response.decision.CopyFrom(pb.Decision(allowed=True, id=case.id))
-        return response
-
-    def _deny(self, response_type: type[_Response], case: Case, denial: Denied) -> _Response:
-        self._record_refusal(case, denial)
-        response = response_type()
-        response.decision.CopyFrom(denial_message(denial.reason, denial.message, case.id))
-        return response
-
-    def _record_refusal(self, case: Case, refusal: Denied | str) -> None:
-        try:
-            self.audit.record(case, refusal)
-        except OSError as error:
-            _log.error("the audit log cannot be written", decision_id=case.id, cause=error.strerror)
-
 
 def _granted(links: Iterable[pb.Link], chain: Chain) -> list[pb.Link]:
     return [link for link in links if link.action in chain.leaf.actions]
+
+
+def _page_size(limit: int) -> int:
+    return min(limit or _DEFAULT_PAGE, _MAX_PAGE)
+
+
+def _id(text: str) -> str:
+    if "\0" in text:  # PostgreSQL would fail on it, which would pass for an outage
+        raise InputError("an id cannot hold a NUL character")
+    return text

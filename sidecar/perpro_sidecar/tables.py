@@ -9,25 +9,32 @@ from perpro._service.database import Database, open_database
 
 metadata = sa.MetaData()
 
+# A row has either a voucher_id or an issued_until.
 revocations = sa.Table(
     "revocations",
     metadata,
     sa.Column("serial", sa.BigInteger, primary_key=True, autoincrement=False),
+    sa.Column("id", sa.Text, nullable=False),
+    sa.Column("engine", sa.Text, nullable=False),
     sa.Column("issuer", sa.Text, nullable=False),
-    sa.Column("voucher_id", sa.Text, nullable=False),
+    sa.Column("voucher_id", sa.Text),
+    sa.Column("subject", sa.Text),
+    sa.Column("issued_until", sa.BigInteger),
     sa.Column("revoked_by", sa.Text, nullable=False),
     sa.Column("revoked_at", sa.BigInteger, nullable=False),
     sa.Column("expires_at", sa.BigInteger),
     sa.Index("revocations_by_voucher", "issuer", "voucher_id"),
+    sa.Index("revocations_by_revoker", "revoked_by", "id"),
 )
 
-# One row. A writer holds its lock until it commits, so serials appear in order and none is skipped.
+# One row. A writer holds its lock until it commits, so serials appear in order, which a sequence's do not.
 revocation_serial = sa.Table("revocation_serial", metadata, sa.Column("last", sa.BigInteger, nullable=False))
 
 inbox = sa.Table(
     "inbox",
     metadata,
     sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("engine", sa.Text, nullable=False),
     sa.Column("recipient", sa.Text, nullable=False),
     sa.Column("sender", sa.Text, nullable=False),
     sa.Column("topic", sa.Text, nullable=False),
@@ -38,4 +45,4 @@ inbox = sa.Table(
 
 
 def open_store(url: str) -> AbstractAsyncContextManager[Database]:
-    return open_database(url, "sidecar", Path(__file__).with_name("migrations"))
+    return open_database(url, "sidecar", Path(__file__).with_name("migrations"), watch=True)

@@ -2,7 +2,7 @@
 
 from aiohttp import web
 
-from perpro import Activation, InputError, Progress, Signal, State, Task
+from perpro import Activation, InputError, Signal, State, Task
 from perpro_gateway import bodies, hal
 from perpro_gateway import operations as op
 from perpro_gateway.guard import Grant, Guard, wrong_state
@@ -99,12 +99,8 @@ async def _signal(grant: Grant, record: Record) -> web.Response:
 
 async def _inspect(grant: Grant, record: Record) -> web.Response:
     record = await grant.activations.inspect(record)
-    links = hal.with_self(grant.links(op.ON_ACTIVATION, record.state, id=record.id), op.INSPECT)
-    return hal.reply(
-        Progress(
-            id=record.id, state=record.state, steps=list(record.steps), variables=dict(record.variables), links=links
-        )
-    )
+    links = hal.with_self(grant.links([*op.ON_ACTIVATION, op.OBSERVERS], record.state, id=record.id), op.INSPECT)
+    return hal.reply(record.progress.model_copy(update={"links": links}))
 
 
 def _queued(grant: Grant, record: Record, *, before: Record) -> web.Response:

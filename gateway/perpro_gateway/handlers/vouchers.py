@@ -1,23 +1,29 @@
 """Delegation, revocation, renewal and the inbox. Each is passed to a sidecar, which decides."""
 
-import asyncio
+from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
+from typing import TypeVar
 
 from aiohttp import web
 
-from perpro import Denied, InboxItem, Reason, SidecarClient
+from perpro import InboxItem, Revocation, SidecarClient
 from perpro_gateway import bodies, hal
 from perpro_gateway import operations as op
+from perpro_gateway.events import Events
 from perpro_gateway.guard import Guard, Relay
 from perpro_gateway.hal import Paging
 from perpro_gateway.incoming import claimed_target
+
+_Item = TypeVar("_Item", InboxItem, Revocation)
 
 
 def add_routes(guard: Guard) -> None:
     guard.relay(op.DELIVER, _deliver)
     guard.relay(op.REVOKE, _revoke)
+    guard.relay(op.REVOCATIONS, _revocations)
     guard.relay(op.RENEW, _renew)
     guard.relay(op.INBOX, _inbox)
+    guard.relay(op.WATCH, _watch)
     guard.relay(op.ACKNOWLEDGE, _acknowledge)
     guard.relay(op.APPROVE, _approve)
     guard.relay(op.DECLINE, _decline)
@@ -30,12 +36,26 @@ async def _deliver(relay: Relay) -> web.Response:
 
 
 async def _revoke(relay: Relay) -> web.Response:
-    body = relay.request.body(bodies.Revocation)
+    body, outcome = relay.request.body(bodies.Revoking), {}
     if body.voucher is not None:
         await _sidecar_for(relay, body.voucher).revoke(relay.credentials, body.voucher)
+    elif body.id is not None:
+        await relay.sidecars.of(body.engine or "").revoke_id(relay.credentials, body.id, issuer=body.issuer)
     else:
-        await relay.sidecars.of(body.engine or "").revoke_id(relay.credentials, body.id or "", issuer=body.issuer)
-    return hal.reply({"status": "revoked"}, op.REVOKE.status)
+        cutoffs = await relay.sidecars.ask_each(
+            body.engine,
+            lambda sidecar: sidecar.revoke_all(
+                relay.credentials, subject=body.subject, issuer=body.issuer, issuer_time=body.issuer_time
+            ),
+        )
+        outcome = {"issued_until": max(cutoffs.values()), "engines": list(cutoffs)}
+    return hal.reply({"status": "revoked", **outcome}, op.REVOKE.status)
+
+
+async def _revocations(relay: Relay) -> web.Response:
+    paging = relay.request.paging()
+    items = await _merged(relay, paging, lambda sidecar: sidecar.revocations(relay.credentials, after=paging.after))
+    return paging.reply(op.REVOCATIONS, [(item.id, item) for item in items])
 
 
 async def _renew(relay: Relay) -> web.Response:
@@ -47,18 +67,20 @@ async def _renew(relay: Relay) -> web.Response:
 
 
 async def _inbox(relay: Relay) -> web.Response:
-    paging, query = relay.request.paging(), relay.request.query
-    engines = [query["engine"]] if "engine" in query else relay.sidecars.engines
-    pages = await asyncio.gather(*(_inbox_at(relay, engine, paging) for engine in engines))
-    denials = [page for page in pages if isinstance(page, Denied)]
-    # A principal need not be enrolled at every engine, but an inbox that could not be read is no empty one.
-    for denial in denials:
-        if denial.reason is not Reason.BAD_CREDENTIALS:
-            raise denial
-    if len(denials) == len(pages):
-        raise denials[0]
-    items = sorted((item for page in pages if isinstance(page, list) for item in page), key=lambda item: item.id)
+    paging = relay.request.paging()
+    items = await _merged(relay, paging, lambda sidecar: sidecar.inbox(relay.credentials, after=paging.after))
     return paging.reply(op.INBOX, [(item.id, _linked(item)) for item in items])
+
+
+async def _watch(relay: Relay) -> Events:
+    sidecar = relay.sidecars.of(relay.request.parameters["engine"])
+
+    async def events() -> Events:
+        async with aclosing(sidecar._inbox_batches(relay.credentials)) as batches:
+            async for batch in batches:
+                yield [_linked(item) for item in batch]
+
+    return events()
 
 
 async def _acknowledge(relay: Relay) -> web.Response:
@@ -87,17 +109,22 @@ def _item(relay: Relay) -> tuple[SidecarClient, str]:
     return relay.sidecars.of(relay.request.parameters["engine"]), relay.request.parameters["id"]
 
 
-async def _inbox_at(relay: Relay, engine: str, paging: Paging) -> list[InboxItem] | Denied:
-    items = []
-    try:
-        async with aclosing(relay.sidecars.of(engine).inbox(relay.credentials, after=paging.after)) as stream:
+async def _merged(
+    relay: Relay, paging: Paging, listing: Callable[[SidecarClient], AsyncGenerator[_Item]]
+) -> list[_Item]:
+    """The start of a list that each sidecar has a part of."""
+
+    async def first_items(sidecar: SidecarClient) -> list[_Item]:
+        items = []
+        async with aclosing(listing(sidecar)) as stream:
             async for item in stream:
                 items.append(item)
                 if len(items) == paging.wanted:
                     break
-    except Denied as denial:
-        return denial
-    return items
+        return items
+
+    parts = await relay.sidecars.ask_each(relay.request.query.get("engine"), first_items)
+    return sorted((item for part in parts.values() for item in part), key=lambda item: item.id)
 
 
 def _linked(item: InboxItem) -> InboxItem:

@@ -1,7 +1,10 @@
 """The REST client."""
 
+import asyncio
 import json
-from collections.abc import AsyncGenerator, Mapping, Sequence
+import time
+from collections.abc import AsyncGenerator, AsyncIterator, Mapping, Sequence
+from contextlib import asynccontextmanager
 from typing import Any, Self, TypeVar
 from urllib.parse import quote
 
@@ -9,7 +12,17 @@ import aiohttp
 from pydantic import BaseModel, ValidationError
 from yarl import URL
 
-from perpro._clients.resources import Activation, Deployment, InboxItem, Progress, Signal, Task
+from perpro._clients.resources import (
+    STREAM_SILENCE,
+    Activation,
+    Deployment,
+    InboxItem,
+    Observer,
+    Progress,
+    Revocation,
+    Signal,
+    Task,
+)
 from perpro._core.credentials import Credentials, basic_authorization
 from perpro._core.errors import Denied, InputError, Reason, ServiceError
 from perpro._core.keys import SealingKey
@@ -31,6 +44,8 @@ class GatewayClient:
         self._session = aiohttp.ClientSession(
             headers={"Authorization": basic_authorization(credentials)},
             timeout=aiohttp.ClientTimeout(total=timeout),
+            connector=aiohttp.TCPConnector(limit=0),  # open streams must not use up the connections for calls
+            read_bufsize=1 << 20,  # an event is one line, with a whole voucher in it
         )
 
     async def __aenter__(self) -> Self:
@@ -97,6 +112,19 @@ class GatewayClient:
         path = _path("activations", activation_id, "signals", name)
         return _read(Activation, await self._send("POST", path, voucher, {"value": value}))
 
+    # Observers
+
+    async def observe(self, voucher: Voucher, activation_id: str, url: str) -> Observer:
+        """Have progress posted to `url`, which the trust file must list for you. Keep the result's `secret`."""
+        path = _path("progress", activation_id, "observers")
+        return _read(Observer, await self._send("POST", path, voucher, {"url": url}))
+
+    def observers(self, voucher: Voucher, activation_id: str) -> AsyncGenerator[Observer]:
+        return self._pages(_path("progress", activation_id, "observers"), "observers", Observer, voucher)
+
+    async def unobserve(self, voucher: Voucher, activation_id: str, observer_id: str) -> None:
+        await self._send("DELETE", _path("progress", activation_id, "observers", observer_id), voucher)
+
     # Deployments
 
     async def deploy(self, voucher: Voucher, definition: Any, *, replacing: str | None = None) -> Deployment:
@@ -123,6 +151,27 @@ class GatewayClient:
         """Revoke a voucher of which you have no copy: one that you issued or, as an operator, anyone's."""
         await self._send("POST", "/revocations", body={"engine": engine, "id": voucher_id, "issuer": issuer})
 
+    async def revoke_all(
+        self, *, subject: str | None = None, engine: str | None = None, issuer: str | None = None
+    ) -> int:
+        """Revoke all that you have issued so far, or as an operator all that `issuer` has.
+
+        Gives the latest `iat` that is cut off. For your own vouchers this machine's clock is taken to be
+        the one that dated them, and the call returns when that second is over.
+        """
+        now = int(time.time()) if issuer is None else None
+        body = {"all": True, "subject": subject, "engine": engine, "issuer": issuer, "issuer_time": now}
+        issued_until = (await self._send("POST", "/revocations", body=body)).get("issued_until")
+        if not isinstance(issued_until, int):
+            raise _not_a_gateway()
+        if 0 < (left := issued_until + 1 - time.time()) <= 2:
+            await asyncio.sleep(left)
+        return issued_until
+
+    def revocations(self, engine: str | None = None) -> AsyncGenerator[Revocation]:
+        """The revocations that you have made, at one engine or at all, oldest first."""
+        return self._pages("/revocations" + _only(engine), "revocations", Revocation)
+
     async def renew(self, voucher: Voucher) -> None:
         """Ask for more time. The answer comes to your inbox."""
         await self._send("POST", "/renewals", body={"voucher": voucher.token})
@@ -136,8 +185,19 @@ class GatewayClient:
 
     def inbox(self, engine: str | None = None) -> AsyncGenerator[InboxItem]:
         """Your items at one engine or at all, oldest first. They stay until acknowledged."""
-        query = "" if engine is None else f"?engine={quote(engine, safe='')}"
-        return self._pages(f"/inbox{query}", "items", InboxItem)
+        return self._pages("/inbox" + _only(engine), "items", InboxItem)
+
+    async def watch_inbox(self, engine: str) -> AsyncGenerator[InboxItem]:
+        """What is in your inbox at one engine, and then each item as it arrives. It ends only by raising."""
+        timeout = aiohttp.ClientTimeout(sock_connect=STREAM_SILENCE, sock_read=STREAM_SILENCE)
+        async with self._request("GET", _path("inbox", engine, "stream"), timeout=timeout) as reply:
+            if reply.content_type != "text/event-stream":
+                _document(reply.status, await reply.read())
+                raise _not_a_gateway(reply.status)
+            async for line in reply.content:
+                if line.startswith(b"data:") and line.endswith(b"\n"):
+                    yield _read(InboxItem, _document(200, line.removeprefix(b"data:")))
+        raise ServiceError(503, "gateway_unreachable", "The gateway has ended the stream. Open it again.")
 
     async def acknowledge(self, item: InboxItem) -> None:
         await self._send("DELETE", _path("inbox", item.engine, item.id))
@@ -172,26 +232,39 @@ class GatewayClient:
         headers: Mapping[str, str] | None = None,
     ) -> dict[str, Any]:
         headers = {**(headers or {}), **({"Voucher": voucher.token} if voucher else {})}
+        async with self._request(method, path, json=body, headers=headers) as reply:
+            return _document(reply.status, await reply.read())
+
+    @asynccontextmanager
+    async def _request(self, method: str, path: str, **options: Any) -> AsyncIterator[aiohttp.ClientResponse]:
         url = URL(self._base + path, encoded=True)
         try:
-            async with self._session.request(method, url, json=body, headers=headers, allow_redirects=False) as reply:
-                status, data = reply.status, await reply.read()
+            async with self._session.request(method, url, allow_redirects=False, **options) as reply:
+                yield reply
         except (aiohttp.ClientError, TimeoutError) as error:
             cause = "timed out" if isinstance(error, TimeoutError) else type(error).__name__
             message = f"The gateway at {self._base} did not answer ({cause}). Check that it is running."
             raise ServiceError(503, "gateway_unreachable", message) from None
-        try:
-            document = json.loads(data or "{}")
-        except ValueError:
-            raise _not_a_gateway(status) from None
-        if not isinstance(document, dict) or (status >= 300 and not isinstance(document.get("reason"), str)):
-            raise _not_a_gateway(status)
-        if status < 300:
-            return document
-        reason, detail = document["reason"], str(document.get("detail", ""))
-        if reason in _DENIALS:
-            raise Denied(Reason(reason), detail, document.get("decision_id"))
-        raise ServiceError(status, reason, detail)
+
+
+def _document(status: int, data: bytes) -> dict[str, Any]:
+    """A reply's JSON. A problem is raised."""
+    try:
+        document = json.loads(data or "{}")
+    except ValueError:
+        raise _not_a_gateway(status) from None
+    if not isinstance(document, dict) or (status >= 300 and not isinstance(document.get("reason"), str)):
+        raise _not_a_gateway(status)
+    if status < 300:
+        return document
+    reason, detail = document["reason"], str(document.get("detail", ""))
+    if reason in _DENIALS:
+        raise Denied(Reason(reason), detail, document.get("decision_id"))
+    raise ServiceError(status, reason, detail)
+
+
+def _only(engine: str | None) -> str:
+    return "" if engine is None else f"?engine={quote(engine, safe='')}"
 
 
 def check_url(text: str) -> str:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from perpro._clients.resources import InboxItem
+from perpro._clients.resources import InboxItem, Revocation
 from perpro._core.credentials import Credentials
 from perpro._core.decision import Decision
 from perpro._core.errors import Reason
@@ -46,6 +46,7 @@ def renewal_message(request: RenewalRequest) -> pb.RenewalRequest:
         workflow=request.workflow,
         actions=request.actions,
         expires_at=request.expires_at,
+        granted_at=request.granted_at,
         depth=request.depth,
         via=request.via,
         parent=request.parent.token if request.parent else "",
@@ -60,6 +61,7 @@ def read_renewal(message: pb.RenewalRequest) -> RenewalRequest:
         workflow=message.workflow,
         actions=tuple(message.actions),
         expires_at=message.expires_at,
+        granted_at=message.granted_at,
         depth=message.depth if message.HasField("depth") else None,
         via=tuple(message.via),
         parent=Voucher(message.parent) if message.parent else None,
@@ -77,5 +79,18 @@ def read_inbox_item(message: pb.InboxItem) -> InboxItem | None:
         received_at=message.received_at,
         voucher=Voucher(message.voucher) if message.voucher else None,
         renews=message.renews or None,
+        renews_issuer=message.renews_issuer or None,
         request=read_renewal(message.request) if message.HasField("request") else None,
+    )
+
+
+def read_revocation(message: pb.Revocation) -> Revocation:
+    return Revocation(
+        id=message.id,
+        engine=message.engine,
+        revoked_at=message.revoked_at,
+        issuer=message.issuer,
+        voucher_id=message.voucher_id or None,
+        subject=message.subject or None,
+        issued_until=message.issued_until if message.HasField("issued_until") else None,
     )

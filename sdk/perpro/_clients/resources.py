@@ -8,6 +8,10 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 from perpro._core.renewal import RenewalRequest
 from perpro._core.voucher import Voucher
 
+STREAM_HEARTBEAT = 15
+STREAM_SILENCE = 2 * STREAM_HEARTBEAT + 5
+"""Seconds without a word after which a stream counts as broken."""
+
 
 class State(StrEnum):
     """Where an activation is in its life."""
@@ -101,4 +105,29 @@ class InboxItem(Resource):
     voucher: Voucher | None = None
     renews: str | None = None
     """On an answer to a renewal request, the id of the old voucher."""
+    renews_issuer: str | None = None
+    """The old voucher's issuer. Issuers choose their own ids, so only the two together name it."""
     request: RenewalRequest | None = None
+
+
+class Revocation(Resource):
+    """A revocation on record: of one `voucher_id`, or of all that were `issued_until` a time."""
+
+    id: str
+    engine: str
+    revoked_at: int
+    issuer: str
+    voucher_id: str | None = None
+    subject: str | None = None
+    issued_until: int | None = None
+
+
+class Observer(Resource):
+    """A subscription to an activation's progress."""
+
+    id: str
+    url: str
+    ended: str | None = None
+    """Why deliveries have stopped: `finished`, `gone`, `unreachable`, or the reason of a denial."""
+    secret: str | None = Field(default=None, repr=False)
+    """Verifies the deliveries' signatures. It is given once, on subscribing."""

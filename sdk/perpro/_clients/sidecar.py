@@ -1,16 +1,18 @@
 """The gRPC client."""
 
+import asyncio
 import json
-from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable, Mapping
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterable, Mapping
+from contextlib import aclosing
 from dataclasses import replace
 from datetime import timedelta
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import grpc
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from perpro._clients.messages import credentials_message, read_decision, read_inbox_item
-from perpro._clients.resources import InboxItem
+from perpro._clients.messages import credentials_message, read_decision, read_inbox_item, read_revocation
+from perpro._clients.resources import STREAM_SILENCE, InboxItem, Revocation
 from perpro._core.addresses import require_local
 from perpro._core.credentials import Credentials
 from perpro._core.decision import Decision
@@ -157,6 +159,35 @@ class SidecarClient:
         request = pb.RevokeRequest(credentials=credentials_message(credentials), id=target)
         read_decision((await self._call(self._stub.Revoke, request)).decision).require()
 
+    async def revoke_all(
+        self,
+        credentials: Credentials,
+        *,
+        subject: str | None = None,
+        issuer: str | None = None,
+        issuer_time: int | None = None,
+    ) -> int:
+        """Revoke all that you have issued so far, or as an operator all that `issuer` has.
+
+        Gives the latest `iat` that is cut off. That lies a whole leeway ahead, unless `issuer_time` tells
+        the sidecar what the issuer's clock says now.
+        """
+        request = pb.RevokeAllRequest(
+            credentials=credentials_message(credentials),
+            issuer=_unless_empty(issuer, "issuer"),
+            subject=_unless_empty(subject, "subject"),
+            issuer_time=issuer_time,
+        )
+        response = await self._call(self._stub.RevokeAll, request)
+        read_decision(response.decision).require()
+        return response.issued_until
+
+    async def revocations(self, credentials: Credentials, *, after: str = "") -> AsyncGenerator[Revocation]:
+        """The revocations that you have made, oldest first, from the one behind the id `after`."""
+        request = pb.ListRevocationsRequest(credentials=credentials_message(credentials), after=after, limit=200)
+        async for message in self._pages(self._stub.ListRevocations, request):
+            yield read_revocation(message)
+
     async def renew(self, credentials: Credentials, voucher: Voucher | str) -> None:
         """Ask for more time. The answer comes to your inbox."""
         request = pb.RenewRequest(credentials=credentials_message(credentials), voucher=token_of(voucher))
@@ -176,14 +207,16 @@ class SidecarClient:
     async def inbox(self, credentials: Credentials, *, after: str = "") -> AsyncGenerator[InboxItem]:
         """Your items, oldest first, from the one behind the id `after`. They stay until acknowledged."""
         request = pb.ListInboxRequest(credentials=credentials_message(credentials), after=after, limit=200)
-        while True:
-            page = await self._call(self._stub.ListInbox, request)
-            read_decision(page.decision).require()
-            for item in filter(None, map(read_inbox_item, page.items)):
+        async for message in self._pages(self._stub.ListInbox, request):
+            if item := read_inbox_item(message):
                 yield item
-            if not page.more:
-                return
-            request.after = page.items[-1].id
+
+    async def watch_inbox(self, credentials: Credentials) -> AsyncGenerator[InboxItem]:
+        """What is in your inbox, and then each item as it arrives. It ends only by raising `Denied`."""
+        async with aclosing(self._inbox_batches(credentials)) as batches:
+            async for batch in batches:
+                for item in batch:
+                    yield item
 
     async def acknowledge(self, credentials: Credentials, item_id: str) -> None:
         request = pb.AcknowledgeRequest(credentials=credentials_message(credentials), item_id=item_id)
@@ -194,6 +227,45 @@ class SidecarClient:
         response = await self._call(self._stub.GetSealingKeys, pb.GetSealingKeysRequest())
         return [SealingKey.from_jwk(key) for key in json.loads(response.jwks)["keys"]]
 
+    # For the gateway
+
+    async def _inbox_batches(self, credentials: Credentials) -> AsyncGenerator[list[InboxItem]]:
+        """The first comes at once. An empty one shows that the sidecar is still there."""
+        call = self._stub.WatchInbox(pb.WatchInboxRequest(credentials=credentials_message(credentials)))
+        patience = self._timeout
+        try:
+            while isinstance(message := await asyncio.wait_for(call.read(), patience), pb.WatchInboxResponse):
+                read_decision(message.decision).require()
+                yield list(filter(None, map(read_inbox_item, message.items)))
+                patience = STREAM_SILENCE
+        except (grpc.aio.AioRpcError, TimeoutError):
+            pass
+        finally:
+            call.cancel()
+        raise Denied(Reason.UNAVAILABLE, "The engine's sidecar has stopped sending. Open the stream again.")
+
+    async def _subscribe(self, request: pb.SubscribeRequest) -> pb.SubscribeResponse:
+        response = await self._call(self._stub.Subscribe, request)
+        read_decision(response.decision).require()
+        return response
+
+    async def _verify_subscription(self, request: pb.VerifySubscriptionRequest) -> pb.VerifySubscriptionResponse:
+        response = await self._call(self._stub.VerifySubscription, request)
+        read_decision(response.decision).require()
+        return response
+
+    async def _pages(
+        self, method: Callable[..., Awaitable[Any]], request: pb.ListInboxRequest | pb.ListRevocationsRequest
+    ) -> AsyncIterator[Any]:
+        while True:
+            page = await self._call(method, request)
+            read_decision(page.decision).require()
+            for message in page.items:
+                yield message
+            if not page.more:
+                return
+            request.after = page.items[-1].id
+
     async def _call(self, method: Callable[..., Awaitable[_Response]], request: object) -> _Response:
         try:
             return await method(request, timeout=self._timeout)
@@ -202,6 +274,12 @@ class SidecarClient:
                 raise ServiceError(*_REFUSALS[error.code()], error.details() or "") from None
             message = f"The engine's sidecar did not answer ({error.code().name}). Try again shortly."
             raise Denied(Reason.UNAVAILABLE, message) from None
+
+
+def _unless_empty(name: str | None, what: str) -> str:
+    if name == "":  # on the wire that means everyone, which an unset variable must not come to mean
+        raise InputError(f"the {what} is empty")
+    return name or ""
 
 
 def _link_messages(links: Mapping[str, str]) -> list[pb.Link]:

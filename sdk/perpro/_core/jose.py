@@ -19,13 +19,13 @@ _ENC = "A256GCM"
 _JWE_HEADER = frozenset({"alg", "enc", "kid", "epk", "apu", "apv", "cty", "typ"})
 
 
-class _Seals(jwe.JWERegistry):
+class LargeSeals(jwe.JWERegistry):
     # joserfc's own caps lie below a nested chain and a large RSA key. Callers bound the whole token.
     max_ciphertext_length = 1 << 21
     max_encrypted_key_length = 1 << 12
 
 
-_SEALS = _Seals(algorithms=["ECDH-ES", "RSA-OAEP-256", _ENC])
+_SEALS = LargeSeals(algorithms=["ECDH-ES", "RSA-OAEP-256", _ENC])
 _SIGNATURES = jws.JWSRegistry(algorithms=["Ed25519", "ES256", "ES384", "ES512", "RS256", "RS512"])
 
 

@@ -19,6 +19,8 @@ class RenewalRequest:
     actions: tuple[str, ...]
     expires_at: int
     """When the old voucher ends, or ended."""
+    granted_at: int
+    """When this issuer first granted the right. Each renewal carries it on as `nbf`, so nobody stores it."""
     depth: int | None
     """The tightest `depth` along the old chain, which the new voucher must keep."""
     via: tuple[str, ...]
@@ -33,13 +35,15 @@ def route_renewal(chain: Chain, now: float) -> RenewalRequest:
     covered = max(now, leaf.expires_at)
     above = next((i for i in range(1, len(claims)) if claims[i].expires_at > covered), len(claims))
     replaced = claims[:above]
+    own = replaced[-1]  # what the issuer signed. Holders below it could start any clock of theirs afresh
     return RenewalRequest(
-        issuer=replaced[-1].issuer,
+        issuer=own.issuer,
         subject=leaf.subject,
         engine=leaf.engine,
         workflow=leaf.workflow,
         actions=leaf.actions,
         expires_at=leaf.expires_at,
+        granted_at=own.issued_at if own.not_before is None else own.not_before,
         depth=delegations_left(claims),
         via=tuple(link.subject for link in reversed(replaced[1:])),
         parent=Voucher(chain.links[above].token) if above < len(claims) else None,

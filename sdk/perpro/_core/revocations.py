@@ -10,11 +10,20 @@ class Revocations:
 
     def __init__(self, revoked: Iterable[tuple[str, str]] = ()) -> None:
         self._ids: dict[str, set[str]] = {}
+        self._cutoffs: dict[tuple[str, str | None], int] = {}
         for issuer, voucher_id in revoked:
             self.add(issuer, voucher_id)
 
     def add(self, issuer: str, voucher_id: str) -> None:
         self._ids.setdefault(issuer, set()).add(voucher_id)
 
+    def add_all(self, issuer: str, *, issued_until: int, subject: str | None = None) -> None:
+        """Revoke every link by `issuer` with an `iat` up to `issued_until`, for one subject or for anyone."""
+        self._cutoffs[issuer, subject] = max(issued_until, self._cutoffs.get((issuer, subject), -1))
+
     def __contains__(self, claims: Claims) -> bool:
-        return claims.id in self._ids.get(claims.issuer, ())
+        return (
+            claims.id in self._ids.get(claims.issuer, ())
+            or claims.issued_at <= self._cutoffs.get((claims.issuer, None), -1)
+            or claims.issued_at <= self._cutoffs.get((claims.issuer, claims.subject), -1)
+        )

@@ -14,6 +14,7 @@ class Principal:
     keys: tuple[SigningKey, ...] = ()
     secret_hash: str | None = field(default=None, repr=False)
     acts_for: frozenset[str] = frozenset()
+    webhooks: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)

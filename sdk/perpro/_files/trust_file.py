@@ -1,5 +1,6 @@
 """The trust file, version 1."""
 
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, TypeVar
@@ -23,11 +24,18 @@ def _fits_basic_auth(name: str) -> str:
     return name
 
 
+def _webhook_url(url: str) -> str:
+    if not re.fullmatch(r"https?://[^/?#@]+(?:[/?][^#]*)?", url) or not re.fullmatch(r"[!-~]+", url):
+        raise InputError("write a whole http or https URL in ASCII, with no password and no fragment in it")
+    return url
+
+
 class _Principal(Table):
     organisation: Name
     keys: list[FilePath] = []
     secret_hash: Annotated[str, Field(pattern=HASH_PATTERN)] | None = None
     acts_for: list[Name] = []
+    webhooks: list[Annotated[str, AfterValidator(_webhook_url)]] = []
 
 
 class _Workflow(Table):
@@ -69,6 +77,7 @@ def load_trust(path: StrPath) -> Trust:
             keys=public_keys(entry.keys, SigningKey, f"principals.{name}.keys"),
             secret_hash=entry.secret_hash,
             acts_for=enrolled(entry.acts_for, f"principals.{name}.acts_for"),
+            webhooks=frozenset(entry.webhooks),
         )
         for name, entry in file.principals.items()
     }

@@ -10,13 +10,21 @@ _log = structlog.get_logger()
 
 
 @asynccontextmanager
-async def repeating(name: str, work: Callable[[], Awaitable[object]], pause: float) -> AsyncIterator[None]:
-    """Run `work` again and again for the length of the block. A run of failures is logged once."""
-    stopping = asyncio.Event()
+async def repeating(
+    name: str, work: Callable[[], Awaitable[object]], pause: float, wake: asyncio.Event | None = None
+) -> AsyncIterator[None]:
+    """Run `work` after each pause, or sooner when woken, for the length of the block.
+
+    A run of failures is logged once.
+    """
+    wake, stopping = wake or asyncio.Event(), False
 
     async def loop() -> None:
         failing = False
-        while not await _is_set_within(stopping, pause):
+        while True:
+            await wait_for_wake(wake, pause)
+            if stopping:
+                return
             try:
                 await work()
             except Exception as error:
@@ -32,13 +40,16 @@ async def repeating(name: str, work: Callable[[], Awaitable[object]], pause: flo
     try:
         yield
     finally:
-        stopping.set()
+        stopping = True
+        wake.set()
         # A run that is cut short may leave a database connection half used, so it gets a moment to end.
         with suppress(TimeoutError):
             await asyncio.wait_for(task, 1)
 
 
-async def _is_set_within(event: asyncio.Event, seconds: float) -> bool:
+async def wait_for_wake(wake: asyncio.Event, seconds: float) -> None:
+    """Return when `wake` is set or the time is up, and clear it. What sets it from then on is not missed."""
     with suppress(TimeoutError):
-        await asyncio.wait_for(event.wait(), seconds)
-    return event.is_set()
+        async with asyncio.timeout(seconds):
+            await wake.wait()
+    wake.clear()

@@ -1,87 +1,133 @@
-"""A service's database: opened by URL, migrated at start, written durably."""
+"""A service's database: chosen by URL, migrated at start, written durably."""
 
 import asyncio
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
+from urllib.parse import urlsplit
 
 import sqlalchemy as sa
 from alembic import command
 from alembic.config import Config
 from alembic.util import CommandError
 from pydantic import AfterValidator, ValidationInfo
-from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine, create_async_engine
+from sqlalchemy.ext.asyncio import AsyncConnection
 
-from perpro._core.errors import InputError
+from perpro._core.errors import InputError, PerproError
 from perpro._files.settings import folder_of
+from perpro._service.backend import Backend
+from perpro._service.sqlite import Sqlite
 
 _SQLITE = "sqlite:///"
+_POSTGRES = ("postgresql://", "postgres://")
+_PATIENCE = 10
+_UNREADABLE = "the URL cannot be read; percent-encode any odd character in it"
 
 
 def _database_url(url: str, info: ValidationInfo) -> str:
+    if url.startswith(_POSTGRES):
+        try:
+            parts = urlsplit(url)
+        except ValueError:
+            parts = None
+        # An unescaped / or ? in a password makes the rest of it pass for a path, which messages show.
+        if parts is None or "@" in parts.path + parts.query + parts.fragment or parts.netloc.count("@") > 1:
+            raise InputError(_UNREADABLE)
+        return url
     if not url.startswith(_SQLITE) or url == _SQLITE:
-        raise InputError(f'write "{_SQLITE}" and then the path of a file')
+        raise InputError(f'write "{_SQLITE}FILE" or "postgresql://USER@HOST/DATABASE"')
     return f"{_SQLITE}{folder_of(info) / url.removeprefix(_SQLITE)}"
 
 
 DatabaseUrl = Annotated[str, AfterValidator(_database_url)]
 
 
+class DatabaseError(PerproError):
+    """The database did not do what was asked in time. A write may or may not have happened."""
+
+
 class Database:
-    def __init__(self, engine: AsyncEngine) -> None:
-        self._engine = engine
-        # SQLite has one writer. Queueing for it here is fair; its own busy handler is not.
-        self._writer = asyncio.Lock()
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self._writers = asyncio.Semaphore(backend.writers)
+        self._watchers: dict[asyncio.Event, str] = {}
 
     @asynccontextmanager
     async def read(self) -> AsyncIterator[AsyncConnection]:
-        async with self._engine.connect() as connection:
+        async with self._guarded(_PATIENCE), self._backend.engine.connect() as connection:
             yield connection
 
     @asynccontextmanager
-    async def write(self) -> AsyncIterator[AsyncConnection]:
-        """One transaction, on disk when the block ends."""
-        async with self._writer, self._engine.begin() as connection:
-            await connection.exec_driver_sql("BEGIN IMMEDIATE")
+    async def write(
+        self, *, lock: str | None = None, announce: str | None = None, patience: float | None = _PATIENCE
+    ) -> AsyncIterator[AsyncConnection]:
+        """One transaction, on disk when the block ends. Those with the same `lock` run one after another."""
+        async with self._guarded(patience), self._writers, self._backend.engine.begin() as connection:
+            await self._backend.begin(connection, lock)
             yield connection
+            if announce is not None:
+                await self._backend.announce(connection, announce)
+
+    @contextmanager
+    def changes(self, topic: str) -> Iterator[asyncio.Event]:
+        """An event that is set soon after any process announces `topic`. A hint only: it can be missed."""
+        event = asyncio.Event()
+        self._watchers[event] = topic
+        try:
+            yield event
+        finally:
+            del self._watchers[event]
+
+    def wake(self, topic: str | None) -> None:
+        for event, watched in self._watchers.items():
+            if topic in (None, watched):
+                event.set()
+
+    @asynccontextmanager
+    async def _guarded(self, patience: float | None) -> AsyncIterator[None]:
+        failures: tuple[type[Exception], ...] = (sa.exc.SQLAlchemyError, OSError, *self._backend.errors)
+        try:
+            async with asyncio.timeout(patience):
+                yield
+        except failures as error:
+            cause = error.orig if isinstance(error, sa.exc.DBAPIError) else error
+            raise DatabaseError(str(cause) or "it did not answer in time") from error
 
 
 @asynccontextmanager
-async def open_database(url: str, service: str, migrations: Path) -> AsyncIterator[Database]:
-    """Open the database, creating it or bringing it up to this release's version."""
-    path = Path(url.removeprefix(_SQLITE))
-    engine = create_async_engine(sa.URL.create("sqlite+aiosqlite", database=str(path)), hide_parameters=True)
-    sa.event.listen(engine.sync_engine, "connect", _prepare_sqlite)
-    database = Database(engine)
-    try:
+async def open_database(url: str, service: str, migrations: Path, *, watch: bool = False) -> AsyncIterator[Database]:
+    """Open the database and bring it up to this release's version. `changes` works only with `watch`."""
+    backend = _backend_for(url)
+    database = Database(backend)
+    async with AsyncExitStack() as stack:
+        stack.push_async_callback(backend.engine.dispose)
         try:
-            _create_privately(path)
-            async with database.write() as connection:
+            async with database.write(lock="migration", patience=None) as connection:
                 await connection.run_sync(_migrate, service, migrations)
-        except OSError as error:
-            raise InputError(f"{path}: cannot be opened: {error.strerror}") from None
-        except sa.exc.DBAPIError as error:
-            raise InputError(f"{path}: cannot be used as a database: {error.orig}") from None
+        except DatabaseError as error:
+            raise InputError(f"{backend.name}: cannot be used as a database: {error}") from None
+        except ValueError:  # the driver's message may quote a password
+            raise InputError(f"database: {_UNREADABLE}") from None
         except CommandError:
-            raise InputError(f"{path}: was written by a later release of perpro, and is left as it is") from None
+            raise InputError(
+                f"{backend.name}: was written by a later release of perpro, and is left as it is"
+            ) from None
+        if watch:
+            await stack.enter_async_context(backend.watching(database.wake))
         yield database
-    finally:
-        await engine.dispose()
 
 
-def _create_privately(path: Path) -> None:
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.touch(mode=0o600)
+def _backend_for(url: str) -> Backend:
+    if url.startswith(_POSTGRES):
+        from perpro._service.postgres import Postgres  # its driver is slow to load, and SQLite is the default
 
-
-def _prepare_sqlite(connection: Any, record: object) -> None:
-    connection.isolation_level = None  # the driver's implicit transactions leave DDL out; `write` begins them
-    cursor = connection.cursor()
-    for pragma in ("busy_timeout = 5000", "journal_mode = WAL", "synchronous = FULL"):
-        cursor.execute(f"PRAGMA {pragma}")
-    cursor.close()
+        return Postgres(url)
+    path = Path(url.removeprefix(_SQLITE))
+    try:
+        return Sqlite(path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be opened: {error.strerror}") from None
 
 
 def _migrate(connection: sa.Connection, service: str, migrations: Path) -> None:

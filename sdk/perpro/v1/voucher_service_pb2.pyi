@@ -695,6 +695,188 @@ class RevokeResponse(_message.Message):
 Global___RevokeResponse: _TypeAlias = RevokeResponse  # noqa: Y015
 
 @_typing.final
+class RevokeAllRequest(_message.Message):
+    """A revocation of many."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CREDENTIALS_FIELD_NUMBER: _builtins.int
+    ISSUER_FIELD_NUMBER: _builtins.int
+    SUBJECT_FIELD_NUMBER: _builtins.int
+    ISSUER_TIME_FIELD_NUMBER: _builtins.int
+    issuer: _builtins.str
+    """Whose vouchers; the caller's if empty. Only an operator may name someone else."""
+    subject: _builtins.str
+    """Only those made out to this subject; to anyone if empty."""
+    issuer_time: _builtins.int
+    """The present time by the clock that wrote their `iat`. Without it, the sidecar allows for a
+    clock that is ahead by its whole leeway, and so also cuts off what is issued in that time.
+    """
+    @_builtins.property
+    def credentials(self) -> Global___Credentials:
+        """The issuer, or an operator of the engine."""
+
+    def __init__(
+        self,
+        *,
+        credentials: Global___Credentials | None = ...,
+        issuer: _builtins.str = ...,
+        subject: _builtins.str = ...,
+        issuer_time: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_issuer_time", b"_issuer_time", "credentials", b"credentials", "issuer_time", b"issuer_time"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_issuer_time", b"_issuer_time", "credentials", b"credentials", "issuer", b"issuer", "issuer_time", b"issuer_time", "subject", b"subject"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__issuer_time: _TypeAlias = _typing.Literal["issuer_time"]  # noqa: Y015
+    _WhichOneofArgType__issuer_time: _TypeAlias = _typing.Literal["_issuer_time", b"_issuer_time"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__issuer_time) -> _WhichOneofReturnType__issuer_time | None: ...
+
+Global___RevokeAllRequest: _TypeAlias = RevokeAllRequest  # noqa: Y015
+
+@_typing.final
+class RevokeAllResponse(_message.Message):
+    """The outcome of a revocation of many."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DECISION_FIELD_NUMBER: _builtins.int
+    ISSUED_UNTIL_FIELD_NUMBER: _builtins.int
+    issued_until: _builtins.int
+    """Vouchers with an `iat` up to and including this are cut off."""
+    @_builtins.property
+    def decision(self) -> Global___Decision:
+        """Allowed means that the revocation is on disk and in force."""
+
+    def __init__(
+        self,
+        *,
+        decision: Global___Decision | None = ...,
+        issued_until: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "issued_until", b"issued_until"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RevokeAllResponse: _TypeAlias = RevokeAllResponse  # noqa: Y015
+
+@_typing.final
+class Revocation(_message.Message):
+    """A revocation on record. It has either `voucher_id` or `issued_until`."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    ENGINE_FIELD_NUMBER: _builtins.int
+    REVOKED_AT_FIELD_NUMBER: _builtins.int
+    ISSUER_FIELD_NUMBER: _builtins.int
+    VOUCHER_ID_FIELD_NUMBER: _builtins.int
+    SUBJECT_FIELD_NUMBER: _builtins.int
+    ISSUED_UNTIL_FIELD_NUMBER: _builtins.int
+    id: _builtins.str
+    """The record's own id. Ids sort by time."""
+    engine: _builtins.str
+    """The engine at which it holds."""
+    revoked_at: _builtins.int
+    """When it was made."""
+    issuer: _builtins.str
+    """The issuer of what was revoked."""
+    voucher_id: _builtins.str
+    """The `jti` of one voucher."""
+    subject: _builtins.str
+    """The subject, where known or where a revocation of many is limited to one."""
+    issued_until: _builtins.int
+    """For a revocation of many, the latest `iat` that it covers."""
+    def __init__(
+        self,
+        *,
+        id: _builtins.str = ...,
+        engine: _builtins.str = ...,
+        revoked_at: _builtins.int = ...,
+        issuer: _builtins.str = ...,
+        voucher_id: _builtins.str = ...,
+        subject: _builtins.str = ...,
+        issued_until: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_issued_until", b"_issued_until", "issued_until", b"issued_until"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_issued_until", b"_issued_until", "engine", b"engine", "id", b"id", "issued_until", b"issued_until", "issuer", b"issuer", "revoked_at", b"revoked_at", "subject", b"subject", "voucher_id", b"voucher_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__issued_until: _TypeAlias = _typing.Literal["issued_until"]  # noqa: Y015
+    _WhichOneofArgType__issued_until: _TypeAlias = _typing.Literal["_issued_until", b"_issued_until"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__issued_until) -> _WhichOneofReturnType__issued_until | None: ...
+
+Global___Revocation: _TypeAlias = Revocation  # noqa: Y015
+
+@_typing.final
+class ListRevocationsRequest(_message.Message):
+    """One page of the caller's revocations."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CREDENTIALS_FIELD_NUMBER: _builtins.int
+    AFTER_FIELD_NUMBER: _builtins.int
+    LIMIT_FIELD_NUMBER: _builtins.int
+    after: _builtins.str
+    """The last id of the page before; empty for the first page."""
+    limit: _builtins.int
+    """Items in the page: 50 if zero, 200 at most."""
+    @_builtins.property
+    def credentials(self) -> Global___Credentials:
+        """Who made them."""
+
+    def __init__(
+        self,
+        *,
+        credentials: Global___Credentials | None = ...,
+        after: _builtins.str = ...,
+        limit: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["credentials", b"credentials"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "credentials", b"credentials", "limit", b"limit"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListRevocationsRequest: _TypeAlias = ListRevocationsRequest  # noqa: Y015
+
+@_typing.final
+class ListRevocationsResponse(_message.Message):
+    """The page."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DECISION_FIELD_NUMBER: _builtins.int
+    ITEMS_FIELD_NUMBER: _builtins.int
+    MORE_FIELD_NUMBER: _builtins.int
+    more: _builtins.bool
+    """Whether more follow."""
+    @_builtins.property
+    def decision(self) -> Global___Decision:
+        """Allowed or denied."""
+
+    @_builtins.property
+    def items(self) -> _containers.RepeatedCompositeFieldContainer[Global___Revocation]:
+        """Oldest first."""
+
+    def __init__(
+        self,
+        *,
+        decision: Global___Decision | None = ...,
+        items: _abc.Iterable[Global___Revocation] | None = ...,
+        more: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "items", b"items", "more", b"more"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListRevocationsResponse: _TypeAlias = ListRevocationsResponse  # noqa: Y015
+
+@_typing.final
 class RenewalRequest(_message.Message):
     """What an issuer is asked to sign again."""
 
@@ -709,6 +891,7 @@ class RenewalRequest(_message.Message):
     DEPTH_FIELD_NUMBER: _builtins.int
     VIA_FIELD_NUMBER: _builtins.int
     PARENT_FIELD_NUMBER: _builtins.int
+    GRANTED_AT_FIELD_NUMBER: _builtins.int
     issuer: _builtins.str
     """The issuer who is asked."""
     subject: _builtins.str
@@ -723,6 +906,8 @@ class RenewalRequest(_message.Message):
     """The largest `depth` that the new voucher may have; unlimited if unset."""
     parent: _builtins.str
     """The issuer's own voucher, to be the new one's parent; empty for a new root."""
+    granted_at: _builtins.int
+    """When this issuer first granted the right, before any renewal. The new voucher keeps it as `nbf`."""
     @_builtins.property
     def actions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The most that the new voucher may grant."""
@@ -743,10 +928,11 @@ class RenewalRequest(_message.Message):
         depth: _builtins.int | None = ...,
         via: _abc.Iterable[_builtins.str] | None = ...,
         parent: _builtins.str = ...,
+        granted_at: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_depth", b"_depth", "depth", b"depth"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_depth", b"_depth", "actions", b"actions", "depth", b"depth", "engine", b"engine", "expires_at", b"expires_at", "issuer", b"issuer", "parent", b"parent", "subject", b"subject", "via", b"via", "workflow", b"workflow"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_depth", b"_depth", "actions", b"actions", "depth", b"depth", "engine", b"engine", "expires_at", b"expires_at", "granted_at", b"granted_at", "issuer", b"issuer", "parent", b"parent", "subject", b"subject", "via", b"via", "workflow", b"workflow"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__depth: _TypeAlias = _typing.Literal["depth"]  # noqa: Y015
     _WhichOneofArgType__depth: _TypeAlias = _typing.Literal["_depth", b"_depth"]  # noqa: Y015
@@ -767,6 +953,7 @@ class InboxItem(_message.Message):
     VOUCHER_FIELD_NUMBER: _builtins.int
     RENEWS_FIELD_NUMBER: _builtins.int
     REQUEST_FIELD_NUMBER: _builtins.int
+    RENEWS_ISSUER_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Ids sort in order of arrival."""
     kind: Global___InboxItemKind.ValueType
@@ -779,6 +966,8 @@ class InboxItem(_message.Message):
     """The compact token, for a voucher."""
     renews: _builtins.str
     """On an answer to a renewal request, the `jti` of the old voucher."""
+    renews_issuer: _builtins.str
+    """With `renews`, the `iss` of the old voucher. Issuers choose their own ids, so only the two name it."""
     @_builtins.property
     def request(self) -> Global___RenewalRequest:
         """For a renewal request."""
@@ -793,10 +982,11 @@ class InboxItem(_message.Message):
         voucher: _builtins.str = ...,
         renews: _builtins.str = ...,
         request: Global___RenewalRequest | None = ...,
+        renews_issuer: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["request", b"request"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["engine", b"engine", "id", b"id", "kind", b"kind", "received_at", b"received_at", "renews", b"renews", "request", b"request", "voucher", b"voucher"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["engine", b"engine", "id", b"id", "kind", b"kind", "received_at", b"received_at", "renews", b"renews", "renews_issuer", b"renews_issuer", "request", b"request", "voucher", b"voucher"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -869,6 +1059,60 @@ class ListInboxResponse(_message.Message):
 Global___ListInboxResponse: _TypeAlias = ListInboxResponse  # noqa: Y015
 
 @_typing.final
+class WatchInboxRequest(_message.Message):
+    """Opens a stream of an inbox."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CREDENTIALS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def credentials(self) -> Global___Credentials:
+        """The inbox's owner."""
+
+    def __init__(
+        self,
+        *,
+        credentials: Global___Credentials | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["credentials", b"credentials"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["credentials", b"credentials"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___WatchInboxRequest: _TypeAlias = WatchInboxRequest  # noqa: Y015
+
+@_typing.final
+class WatchInboxResponse(_message.Message):
+    """One message of the stream. The first comes at once, and an empty one at least every 15 seconds."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DECISION_FIELD_NUMBER: _builtins.int
+    ITEMS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def decision(self) -> Global___Decision:
+        """A denial ends the stream."""
+
+    @_builtins.property
+    def items(self) -> _containers.RepeatedCompositeFieldContainer[Global___InboxItem]:
+        """Items that this stream has not sent yet. Sending removes nothing."""
+
+    def __init__(
+        self,
+        *,
+        decision: Global___Decision | None = ...,
+        items: _abc.Iterable[Global___InboxItem] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "items", b"items"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___WatchInboxResponse: _TypeAlias = WatchInboxResponse  # noqa: Y015
+
+@_typing.final
 class AcknowledgeRequest(_message.Message):
     """An item that its owner has dealt with."""
 
@@ -919,6 +1163,148 @@ class AcknowledgeResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___AcknowledgeResponse: _TypeAlias = AcknowledgeResponse  # noqa: Y015
+
+@_typing.final
+class SubscribeRequest(_message.Message):
+    """A request whose results are to be sent to a URL, while its presenter is away."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CREDENTIALS_FIELD_NUMBER: _builtins.int
+    VOUCHER_FIELD_NUMBER: _builtins.int
+    ENGINE_FIELD_NUMBER: _builtins.int
+    WORKFLOW_FIELD_NUMBER: _builtins.int
+    ACTION_FIELD_NUMBER: _builtins.int
+    URL_FIELD_NUMBER: _builtins.int
+    RESOURCE_FIELD_NUMBER: _builtins.int
+    voucher: _builtins.str
+    """The compact token."""
+    engine: _builtins.str
+    """The engine that the request is for."""
+    workflow: _builtins.str
+    """The workflow that the request is for."""
+    action: _builtins.str
+    """The action that each delivery amounts to."""
+    url: _builtins.str
+    """One of the presenter's `webhooks` in the trust file. Any other is FAILED_PRECONDITION."""
+    resource: _builtins.str
+    """What is observed, in the caller's own terms. The ticket is good for nothing else."""
+    @_builtins.property
+    def credentials(self) -> Global___Credentials:
+        """The presenter."""
+
+    def __init__(
+        self,
+        *,
+        credentials: Global___Credentials | None = ...,
+        voucher: _builtins.str = ...,
+        engine: _builtins.str = ...,
+        workflow: _builtins.str = ...,
+        action: _builtins.str = ...,
+        url: _builtins.str = ...,
+        resource: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["credentials", b"credentials"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "credentials", b"credentials", "engine", b"engine", "resource", b"resource", "url", b"url", "voucher", b"voucher", "workflow", b"workflow"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SubscribeRequest: _TypeAlias = SubscribeRequest  # noqa: Y015
+
+@_typing.final
+class SubscribeResponse(_message.Message):
+    """The subscription. The sidecar stores nothing of it."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DECISION_FIELD_NUMBER: _builtins.int
+    TICKET_FIELD_NUMBER: _builtins.int
+    SECRET_FIELD_NUMBER: _builtins.int
+    ticket: _builtins.str
+    """Opaque. It can be stored in place of the voucher and the credentials, and stands for neither."""
+    secret: _builtins.str
+    """The key with which deliveries are signed, for the subscriber."""
+    @_builtins.property
+    def decision(self) -> Global___Decision:
+        """Allowed or denied."""
+
+    def __init__(
+        self,
+        *,
+        decision: Global___Decision | None = ...,
+        ticket: _builtins.str = ...,
+        secret: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "secret", b"secret", "ticket", b"ticket"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SubscribeResponse: _TypeAlias = SubscribeResponse  # noqa: Y015
+
+@_typing.final
+class VerifySubscriptionRequest(_message.Message):
+    """Asks whether a delivery may be made."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TICKET_FIELD_NUMBER: _builtins.int
+    URL_FIELD_NUMBER: _builtins.int
+    RESOURCE_FIELD_NUMBER: _builtins.int
+    ticket: _builtins.str
+    """From Subscribe."""
+    url: _builtins.str
+    """As it was given to Subscribe."""
+    resource: _builtins.str
+    """As it was given to Subscribe."""
+    def __init__(
+        self,
+        *,
+        ticket: _builtins.str = ...,
+        url: _builtins.str = ...,
+        resource: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["resource", b"resource", "ticket", b"ticket", "url", b"url"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___VerifySubscriptionRequest: _TypeAlias = VerifySubscriptionRequest  # noqa: Y015
+
+@_typing.final
+class VerifySubscriptionResponse(_message.Message):
+    """Whether the delivery may be made."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DECISION_FIELD_NUMBER: _builtins.int
+    SECRET_FIELD_NUMBER: _builtins.int
+    TENANT_FIELD_NUMBER: _builtins.int
+    secret: _builtins.str
+    """The key to sign the delivery with."""
+    tenant: _builtins.str
+    """The organisation of the root's issuer, as of now."""
+    @_builtins.property
+    def decision(self) -> Global___Decision:
+        """Allowed while the voucher is good and the trust file lists the URL."""
+
+    def __init__(
+        self,
+        *,
+        decision: Global___Decision | None = ...,
+        secret: _builtins.str = ...,
+        tenant: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "secret", b"secret", "tenant", b"tenant"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___VerifySubscriptionResponse: _TypeAlias = VerifySubscriptionResponse  # noqa: Y015
 
 @_typing.final
 class GetSealingKeysRequest(_message.Message):

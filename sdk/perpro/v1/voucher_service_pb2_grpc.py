@@ -72,15 +72,40 @@ class VoucherServiceStub:
                 request_serializer=perpro_dot_v1_dot_voucher__service__pb2.RevokeRequest.SerializeToString,
                 response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.RevokeResponse.FromString,
                 _registered_method=True)
+        self.RevokeAll = channel.unary_unary(
+                '/perpro.v1.VoucherService/RevokeAll',
+                request_serializer=perpro_dot_v1_dot_voucher__service__pb2.RevokeAllRequest.SerializeToString,
+                response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.RevokeAllResponse.FromString,
+                _registered_method=True)
+        self.ListRevocations = channel.unary_unary(
+                '/perpro.v1.VoucherService/ListRevocations',
+                request_serializer=perpro_dot_v1_dot_voucher__service__pb2.ListRevocationsRequest.SerializeToString,
+                response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.ListRevocationsResponse.FromString,
+                _registered_method=True)
         self.ListInbox = channel.unary_unary(
                 '/perpro.v1.VoucherService/ListInbox',
                 request_serializer=perpro_dot_v1_dot_voucher__service__pb2.ListInboxRequest.SerializeToString,
                 response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.ListInboxResponse.FromString,
                 _registered_method=True)
+        self.WatchInbox = channel.unary_stream(
+                '/perpro.v1.VoucherService/WatchInbox',
+                request_serializer=perpro_dot_v1_dot_voucher__service__pb2.WatchInboxRequest.SerializeToString,
+                response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.WatchInboxResponse.FromString,
+                _registered_method=True)
         self.Acknowledge = channel.unary_unary(
                 '/perpro.v1.VoucherService/Acknowledge',
                 request_serializer=perpro_dot_v1_dot_voucher__service__pb2.AcknowledgeRequest.SerializeToString,
                 response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.AcknowledgeResponse.FromString,
+                _registered_method=True)
+        self.Subscribe = channel.unary_unary(
+                '/perpro.v1.VoucherService/Subscribe',
+                request_serializer=perpro_dot_v1_dot_voucher__service__pb2.SubscribeRequest.SerializeToString,
+                response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.SubscribeResponse.FromString,
+                _registered_method=True)
+        self.VerifySubscription = channel.unary_unary(
+                '/perpro.v1.VoucherService/VerifySubscription',
+                request_serializer=perpro_dot_v1_dot_voucher__service__pb2.VerifySubscriptionRequest.SerializeToString,
+                response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.VerifySubscriptionResponse.FromString,
                 _registered_method=True)
         self.GetSealingKeys = channel.unary_unary(
                 '/perpro.v1.VoucherService/GetSealingKeys',
@@ -142,6 +167,20 @@ class VoucherServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def RevokeAll(self, request, context):
+        """Cuts off every voucher that an issuer has signed so far, for one subject or for anyone.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListRevocations(self, request, context):
+        """Lists the revocations that the caller has made, oldest first.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def ListInbox(self, request, context):
         """Lists the caller's inbox, oldest first. Reading removes nothing.
         """
@@ -149,8 +188,29 @@ class VoucherServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def WatchInbox(self, request, context):
+        """Sends what is in the caller's inbox, and then each new item as it arrives.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Acknowledge(self, request, context):
         """Removes one item from the caller's inbox.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Subscribe(self, request, context):
+        """Decides as Verify does, and gives a ticket with which to have it decided again later.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def VerifySubscription(self, request, context):
+        """Decides a subscription's request again, as of now. It needs no credentials but the ticket.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -196,15 +256,40 @@ def add_VoucherServiceServicer_to_server(servicer, server):
                     request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.RevokeRequest.FromString,
                     response_serializer=perpro_dot_v1_dot_voucher__service__pb2.RevokeResponse.SerializeToString,
             ),
+            'RevokeAll': grpc.unary_unary_rpc_method_handler(
+                    servicer.RevokeAll,
+                    request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.RevokeAllRequest.FromString,
+                    response_serializer=perpro_dot_v1_dot_voucher__service__pb2.RevokeAllResponse.SerializeToString,
+            ),
+            'ListRevocations': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListRevocations,
+                    request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.ListRevocationsRequest.FromString,
+                    response_serializer=perpro_dot_v1_dot_voucher__service__pb2.ListRevocationsResponse.SerializeToString,
+            ),
             'ListInbox': grpc.unary_unary_rpc_method_handler(
                     servicer.ListInbox,
                     request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.ListInboxRequest.FromString,
                     response_serializer=perpro_dot_v1_dot_voucher__service__pb2.ListInboxResponse.SerializeToString,
             ),
+            'WatchInbox': grpc.unary_stream_rpc_method_handler(
+                    servicer.WatchInbox,
+                    request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.WatchInboxRequest.FromString,
+                    response_serializer=perpro_dot_v1_dot_voucher__service__pb2.WatchInboxResponse.SerializeToString,
+            ),
             'Acknowledge': grpc.unary_unary_rpc_method_handler(
                     servicer.Acknowledge,
                     request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.AcknowledgeRequest.FromString,
                     response_serializer=perpro_dot_v1_dot_voucher__service__pb2.AcknowledgeResponse.SerializeToString,
+            ),
+            'Subscribe': grpc.unary_unary_rpc_method_handler(
+                    servicer.Subscribe,
+                    request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.SubscribeRequest.FromString,
+                    response_serializer=perpro_dot_v1_dot_voucher__service__pb2.SubscribeResponse.SerializeToString,
+            ),
+            'VerifySubscription': grpc.unary_unary_rpc_method_handler(
+                    servicer.VerifySubscription,
+                    request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.VerifySubscriptionRequest.FromString,
+                    response_serializer=perpro_dot_v1_dot_voucher__service__pb2.VerifySubscriptionResponse.SerializeToString,
             ),
             'GetSealingKeys': grpc.unary_unary_rpc_method_handler(
                     servicer.GetSealingKeys,
@@ -393,6 +478,60 @@ class VoucherService:
             _registered_method=True)
 
     @staticmethod
+    def RevokeAll(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/perpro.v1.VoucherService/RevokeAll',
+            perpro_dot_v1_dot_voucher__service__pb2.RevokeAllRequest.SerializeToString,
+            perpro_dot_v1_dot_voucher__service__pb2.RevokeAllResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListRevocations(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/perpro.v1.VoucherService/ListRevocations',
+            perpro_dot_v1_dot_voucher__service__pb2.ListRevocationsRequest.SerializeToString,
+            perpro_dot_v1_dot_voucher__service__pb2.ListRevocationsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
     def ListInbox(request,
             target,
             options=(),
@@ -420,6 +559,33 @@ class VoucherService:
             _registered_method=True)
 
     @staticmethod
+    def WatchInbox(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/perpro.v1.VoucherService/WatchInbox',
+            perpro_dot_v1_dot_voucher__service__pb2.WatchInboxRequest.SerializeToString,
+            perpro_dot_v1_dot_voucher__service__pb2.WatchInboxResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
     def Acknowledge(request,
             target,
             options=(),
@@ -436,6 +602,60 @@ class VoucherService:
             '/perpro.v1.VoucherService/Acknowledge',
             perpro_dot_v1_dot_voucher__service__pb2.AcknowledgeRequest.SerializeToString,
             perpro_dot_v1_dot_voucher__service__pb2.AcknowledgeResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Subscribe(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/perpro.v1.VoucherService/Subscribe',
+            perpro_dot_v1_dot_voucher__service__pb2.SubscribeRequest.SerializeToString,
+            perpro_dot_v1_dot_voucher__service__pb2.SubscribeResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def VerifySubscription(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/perpro.v1.VoucherService/VerifySubscription',
+            perpro_dot_v1_dot_voucher__service__pb2.VerifySubscriptionRequest.SerializeToString,
+            perpro_dot_v1_dot_voucher__service__pb2.VerifySubscriptionResponse.FromString,
             options,
             channel_credentials,
             insecure,

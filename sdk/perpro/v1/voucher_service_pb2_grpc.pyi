@@ -53,10 +53,20 @@ class VoucherServiceStub:
     """Approves or declines a renewal request in the caller's inbox."""
     Revoke: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.RevokeRequest, _voucher_service_pb2.RevokeResponse]
     """Cuts off a voucher and all that descends from it, for good."""
+    RevokeAll: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.RevokeAllRequest, _voucher_service_pb2.RevokeAllResponse]
+    """Cuts off every voucher that an issuer has signed so far, for one subject or for anyone."""
+    ListRevocations: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.ListRevocationsRequest, _voucher_service_pb2.ListRevocationsResponse]
+    """Lists the revocations that the caller has made, oldest first."""
     ListInbox: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.ListInboxRequest, _voucher_service_pb2.ListInboxResponse]
     """Lists the caller's inbox, oldest first. Reading removes nothing."""
+    WatchInbox: _grpc.UnaryStreamMultiCallable[_voucher_service_pb2.WatchInboxRequest, _voucher_service_pb2.WatchInboxResponse]
+    """Sends what is in the caller's inbox, and then each new item as it arrives."""
     Acknowledge: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.AcknowledgeRequest, _voucher_service_pb2.AcknowledgeResponse]
     """Removes one item from the caller's inbox."""
+    Subscribe: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.SubscribeRequest, _voucher_service_pb2.SubscribeResponse]
+    """Decides as Verify does, and gives a ticket with which to have it decided again later."""
+    VerifySubscription: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.VerifySubscriptionRequest, _voucher_service_pb2.VerifySubscriptionResponse]
+    """Decides a subscription's request again, as of now. It needs no credentials but the ticket."""
     GetSealingKeys: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.GetSealingKeysRequest, _voucher_service_pb2.GetSealingKeysResponse]
     """Gives the engine's public sealing keys. It needs no credentials."""
 
@@ -85,10 +95,20 @@ class VoucherServiceAsyncStub(VoucherServiceStub):
     """Approves or declines a renewal request in the caller's inbox."""
     Revoke: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.RevokeRequest, _voucher_service_pb2.RevokeResponse]  # type: ignore[assignment]
     """Cuts off a voucher and all that descends from it, for good."""
+    RevokeAll: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.RevokeAllRequest, _voucher_service_pb2.RevokeAllResponse]  # type: ignore[assignment]
+    """Cuts off every voucher that an issuer has signed so far, for one subject or for anyone."""
+    ListRevocations: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.ListRevocationsRequest, _voucher_service_pb2.ListRevocationsResponse]  # type: ignore[assignment]
+    """Lists the revocations that the caller has made, oldest first."""
     ListInbox: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.ListInboxRequest, _voucher_service_pb2.ListInboxResponse]  # type: ignore[assignment]
     """Lists the caller's inbox, oldest first. Reading removes nothing."""
+    WatchInbox: _aio.UnaryStreamMultiCallable[_voucher_service_pb2.WatchInboxRequest, _voucher_service_pb2.WatchInboxResponse]  # type: ignore[assignment]
+    """Sends what is in the caller's inbox, and then each new item as it arrives."""
     Acknowledge: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.AcknowledgeRequest, _voucher_service_pb2.AcknowledgeResponse]  # type: ignore[assignment]
     """Removes one item from the caller's inbox."""
+    Subscribe: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.SubscribeRequest, _voucher_service_pb2.SubscribeResponse]  # type: ignore[assignment]
+    """Decides as Verify does, and gives a ticket with which to have it decided again later."""
+    VerifySubscription: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.VerifySubscriptionRequest, _voucher_service_pb2.VerifySubscriptionResponse]  # type: ignore[assignment]
+    """Decides a subscription's request again, as of now. It needs no credentials but the ticket."""
     GetSealingKeys: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.GetSealingKeysRequest, _voucher_service_pb2.GetSealingKeysResponse]  # type: ignore[assignment]
     """Gives the engine's public sealing keys. It needs no credentials."""
 
@@ -152,6 +172,22 @@ class VoucherServiceServicer(metaclass=_abc_1.ABCMeta):
         """Cuts off a voucher and all that descends from it, for good."""
 
     @_abc_1.abstractmethod
+    def RevokeAll(
+        self,
+        request: _voucher_service_pb2.RevokeAllRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_voucher_service_pb2.RevokeAllResponse, _abc.Awaitable[_voucher_service_pb2.RevokeAllResponse]]:
+        """Cuts off every voucher that an issuer has signed so far, for one subject or for anyone."""
+
+    @_abc_1.abstractmethod
+    def ListRevocations(
+        self,
+        request: _voucher_service_pb2.ListRevocationsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_voucher_service_pb2.ListRevocationsResponse, _abc.Awaitable[_voucher_service_pb2.ListRevocationsResponse]]:
+        """Lists the revocations that the caller has made, oldest first."""
+
+    @_abc_1.abstractmethod
     def ListInbox(
         self,
         request: _voucher_service_pb2.ListInboxRequest,
@@ -160,12 +196,36 @@ class VoucherServiceServicer(metaclass=_abc_1.ABCMeta):
         """Lists the caller's inbox, oldest first. Reading removes nothing."""
 
     @_abc_1.abstractmethod
+    def WatchInbox(
+        self,
+        request: _voucher_service_pb2.WatchInboxRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_voucher_service_pb2.WatchInboxResponse], _abc.AsyncIterator[_voucher_service_pb2.WatchInboxResponse]]:
+        """Sends what is in the caller's inbox, and then each new item as it arrives."""
+
+    @_abc_1.abstractmethod
     def Acknowledge(
         self,
         request: _voucher_service_pb2.AcknowledgeRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_voucher_service_pb2.AcknowledgeResponse, _abc.Awaitable[_voucher_service_pb2.AcknowledgeResponse]]:
         """Removes one item from the caller's inbox."""
+
+    @_abc_1.abstractmethod
+    def Subscribe(
+        self,
+        request: _voucher_service_pb2.SubscribeRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_voucher_service_pb2.SubscribeResponse, _abc.Awaitable[_voucher_service_pb2.SubscribeResponse]]:
+        """Decides as Verify does, and gives a ticket with which to have it decided again later."""
+
+    @_abc_1.abstractmethod
+    def VerifySubscription(
+        self,
+        request: _voucher_service_pb2.VerifySubscriptionRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_voucher_service_pb2.VerifySubscriptionResponse, _abc.Awaitable[_voucher_service_pb2.VerifySubscriptionResponse]]:
+        """Decides a subscription's request again, as of now. It needs no credentials but the ticket."""
 
     @_abc_1.abstractmethod
     def GetSealingKeys(

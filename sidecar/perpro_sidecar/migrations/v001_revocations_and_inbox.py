@@ -11,18 +11,24 @@ def upgrade() -> None:
     op.create_table(
         "revocations",
         sa.Column("serial", sa.BigInteger, primary_key=True, autoincrement=False),
+        sa.Column("id", sa.Text, nullable=False),
+        sa.Column("engine", sa.Text, nullable=False),
         sa.Column("issuer", sa.Text, nullable=False),
-        sa.Column("voucher_id", sa.Text, nullable=False),
+        sa.Column("voucher_id", sa.Text),
+        sa.Column("subject", sa.Text),
+        sa.Column("issued_until", sa.BigInteger),
         sa.Column("revoked_by", sa.Text, nullable=False),
         sa.Column("revoked_at", sa.BigInteger, nullable=False),
         sa.Column("expires_at", sa.BigInteger),
     )
     op.create_index("revocations_by_voucher", "revocations", ["issuer", "voucher_id"])
+    op.create_index("revocations_by_revoker", "revocations", ["revoked_by", "id"])
     serial = op.create_table("revocation_serial", sa.Column("last", sa.BigInteger, nullable=False))
     op.bulk_insert(serial, [{"last": 0}])
     op.create_table(
         "inbox",
         sa.Column("id", sa.Text, primary_key=True),
+        sa.Column("engine", sa.Text, nullable=False),
         sa.Column("recipient", sa.Text, nullable=False),
         sa.Column("sender", sa.Text, nullable=False),
         sa.Column("topic", sa.Text, nullable=False),

@@ -1,4 +1,4 @@
-"""Version 1: activations and deployments."""
+"""Version 1: activations, deployments and observers."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -36,3 +36,21 @@ def upgrade() -> None:
         sa.Column("deployed_at", sa.BigInteger, nullable=False),
     )
     op.create_index("deployments_by_scope", "deployments", ["tenant", "engine", "workflow", "id"])
+    op.create_table(
+        "observers",
+        sa.Column("id", sa.Text, primary_key=True),
+        sa.Column("tenant", sa.Text, nullable=False),
+        sa.Column("engine", sa.Text, nullable=False),
+        sa.Column("workflow", sa.Text, nullable=False),
+        sa.Column("activation_id", sa.Text, nullable=False),
+        sa.Column("principal", sa.Text, nullable=False),
+        sa.Column("url", sa.Text, nullable=False),
+        sa.Column("ticket", sa.Text, nullable=False),
+        sa.Column("ended", sa.Text),
+        sa.Column("delivered", sa.Text),
+        sa.Column("sequence", sa.BigInteger, nullable=False),
+        sa.Column("failures", sa.Integer, nullable=False),
+        sa.Column("due_at_ms", sa.BigInteger, nullable=False),
+    )
+    op.create_index("observers_by_activation", "observers", ["activation_id", "principal"])
+    op.create_index("observers_to_serve", "observers", ["engine", "ended", "due_at_ms"])

@@ -1,0 +1,37 @@
+"""WF-Interop's progress subscriptions."""
+
+from aiohttp import web
+
+from perpro import Observer
+from perpro_gateway import bodies, hal
+from perpro_gateway import operations as op
+from perpro_gateway.guard import Grant, Guard
+from perpro_gateway.records import Record
+
+
+def add_routes(guard: Guard) -> None:
+    guard.activation(op.OBSERVERS, _list)
+    guard.activation(op.OBSERVE, _observe)
+    guard.activation(op.UNOBSERVE, _unobserve)
+
+
+async def _list(grant: Grant, record: Record) -> web.Response:
+    paging = grant.request.paging()
+    found = await grant.observers.page(record, paging.after, paging.wanted)
+    items = [(observer.id, _linked(grant, record, observer)) for observer in found]
+    return paging.reply(op.OBSERVERS, items, grant.links([op.OBSERVE], record.state, id=record.id))
+
+
+async def _observe(grant: Grant, record: Record) -> web.Response:
+    observer = await grant.observers.add(record, grant.request.body(bodies.Subscription).url)
+    return hal.reply(_linked(grant, record, observer), 201)
+
+
+async def _unobserve(grant: Grant, record: Record) -> web.Response:
+    await grant.observers.remove(record, grant.request.parameters["observer"])
+    return web.Response(status=204)
+
+
+def _linked(grant: Grant, record: Record, observer: Observer) -> Observer:
+    links = grant.links([op.UNOBSERVE], record.state, id=record.id, observer=observer.id)
+    return observer.model_copy(update={"links": links})

@@ -1,0 +1,28 @@
+"""What differs between SQLite and PostgreSQL."""
+
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
+from typing import Protocol
+
+from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
+
+Wake = Callable[[str | None], None]
+"""Called with a topic that may have changed, or with None if any may have."""
+
+
+class Backend(Protocol):
+    engine: AsyncEngine
+    name: str
+    """For messages. It holds no password."""
+    writers: int
+    """How many transactions may write at a time."""
+    errors: tuple[type[Exception], ...]
+    """What the driver raises past SQLAlchemy."""
+
+    async def begin(self, connection: AsyncConnection, lock: str | None) -> None:
+        """Start writing, once no other process writes under the same lock."""
+
+    async def announce(self, connection: AsyncConnection, topic: str) -> None:
+        """Have every watcher of the database woken when this transaction commits."""
+
+    def watching(self, wake: Wake) -> AbstractAsyncContextManager[None]: ...

@@ -1,0 +1,58 @@
+"""SQLite: one file, one writer at a time, shared by the processes of one machine."""
+
+import sqlite3
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, closing, suppress
+from pathlib import Path
+from typing import Any
+
+import sqlalchemy as sa
+from sqlalchemy.ext.asyncio import AsyncConnection, create_async_engine
+
+from perpro._service.backend import Wake
+from perpro._service.background import repeating
+
+_LOOK_EVERY = 0.02
+
+
+class Sqlite:
+    writers = 1  # queueing in the process is fair; SQLite's own busy handler is not
+    errors: tuple[type[Exception], ...] = (sqlite3.Error,)
+
+    def __init__(self, path: Path) -> None:
+        self.name = str(path)
+        self.engine = create_async_engine(sa.URL.create("sqlite+aiosqlite", database=self.name), hide_parameters=True)
+        sa.event.listen(self.engine.sync_engine, "connect", _prepare)
+        if not path.exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.touch(mode=0o600)
+
+    async def begin(self, connection: AsyncConnection, lock: str | None) -> None:
+        await connection.exec_driver_sql("BEGIN IMMEDIATE")
+
+    async def announce(self, connection: AsyncConnection, topic: str) -> None:
+        """Every commit shows in `data_version` as it is."""
+
+    @asynccontextmanager
+    async def watching(self, wake: Wake) -> AsyncIterator[None]:
+        # Read on the event loop: it takes microseconds, and with no time-out it never waits for a lock.
+        with closing(sqlite3.connect(self.name, timeout=0)) as connection:
+            seen = None
+
+            async def look() -> None:
+                nonlocal seen
+                with suppress(sqlite3.OperationalError):
+                    if (version := connection.execute("PRAGMA data_version").fetchone()) != seen:
+                        seen = version
+                        wake(None)
+
+            async with repeating("watching the database", look, _LOOK_EVERY):
+                yield
+
+
+def _prepare(connection: Any, record: object) -> None:
+    connection.isolation_level = None  # the driver's implicit transactions leave DDL out; `begin` starts ours
+    cursor = connection.cursor()
+    for pragma in ("busy_timeout = 5000", "journal_mode = WAL", "synchronous = FULL"):
+        cursor.execute(f"PRAGMA {pragma}")
+    cursor.close()

@@ -1,0 +1,91 @@
+"""Around every call: authenticate, record the outcome, and let no error allow."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+import grpc
+import structlog
+
+from perpro import Credentials, Denied, InputError, Reason, ServiceError, Trust
+from perpro._clients.messages import denial_message
+from perpro.v1 import voucher_service_pb2 as pb
+from perpro_sidecar.audit import AuditLog, Case
+
+Context = grpc.aio.ServicerContext[Any, Any]
+
+_STATUS_CODES = {
+    400: grpc.StatusCode.INVALID_ARGUMENT,
+    404: grpc.StatusCode.NOT_FOUND,
+    409: grpc.StatusCode.FAILED_PRECONDITION,
+    429: grpc.StatusCode.RESOURCE_EXHAUSTED,
+}
+
+_log = structlog.get_logger()
+
+
+class _Decided(Protocol):
+    @property
+    def decision(self) -> pb.Decision: ...
+
+
+_Response = TypeVar("_Response", bound=_Decided)
+
+
+@dataclass(frozen=True, slots=True)
+class Decider:
+    trust: Trust
+    audit: AuditLog
+    clock: Callable[[], float]
+
+    async def for_caller(
+        self,
+        response_type: type[_Response],
+        credentials: pb.Credentials,
+        context: Context,
+        work: Callable[[Case], Awaitable[_Response | None]],
+    ) -> _Response:
+        async def authenticated(case: Case) -> _Response | None:
+            if not self.trust.authenticate(Credentials(credentials.principal, credentials.secret)):
+                raise Denied(Reason.BAD_CREDENTIALS, "The name or the secret is wrong. Check both.")
+            case.caller = credentials.principal
+            return await work(case)
+
+        return await self.for_anyone(response_type, context, authenticated)
+
+    async def for_anyone(
+        self, response_type: type[_Response], context: Context, work: Callable[[Case], Awaitable[_Response | None]]
+    ) -> _Response:
+        """Allow if `work` returns. Nothing else in the sidecar makes a decision that says "allowed"."""
+        case = Case(rpc=response_type.__name__.removesuffix("Response"), now=self.clock())
+        try:
+            response = await work(case) or response_type()
+            self.audit.record(case, None)  # inside the try: what cannot be recorded is not allowed
+        except Denied as denial:
+            return self._deny(response_type, case, denial)
+        except (InputError, ServiceError) as error:
+            refusal = error if isinstance(error, ServiceError) else ServiceError(400, "bad_request", str(error))
+            self._record_refusal(case, refusal.reason)
+            await context.abort(_STATUS_CODES[refusal.status], refusal.message)
+        except asyncio.CancelledError:
+            self._record_refusal(case, "abandoned")  # the caller left, perhaps just after a write went through
+            raise
+        except Exception as error:
+            _log.error("a call failed", rpc=case.rpc, decision_id=case.id, exc_info=error)
+            message = "The sidecar could not decide. Try again shortly."
+            return self._deny(response_type, case, Denied(Reason.UNAVAILABLE, message))
+        response.decision.CopyFrom(pb.Decision(allowed=True, id=case.id))
+        return response
+
+    def _deny(self, response_type: type[_Response], case: Case, denial: Denied) -> _Response:
+        self._record_refusal(case, denial)
+        response = response_type()
+        response.decision.CopyFrom(denial_message(denial.reason, denial.message, case.id))
+        return response
+
+    def _record_refusal(self, case: Case, refusal: Denied | str) -> None:
+        try:
+            self.audit.record(case, refusal)
+        except OSError as error:
+            _log.error("the audit log cannot be written", decision_id=case.id, cause=error.strerror)
