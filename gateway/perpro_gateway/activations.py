@@ -14,7 +14,7 @@ from perpro._core.errors import quote
 from perpro._service.ids import new_id
 from perpro_gateway.adapter import Variables
 from perpro_gateway.deployments import Deployments
-from perpro_gateway.engine_http import EngineError, reading_answers
+from perpro_gateway.engine_http import EngineError, despite_bad_answers, reading_answers
 from perpro_gateway.json_values import without_vouchers
 from perpro_gateway.problems import not_found
 from perpro_gateway.providers import Provider
@@ -64,16 +64,20 @@ class Activations:
         record = await self._records.confirm(record, ref, state)
         return record if state is State.PENDING else await self._after_acting(record)
 
-    async def get(self, activation_id: str) -> Record:
+    async def get(self, activation_id: str, *, must_be_fresh: bool = True) -> Record:
         record = await self._records.get(self._scope, activation_id)
         if record is None:
             raise not_found("activation")
-        return await self._tracker.refresh(record)
+        return await (self._tracker.refresh(record) if must_be_fresh else self._fresh_if_readable(record))
 
     async def page(self, after: str, limit: int) -> list[Record]:
-        return list(
-            await asyncio.gather(*map(self._tracker.refresh, await self._records.page(self._scope, after, limit)))
-        )
+        records = await self._records.page(self._scope, after, limit)
+        return list(await asyncio.gather(*map(self._fresh_if_readable, records)))
+
+    async def _fresh_if_readable(self, record: Record) -> Record:
+        with despite_bad_answers():
+            return await self._tracker.refresh(record)
+        return record
 
     async def await_launch(self, record: Record) -> Record:
         return await self._tracker.settle(record, lambda state: state is not State.PENDING)
@@ -105,9 +109,9 @@ class Activations:
     async def signals(self, record: Record) -> list[str]:
         return await self._adapter.signals(record.instance)
 
-    async def signal(self, record: Record, name: str, value: Any) -> Record:
+    async def signal(self, record: Record, name: str, value: Any, *, unlisted: bool) -> Record:
         self._check({"value": value})
-        if name not in await self.signals(record):  # the engine would say yes and do nothing
+        if not unlisted and name not in await self.signals(record):  # the engine would say yes and do nothing
             raise not_found("awaited signal")
         record = await self._tracker.snapshot(record)
         await self._adapter.signal(record.instance, name, value)

@@ -34,6 +34,8 @@ class SignalValue(Body):
     """What a signal carries."""
 
     value: Any = None
+    unlisted: bool = False
+    """Send it though the engine does not list it as awaited, with no word on whether anything heard it."""
 
 
 class Definition(Body):

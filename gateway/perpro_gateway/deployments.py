@@ -6,9 +6,10 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from perpro import Deployment, ServiceError
+from perpro import Deployment, InputError, ServiceError
 from perpro._service.database import Database
 from perpro._service.ids import new_id
+from perpro_gateway.json_values import without_vouchers
 from perpro_gateway.problems import not_found
 from perpro_gateway.providers import Provider
 from perpro_gateway.tables import Scope, deployments
@@ -57,6 +58,8 @@ class Deployments:
 
     async def _prepared(self, definition: Any) -> dict[str, Any]:
         self._adapter.check_definition(definition, self._provided)
+        if without_vouchers(definition) != definition:
+            raise InputError("the definition holds a voucher; hand vouchers to a process when you start it")
         await self._adapter.deploy(definition)
         return {"definition": definition, "deployed_at": int(time.time())}
 

@@ -83,3 +83,14 @@ def reading_answers() -> Iterator[None]:
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         _log.warning("an engine's answer was not understood", exc_info=error)
         raise EngineError(502, "engine_error", "The engine's answer was not understood. Tell its operator.") from None
+
+
+@contextmanager
+def despite_bad_answers() -> Iterator[None]:
+    """Go on if the engine is up, and only fails on what this block asks of it."""
+    try:
+        with reading_answers():
+            yield
+    except EngineError as error:
+        if error.reason != "engine_error":
+            raise

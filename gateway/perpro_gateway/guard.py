@@ -96,7 +96,9 @@ class Guard:
         """An operation on one activation. The handler runs only if the link to it is on offer."""
 
         async def on_record(grant: Grant) -> web.Response:
-            record = await grant.activations.get(grant.request.parameters["id"])
+            record = await grant.activations.get(
+                grant.request.parameters["id"], must_be_fresh=operation is not operations.ABORT
+            )
             if operation.action not in grant._capabilities:
                 raise ServiceError(409, "unsupported", f"This kind of engine cannot {operation.action}.")
             if not grant.offers(operation, record.state):

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from perpro import State
 from perpro_gateway.adapter import Adapter, Variables
-from perpro_gateway.engine_http import EngineError, reading_answers
+from perpro_gateway.engine_http import EngineError, despite_bad_answers, reading_answers
 from perpro_gateway.records import FINAL, Record, Records
 
 _SETTLING_TIME = 3.0  # an idle Ruote worker sleeps up to half a second between messages
@@ -42,7 +42,8 @@ class Tracker:
         return record
 
     async def abort(self, record: Record) -> Record:
-        record = await self.snapshot(record)
+        with despite_bad_answers():  # an instance that cannot be read is one that somebody will want to stop
+            record = await self.snapshot(record)
         if record.state not in FINAL and await self._adapter.abort(record.instance):
             return await self._records.observe(record, State.ABORTED)
         return await self.refresh(record)

@@ -1,6 +1,6 @@
 """Who may revoke what."""
 
-from perpro import InputError, Reason, Verifier
+from perpro import Credentials, InputError, Reason, Verifier
 from perpro._core.chain import Fault
 from perpro._core.claims import is_name
 from perpro._core.errors import quote
@@ -31,6 +31,8 @@ class Revoking:
         self._check_speaks_for(case, issuer)
         if not is_name(voucher_id):
             raise InputError("the id is not one that a voucher can have")
+        if self._verifier.trust.authenticate(Credentials(case.caller, voucher_id)):
+            raise InputError("that is your secret, not a voucher's id")
         case.facts.update(issuer=issuer, revoked=voucher_id)
         await self._revocations.revoke(Entry(issuer, voucher_id=voucher_id), by=case.caller, now=case.now)
 

@@ -73,6 +73,14 @@ async def test_a_signal_that_nothing_awaits_is_not_a_silent_success(job):
             await job.client.signal(job.voucher, job.id, name)
 
 
+async def test_an_unlisted_signal_is_sent_when_the_caller_insists(job, proxy):
+    await job.start()
+
+    await job.client.signal(job.voucher, job.id, "Message-paid", 5, unlisted=True)
+
+    assert [body for _, path, _, body in proxy.seen if path.endswith("/signal/Message-paid")] == [b"5"]
+
+
 async def test_pause_is_unsupported_whatever_the_voucher_says(job):
     await job.start()
 

@@ -78,7 +78,7 @@ async def test_every_offered_link_works_and_every_withheld_one_is_refused(live, 
 
         for reading in READING & expected:
             answer = await live.call("GET", ROUTES[reading][2].format(id=job.id), voucher)
-            assert answer.rels == expected
+            assert answer.rels == expected | ({"progress:observers"} if reading == "progress:get" else set())
             links = {rel: link for rel, link in answer.json["_links"].items() if rel != "curies"}
             for rel, link in links.items():
                 # A link that changes the state is followed on a twin, so that the next one starts afresh.

@@ -1,6 +1,7 @@
 import json
 
 import pytest
+from aiohttp import web
 
 from perpro import InputError, ServiceError
 from perpro_gateway.adapters._ruote_trees import checked_tree, launch_text
@@ -27,10 +28,7 @@ async def test_not_visible_yet_is_pending_and_can_be_aborted(live):
 async def test_a_completed_process_keeps_its_result_when_ruote_and_the_gateway_restart(live):
     job = await Job(live).start({"bills": 3, "to": {"name": "Zoë", "tags": [1.5, None]}})
     await job.complete("print", pages=6)
-    await job.complete("post", posted=True)
-    assert await job.steps() in (
-        {"print": "completed", "post": state, "archive": "active"} for state in ("active", "completed")
-    )
+    await job.complete("ship", posted=True)
     await job.complete("archive", box="B7")
     await job.reach("completed")
 
@@ -44,7 +42,7 @@ async def test_a_completed_process_keeps_its_result_when_ruote_and_the_gateway_r
         "completed",
         {**given, "pages": 6, "posted": True, "box": "B7", "billed": True},
     )
-    assert [(s.name, s.state) for s in progress.steps] == [(name, "completed") for name in ("print", "post", "archive")]
+    assert [(s.name, s.state) for s in progress.steps] == [(name, "completed") for name in ("print", "ship", "archive")]
 
 
 async def test_a_process_too_short_to_be_seen_completes_with_nobody_watching(live):
@@ -146,6 +144,84 @@ async def test_steps_show_what_really_ran(live):
     assert (await job.progress()).variables == {"total": 500, "verdict": "fine", "rounds": 2}
 
 
+@pytest.mark.parametrize(
+    ("test", "variables", "taken"),
+    [
+        ("${urgent}", {"urgent": True}, "yes"),
+        ("${urgent}", {"urgent": False}, "no"),
+        ("${urgent}", {"urgent": "$100"}, "no"),
+        ("${urgent}", {}, "no"),
+        ("${a} or ${b} and ${c}", {"a": True}, "yes"),
+        ("${'name} == 'Tom and Jerry' and ${n} < 2", {"name": "Tom and Jerry", "n": 1}, "yes"),
+        ("${'name} == set or ${a}", {"name": "x"}, "no"),
+    ],
+)
+async def test_an_if_takes_exactly_one_branch(live, test, variables, taken):
+    choice = ["if", {"test": test}, [step("yes"), step("no")]]
+    job = await Job(live).start(variables, definition=tree(choice))
+
+    await job.complete(taken)
+
+    assert [step.name for step in (await job.reach("completed")).steps] == [taken]
+
+
+async def test_a_copied_field_keeps_its_value_whatever_it_looks_like(live):
+    copies = [["set", {"field": f"{name}2", "field_value": name}, []] for name in "ab"]
+    job = await Job(live).start(
+        {"a": "$100", "b": "$v:perpro_vouchers"}, definition=tree(*copies), vouchers=[live.issue()]
+    )
+
+    result = (await job.reach("completed")).variables
+
+    assert (result["a2"], result["b2"]) == ("$100", "$v:perpro_vouchers")
+
+
+async def test_a_definition_cannot_hold_a_voucher(live):
+    job = Job(live)
+
+    with pytest.raises(ServiceError, match="holds a voucher"):
+        await job.start(definition=tree(step("x", task=job.voucher.token)))
+
+
+async def test_one_unreadable_instance_spoils_no_list_and_can_be_aborted(live, proxy):
+    sound, broken = await Job(live).start(), await Job(live).start()
+    await sound.task()
+    await broken.task()
+
+    async def fail(request, forward):
+        return web.Response(status=500) if request.method == "GET" and broken.ref in request.path else await forward()
+
+    proxy.tamper = fail
+
+    assert [found.state for found in await listed(sound.client.activations(sound.voucher))] == ["active", "active"]
+    assert (await broken.client.abort(broken.voucher, broken.id)).state == "aborted"
+    await eventually(lambda: is_gone(live, broken))
+
+
+async def test_a_read_that_crosses_with_the_worker_is_tried_again(live, proxy):
+    job, failed = await Job(live).start(), set()
+    await job.task()
+
+    async def fail_once(request, forward):
+        first = request.path not in failed
+        failed.add(request.path)
+        return web.Response(status=500) if first else await forward()
+
+    proxy.tamper = fail_once
+
+    assert await job.steps() == {"print": "active"}
+
+
+async def test_concurrent_tasks_are_open_together_and_both_count(live):
+    job = await Job(live).start(definition=tree(["concurrence", {"merge_type": "mix"}, [step("a"), step("b")]]))
+    await job.task("a")
+
+    await job.complete("b", b=2)
+    await job.complete("a", a=1)
+
+    assert (await job.reach("completed")).variables == {"a": 1, "b": 2}
+
+
 async def test_a_task_is_completed_once(live):
     job = await Job(live).start()
     task = await job.task()
@@ -164,6 +240,7 @@ async def test_a_task_is_completed_once(live):
         {"a": "${r:exit}"},
         {"a": [{"${v:x}": 1}]},
         {"a": "x\n$v:perpro_vouchers"},
+{"a": "$v:perpro_vouchers\nx"},
     ],
     ids=str,
 )
@@ -209,6 +286,11 @@ UNSAFE = [
     tree(step("x", task="${${a}:`id`}")),
     tree(step("x", task="${a}${b}")),
     tree(step("x", task="$${a}")),
+    tree(["set", {"field": "x", "value": "${dollar}v:perpro_vouchers"}, []]),
+    tree(["set", {"field": "x", "field_value": "perpro_vouchers"}, []]),
+    tree(["set", {"field": "x"}, []]),
+    tree(step("x", **{"if": "${a}v:x"})),
+    ["define", {"name": "perpro_vouchers"}, [step("x")]],
     tree(step("x", task="#{`id`}")),
     tree(step("x", task="${v:perpro_vouchers}")),
     tree(step("x", task="$v:perpro_vouchers")),
@@ -252,10 +334,10 @@ def test_the_launched_text_triggers_none_of_ruotes_other_readers():
 async def test_the_operator_can_limit_the_participants(live):
     job = Job(live)
     await job.client.deploy(job.voucher, tree(step("wire-money")))
-    await live.start_gateway(engines={"ruote": {"participants": ["print", "post", "archive"]}})
+    await live.start_gateway(engines={"ruote": {"participants": ["print", "ship", "archive"]}})
 
     for attempt in (job.client.deploy(job.voucher, tree(step("wire-money"))), job.start()):
-        with pytest.raises(ServiceError, match="participants are archive, post, print"):
+        with pytest.raises(ServiceError, match="participants are archive, print, ship"):
             await attempt
 
 

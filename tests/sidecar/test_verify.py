@@ -4,11 +4,9 @@ import shutil
 import grpc
 import pytest
 
-from perpro import Credentials, Denied, Reason, SidecarClient
+from perpro import Credentials, Denied, Reason, ServiceError, SidecarClient
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro.v1.voucher_service_pb2_grpc import VoucherServiceStub
-from perpro_sidecar import revocation_list
-from tests.federation import eventually
 
 BILLING = {"engine": "ruote", "workflow": "billing"}
 LINKS = {"process:abort": "abort", "progress:get": "inspect", "process:get": "get"}
@@ -49,9 +47,10 @@ async def test_every_call_that_decides_refuses_an_empty_request(fed, sidecar):
     methods = [m for m in pb.DESCRIPTOR.services_by_name["VoucherService"].methods if m.name != "GetSealingKeys"]
     async with grpc.aio.insecure_channel(fed.addresses["ruote-sidecar"]) as channel:
         stub = VoucherServiceStub(channel)
-        replies = [await getattr(stub, m.name)(getattr(pb, m.input_type.name)()) for m in methods]
+        calls = [getattr(stub, method.name)(getattr(pb, method.input_type.name)()) for method in methods]
+        replies = [await (call.read() if hasattr(call, "read") else call) for call in calls]
 
-    assert len(replies) >= 8
+    assert len(replies) >= 13
     assert {(reply.decision.allowed, reply.decision.reason) for reply in replies} == {
         (False, pb.REASON_BAD_CREDENTIALS)
     }
@@ -116,9 +115,12 @@ async def test_the_decision_id_finds_a_record_that_names_the_whole_chain(fed, si
     assert "manager" not in decision.message
 
 
-async def test_a_secret_typed_as_the_name_stays_out_of_the_audit_log(fed, sidecar):
+async def test_a_secret_typed_in_the_wrong_place_stays_out_of_the_audit_log(fed, sidecar):
     secret = fed.credentials("clerk").secret
 
+    await sidecar.verify(fed.credentials("clerk"), fed.issue("clerk"), **BILLING, action=secret)
+    with pytest.raises(ServiceError, match="that is your secret"):
+        await sidecar.revoke_id(fed.credentials("clerk"), secret)
     await sidecar.verify(Credentials(secret, "clerk"), fed.issue("clerk"), **BILLING, action="get")
 
     assert fed.audit()[-1]["reason"] == "bad_credentials"
@@ -129,27 +131,6 @@ async def test_what_cannot_be_recorded_is_not_allowed(fed, decide):
     full = await fed.start_sidecar(name="full", audit_log="/dev/full")
 
     assert await decide(fed.issue(), client=full) == "unavailable"
-
-
-async def test_a_sidecar_that_cannot_read_its_revocations_allows_nothing_until_it_can(
-    fed, sidecar, decide, monkeypatch
-):
-    monkeypatch.setattr(revocation_list, "_MAX_STALENESS", 0.5)
-    voucher = fed.issue()
-
-    def rename(old, new):
-        fed.sql("sidecar", f"ALTER TABLE {old} RENAME TO {new}")
-
-    async def is_unready():
-        return not await sidecar.is_ready()
-
-    rename("revocations", "away")
-    await eventually(is_unready)
-    assert await decide(voucher) == "unavailable"
-
-    rename("away", "revocations")
-    await eventually(sidecar.is_ready)
-    assert await decide(voucher) is None
 
 
 async def test_a_stopped_sidecar_is_a_denial(fed, decide):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 _PLACEHOLDER = re.compile(r"\$\{(['\"]?)([^{}]*)\}")
-_LITERAL = re.compile(r"\$(?:(v|var|variable|f|fld|field):)?([^{}:\s$]+)")
+_LITERAL = re.compile(r"^\$(?:(v|var|variable|f|fld|field):)?([^{}:\s$]+)$", re.MULTILINE)
 _TOKEN = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|&&|\|\||[=!<>]=|[<>]|[^\s"'=!<>&|]+""")
 _COMPARISONS: dict[str, Callable[[Any, Any], bool]] = {
     "==": operator.eq,
@@ -31,7 +31,7 @@ def substitute(value: Any, fields: Mapping[str, Any], variables: Mapping[str, An
     for _ in range(_MAX_SUBSTITUTIONS):  # as in Ruote, substituted text is scanned again
         match = _PLACEHOLDER.search(value)
         if match is None:
-            literal = _LITERAL.fullmatch(value)
+            literal = _LITERAL.search(value)  # any line will do
             return _look_up(literal[1] or "f", literal[2], fields, variables) if literal else value
         prefix, _, name = match[2].rpartition(":")
         found = _look_up(prefix or "f", name, fields, variables)

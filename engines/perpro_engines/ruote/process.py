@@ -188,7 +188,8 @@ class Process:
         return substitute(value, expression.fields if fields is None else fields, self.variables)
 
     def _test(self, expression: Expression, name: str, fields: Fields) -> bool | None:
-        return holds(self._attribute(expression, name, fields=fields)) if name in expression.tree[1] else None
+        condition = self._attribute(expression, name, fields=fields)
+        return None if condition is None else holds(condition)
 
     # The expressions
 
@@ -230,7 +231,11 @@ class Process:
         return fields
 
     async def _do_if(self, expression: Expression, fields: Fields) -> Fields:
-        index = 0 if holds(self._attribute(expression, "test", "t", None)) else 1
+        if (test := self._attribute(expression, "test", "t", None)) not in (None, "") or not expression.tree[2]:
+            index = 0 if holds(test) else 1
+        else:  # with no test, or one that came out empty, the first child is taken for the test
+            fields = await self._apply(expression, 0, fields)
+            index = 1 if fields.get("__result__") is True else 2
         return await self._apply(expression, index, fields) if index < len(expression.tree[2]) else fields
 
     async def _do_cursor(self, expression: Expression, fields: Fields) -> Fields:
@@ -280,6 +285,8 @@ class Process:
     def _assignment(self, expression: Expression, fields: Fields) -> tuple[Fields, str, Any]:
         """Where a `set` or `inc` writes, under which name, and with what."""
         value = self._attribute(expression, "val", "value")
+        if source := self._attribute(expression, "field_value"):
+            value = copy.deepcopy(fields.get(source))
         if name := self._attribute(expression, "v", "var", "variable"):
             return self.variables, str(name).lstrip("/"), value
         if name := self._attribute(expression, "f", "fld", "field"):

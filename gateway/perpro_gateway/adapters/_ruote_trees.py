@@ -22,12 +22,13 @@ RESULT_EXPID = "0_1"
 _MAX_EXPRESSIONS = 1_000
 _MAX_TEXT = 1_000
 _NAME = r"(?!perpro_)[A-Za-z][A-Za-z0-9_-]*"
-_PLACEHOLDER = rf"\$\{{['\"]?(?:f:)?{_NAME}(?:\.[A-Za-z0-9_-]+)*\}}"
-# Ruote scans substituted text again. With no `$` or brace of our own, and no two placeholders side by
-# side, harmless values cannot be joined into a new placeholder.
-_PLAIN = r"[^${}\\\x00-\x1f]"
-_OPERAND = rf"(?:{_PLACEHOLDER}|-?\d+(?:\.\d+)?|[A-Za-z_]\w*|'[\w .,:@-]*')"
-_TEST = rf"{_OPERAND}(?: +(?:==|!=|<=|>=|<|>) +{_OPERAND})?"
+# Ruote scans substituted text again, and then takes a line such as `$v:name` for a reference. So a field
+# can be named only as a whole operand of a condition, where its value is never joined to other text.
+_PLACEHOLDER = rf"\$\{{['\"]?((?:f:)?{_NAME}(?:\.[A-Za-z0-9_-]+)*)\}}"
+_OPERAND = rf"(?:{_PLACEHOLDER}|-?\d+(?:\.\d+)?|(?!(?:and|or)\b)[A-Za-z_]\w*|'[\w .,:@-]*')"
+_TEST = rf"(?:{_OPERAND} +(?:==|!=|<=|>=|<|>) +{_OPERAND}|{_PLACEHOLDER})"
+_IS_SET = rf"{_PLACEHOLDER} is(?: not)? set"
+_JOINERS = {None: "", "and": " && ", "or": " || "}
 
 
 @dataclass(frozen=True)
@@ -47,15 +48,15 @@ def _one_of(*choices: str) -> _Value:
 
 _FIELD = _text(rf"(?!(?:t|params|dispatched_at)$){_NAME}", "a name of letters, digits, - and _ that is not reserved")
 _PARTICIPANT = _text(_NAME, "a name of letters, digits, - and _ that does not start with perpro_")
-_LABEL = _text(r"[\w .-]{1,100}", "letters, digits, spaces, dots and hyphens")
-_TEMPLATE = _text(rf"(?:{_PLAIN}|{_PLACEHOLDER}(?!\$))*", "text with no $, braces or \\ but for ${field}")
+_LABEL = _text(r"(?!perpro_)[\w .-]{1,100}", "letters, digits, spaces, dots and hyphens, not starting with perpro_")
+_PLAIN = _text(r"[^${}\\\x00-\x1f]*", "text with no $, brace or backslash")
 _DURATION = _text(r"(?:\d{1,6}(?:\.\d{1,3})?[smhdw])+", "a duration such as 30s, 2h or 14d")
 _CONDITION = _text(
-    rf"{_TEST}(?: +(?:and|or) +{_TEST})*|{_PLACEHOLDER} is(?: not)? set",
+    rf"{_TEST}(?: +(?:and|or) +{_TEST})*|{_IS_SET}",
     "comparisons such as ${total} > 100 joined by and/or, or ${field} is set",
 )
 _NUMBER = _Value(lambda v: type(v) in (int, float), "a number")
-_SCALAR = _Value(lambda v: type(v) in (int, float, bool) or _TEMPLATE.accepts(v), f"a scalar, or {_TEMPLATE.wanted}")
+_SCALAR = _Value(lambda v: type(v) in (int, float, bool) or _PLAIN.accepts(v), f"a scalar, or {_PLAIN.wanted}")
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ _KINDS = {
         {"merge": _one_of("first", "last", "highest", "lowest"), "merge_type": _one_of("override", "mix")},
         children=_ANY,
     ),
-    "participant": _Kind({"ref": _PARTICIPANT, "task": _TEMPLATE}, ("ref",)),
+    "participant": _Kind({"ref": _PARTICIPANT, "task": _PLAIN}, ("ref",)),
     "wait": _Kind({"for": _DURATION}, ("for",)),
     "if": _Kind({"test": _CONDITION}, ("test",), range(1, 3)),
     "cursor": _LOOP,
@@ -84,7 +85,7 @@ _KINDS = {
     "loop": _LOOP,
     "break": _Kind(),
     "rewind": _Kind(),
-    "set": _Kind({"field": _FIELD, "value": _SCALAR}, ("field", "value")),
+    "set": _Kind({"field": _FIELD, "value": _SCALAR, "field_value": _FIELD}, ("field",)),
     "unset": _Kind({"field": _FIELD}, ("field",)),
     "inc": _Kind({"field": _FIELD, "value": _NUMBER}, ("field",)),
     "dec": _Kind({"field": _FIELD, "value": _NUMBER}, ("field",)),
@@ -128,6 +129,8 @@ def _checked(node: Any, expid: str) -> Tree:
         attributes[key] = value
     if missing := [key for key in kind.required if key not in attributes]:
         raise InputError(f"{place}: needs the attribute {missing[0]}")
+    if name == "set" and ("value" in attributes) == ("field_value" in attributes):
+        raise InputError(f"{place}: needs either value or field_value")
     if len(children) not in kind.children:
         raise InputError(f"{place}: cannot have {len(children)} children")
     return [name, attributes, [_checked(child, f"{expid}_{i}") for i, child in enumerate(children)]]
@@ -147,12 +150,29 @@ def launch_text(tree: Tree, mark: str) -> str:
 
 
 def _instrumented(node: Tree, expid: str) -> Tree:
-    name, attributes, children = node
+    name, given, children = node
+    kind = _KINDS[name].attributes | _GUARDS
+    attributes = {key: _unambiguous(value) if kind[key] is _CONDITION else value for key, value in given.items()}
     if step_name(node) is None:
         return [name, attributes, [_instrumented(child, f"{expid}_{i}") for i, child in enumerate(children)]]
     guards = {key: value for key, value in attributes.items() if key in _GUARDS}
     step: Tree = [name, {key: value for key, value in attributes.items() if key not in _GUARDS}, []]
     return ["sequence", guards, [step, ["set", {"variable": done_variable(f"{expid}_0"), "value": True}, []]]]
+
+
+def _unambiguous(condition: str) -> str:
+    """A condition as Ruote will read it the way it looks.
+
+    A field that stands alone and is unset would leave an empty text, which makes an `if` run both its
+    branches. And Ruby's `and` binds no tighter than its `or`.
+    """
+    if re.fullmatch(_IS_SET, condition):
+        return condition
+    parts = []
+    for found in re.finditer(rf"(?:^| +(?P<joiner>and|or) +)(?P<test>{_TEST})", condition):
+        alone = re.fullmatch(_PLACEHOLDER, found["test"])
+        parts += [_JOINERS[found["joiner"]], f"${{'{alone[1]}}} == 'true'" if alone else found["test"]]
+    return "".join(parts)
 
 
 def done_variable(expid: str) -> str:

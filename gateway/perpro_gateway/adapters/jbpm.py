@@ -127,6 +127,8 @@ class Jbpm(Adapter):
         return Report(list(steps.values()), {k: v for k, v in variables.items() if k != VOUCHERS_VARIABLE})
 
     async def abort(self, instance: Instance) -> bool:
+        if await self._row(instance) is None:
+            return False
         answer = await self.http.send("DELETE", *_live(instance))
         if answer.status != 404:
             answer.expect(204)
@@ -160,7 +162,7 @@ class Jbpm(Adapter):
 
     async def signals(self, instance: Instance) -> list[str]:
         answer = await self.http.send("GET", *_live(instance), "signals")
-        return [] if answer.status == 404 else [str(name) for name in answer.json()]
+        return [] if answer.status == 404 else [name for name in answer.json() if name]  # a timer shows as null
 
     async def signal(self, instance: Instance, name: str, value: Any) -> None:
         (await self.http.send("POST", *_live(instance), "signal", name, body=value)).expect(200)

@@ -19,7 +19,8 @@ from perpro_gateway.engine_http import Answer, EngineHttp
 from perpro_gateway.json_values import texts_in
 
 _ENGINE_FIELDS = re.compile(r"t|params|dispatched_at|__.*", re.DOTALL)
-_SUBSTITUTED = re.compile(r"\$\{|^\$(?:v|var|variable|f|fld|field):", re.MULTILINE)
+_REFERENCE = r"\$[^{}\s$]+"  # harmless as a whole value, which never fills a whole condition, but not as a line
+_SUBSTITUTED = re.compile(rf"\$\{{|\n{_REFERENCE}$|^{_REFERENCE}\n", re.MULTILINE)
 _ENDING = ("cancelling", "cancelled", "dying")
 _ALL = 1_000_000  # paging past the end repeats items or fails, so one large page it is
 
@@ -47,7 +48,9 @@ class Ruote(Adapter):
             if _ENGINE_FIELDS.fullmatch(name):
                 raise InputError(f"Ruote uses the name {quote(name)} itself: give the variable another")
             if any(map(_SUBSTITUTED.search, texts_in(value))):
-                raise InputError(f"the variable {quote(name)} holds ${{ or $f: or $v:, which Ruote would evaluate")
+                raise InputError(
+                    f"the variable {quote(name)} holds ${{ or a line like $name, which Ruote evaluates"
+                )
 
     async def start(
         self, activation_id: str, definition: Any, variables: Variables, vouchers: Sequence[str]
@@ -135,7 +138,11 @@ class Ruote(Adapter):
         return await self._get("workitems", instance.ref, "workitems") or []
 
     async def _get(self, collection: str, name: str, member: str) -> Any:
-        document = _found(await self.http.send("GET", collection, name))
+        # ruote-kit fails when the worker removes an expression while it is being rendered.
+        for _ in range(3):
+            if (answer := await self.http.send("GET", collection, name)).status != 500:
+                break
+        document = _found(answer)
         return None if document is None else document[member]
 
 

@@ -92,8 +92,8 @@ async def _signals(grant: Grant, record: Record) -> web.Response:
 
 
 async def _signal(grant: Grant, record: Record) -> web.Response:
-    value = grant.request.body(bodies.SignalValue).value
-    record = await grant.activations.signal(record, grant.request.parameters["name"], value)
+    body, name = grant.request.body(bodies.SignalValue), grant.request.parameters["name"]
+    record = await grant.activations.signal(record, name, body.value, unlisted=body.unlisted)
     return hal.reply(_activation(grant, record))
 
 

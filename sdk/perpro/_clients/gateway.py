@@ -108,9 +108,12 @@ class GatewayClient:
     def signals(self, voucher: Voucher, activation_id: str) -> AsyncGenerator[Signal]:
         return self._pages(_path("activations", activation_id, "signals"), "signals", Signal, voucher)
 
-    async def signal(self, voucher: Voucher, activation_id: str, name: str, value: Any = None) -> Activation:
+    async def signal(
+        self, voucher: Voucher, activation_id: str, name: str, value: Any = None, *, unlisted: bool = False
+    ) -> Activation:
+        """Send an awaited signal. `unlisted` sends one that `signals` cannot show, such as a jBPM message."""
         path = _path("activations", activation_id, "signals", name)
-        return _read(Activation, await self._send("POST", path, voucher, {"value": value}))
+        return _read(Activation, await self._send("POST", path, voucher, {"value": value, "unlisted": unlisted}))
 
     # Observers
 

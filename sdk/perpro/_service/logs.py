@@ -8,7 +8,7 @@ import traceback
 import structlog
 from structlog.typing import EventDict, WrappedLogger
 
-_SENSITIVE = re.compile(r"eyJ[\w-]{10,}[\w.~-]*|(?i:basic) [A-Za-z0-9+/=]{8,}")
+_SENSITIVE = re.compile(r"eyJ[\w-]{10,}[\w.~-]*|(?i:basic) [A-Za-z0-9+/=]{8,}|[0-9a-f]{64}|whsec_\S{20,44}")
 
 
 def configure_logging() -> None:
@@ -35,7 +35,7 @@ def configure_logging() -> None:
 
 
 def scrub(text: str) -> str:
-    """A last line of defence: callers are not meant to pass either of these at all."""
+    """A last line of defence: what looks like a token, a Basic header or a secret, wherever it was typed."""
     return _SENSITIVE.sub("[withheld]", text)
 
 
