@@ -1,3 +1,21 @@
-from perpro_cli.main import main
+"""The entry point. It sets what must be set before the libraries load."""
 
-main()
+import atexit
+import gc
+import os
+
+
+def main() -> None:
+    # gRPC's C core writes its own lines to standard error, past our log's format.
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    # Imports make many objects and little garbage. Collecting them takes a third of a service's start and stop.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+
+    from perpro_cli.main import app
+
+    app(prog_name="perpro")
+
+
+if __name__ == "__main__":
+    main()

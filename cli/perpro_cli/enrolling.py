@@ -29,6 +29,7 @@ def enrol_principal(
     public_key: Path | None = None,
     suite: Suite = "default",
     acts_for: Sequence[str] = (),
+    webhooks: Sequence[str] = (),
 ) -> Path:
     """Check everything first, so that a refusal leaves nothing half made. Gives the folder."""
     known = read_settings(trust, TrustFile)
@@ -47,6 +48,7 @@ def enrol_principal(
         "keys": [_relative(folder / "key.pub.jwk", trust.parent)],
         "secret_hash": hash_secret(secret),
         **({"acts_for": list(acts_for)} if acts_for else {}),
+        **({"webhooks": list(webhooks)} if webhooks else {}),
     }
     profile = {
         "version": 1,

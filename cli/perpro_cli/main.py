@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from perpro_cli.commands import enrolment, inbox, running, signing, verify
+from perpro_cli.commands import enrolment, inbox, revoking, running, signing, verify
 
 app = typer.Typer(
     help="Delegate narrow, expiring, revocable rights over outsourced business processes.",
@@ -30,13 +30,17 @@ def _options(
 
 for _panel, _commands in {
     "Try it": (running.demo, running.init, running.up),
-    "Vouchers": (signing.issue, signing.delegate, signing.show, signing.send, inbox.revoke, inbox.renew),
-    "Inbox": (inbox.inbox, inbox.take, inbox.approve, inbox.decline),
+    "Vouchers": (
+        signing.issue,
+        signing.delegate,
+        signing.show,
+        signing.send,
+        inbox.renew,
+        revoking.revoke,
+        revoking.revocations,
+    ),
+    "Inbox": (inbox.inbox, inbox.take, inbox.approve, inbox.decline, running.agent),
     "Operate": (verify.verify, enrolment.keygen, enrolment.enrol, running.sidecar, running.gateway, running.engine),
 }.items():
     for _command in _commands:
         app.command(rich_help_panel=_panel)(_command)
-
-
-def main() -> None:
-    app(prog_name="perpro")

@@ -1,8 +1,10 @@
 """A principal's folder: their name, key and secret, and where their gateway is."""
 
+import asyncio
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Self, TypeVar
 
 import typer
 from pydantic import AfterValidator, Field
@@ -11,6 +13,8 @@ from perpro import Credentials, GatewayClient, InputError, SealingKey, SigningKe
 from perpro._clients.gateway import check_url
 from perpro._files.settings import Document, FilePath, Name, read_settings
 from perpro._files.text import read_secret
+
+_T = TypeVar("_T")
 
 PROFILE_FILE = "principal.toml"
 
@@ -51,6 +55,15 @@ class Profile:
         if self._file.gateway is None:
             raise InputError(f'{self._path}: names no gateway; add a line like gateway = "http://127.0.0.1:8080"')
         return GatewayClient(self._file.gateway, Credentials(self.name, read_secret(self._file.secret)))
+
+    def call(self, work: Callable[[GatewayClient], Awaitable[_T]]) -> _T:
+        """Do `work` with a client, from a command that is not itself asynchronous."""
+
+        async def with_client() -> _T:
+            async with self.client() as gateway:
+                return await work(gateway)
+
+        return asyncio.run(with_client())
 
     async def sealing_key(self, engine: str, given: Path | None = None) -> SealingKey:
         """A key on disk comes first: it works offline, and no gateway can swap it."""

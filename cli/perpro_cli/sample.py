@@ -1,122 +1,130 @@
-"""The sample federation: two customers, a billing provider on Ruote and a courier on jBPM."""
+"""Writing a sample federation's files."""
 
 import secrets
 import shutil
 import socket
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
+
+import tomlkit
 
 import perpro_engines
 from perpro import InputError, SealingKey
 from perpro._core.credentials import new_secret
 from perpro._files.key_files import write_key_pair
 from perpro._files.text import write_new
+from perpro._service.database_url import POSTGRES
 from perpro_cli.enrolling import enrol_principal
+from perpro_cli.scenarios import SampleEngine, Scenario
 
 _SAMPLES = Path(perpro_engines.__file__).with_name("samples")
-_ENGINES = ("ruote", "jbpm")
-_PRINCIPALS = {
-    "manager": "acme",
-    "accountant": "acme",
-    "clerk": "acme",
-    "globex-manager": "globex",
-    "operator": "billing-provider",
-    "ruote-engine": "billing-provider",
-    "jbpm-engine": "courier",
-}
+_ACTIONS = ["start", "get", "inspect", "pause", "resume", "abort", "complete", "signal", "deploy", "undeploy"]
+_BASES = {"ruote": "/_ruote", "jbpm": "/kie-server/services/rest/server"}
+_KIE_USER = "kieserver"
 
-_TRUST = """\
-# Who exists, and who owns which workflow. Paths are relative to this file.
-version = 1
-
-[engines.ruote]
-sealing_keys = ["engines/ruote/sealing.pub.jwk"]
-operators = ["operator"]
-
-[engines.ruote.workflows.billing]
-owners = ["manager", "globex-manager"]
-actions = ["start", "get", "inspect", "pause", "resume", "abort", "complete", "deploy", "undeploy"]
-
-[engines.jbpm]
-sealing_keys = ["engines/jbpm/sealing.pub.jwk"]
-
-[engines.jbpm.workflows.delivery]
-owners = ["manager", "globex-manager"]
-actions = ["start", "get", "inspect", "pause", "resume", "abort", "complete", "signal", "deploy", "undeploy"]
-"""
-
-_SIDECAR = """\
-version = 1
-engine = "{engine}"
-listen = "127.0.0.1:{port}"
-trust = "../../trust.toml"
-sealing_keys = ["sealing.jwk"]
-database = "sqlite:///sidecar.db"
-audit_log = "audit.jsonl"
-
-# The engine may ask its sidecar to sign delegations in its name.
-[signer]
-principal = "{engine}-engine"
-key = "../../principals/{engine}-engine/key.jwk"
-
-[limits]
-leeway = "{leeway}"
-"""
-
-_ENGINE = """\
-# A mock. To use a real engine, delete this file and change the engine's url in gateway.toml.
-version = 1
-kind = "{engine}"
-listen = "127.0.0.1:{port}"
-"""
-
-_KIE_EXTRAS = """\
-repository = "repository"
-user = "kieserver"
-password_file = "password"
-"""
-
-_GATEWAY = """\
-version = 1
-listen = "127.0.0.1:{gateway}"
-database = "sqlite:///gateway.db"
-
-[engines.ruote]
-kind = "ruote"
-url = "http://127.0.0.1:{ruote}/_ruote"
-sidecar = "127.0.0.1:{ruote_sidecar}"
-definitions = {{ billing = "engines/ruote/billing.json" }}
-
-[engines.jbpm]
-kind = "jbpm"
-url = "http://127.0.0.1:{jbpm}/kie-server/services/rest/server"
-sidecar = "127.0.0.1:{jbpm_sidecar}"
-user = "kieserver"
-password_file = "engines/jbpm/password"
-definitions = {{ delivery = "engines/jbpm/delivery.json" }}
-"""
+Table = dict[str, Any]
 
 
-def write_sample(folder: Path, port: int, *, leeway: str = "30s") -> list[str]:
+def write_sample(
+    folder: Path,
+    scenario: Scenario,
+    port: int,
+    *,
+    postgres: str | None = None,
+    leeway: str = "30s",
+    webhooks: Mapping[str, Sequence[str]] | None = None,
+) -> list[str]:
     """Write the federation, with its gateway on `port` and the rest on ports that are free now."""
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder}: is not an empty folder, and is left as it is; choose another")
-    names = [name for engine in _ENGINES for name in (engine, f"{engine}_sidecar")]
-    ports = dict(zip(names, free_ports(len(names), avoiding=port), strict=True))
-    write_new(folder / "trust.toml", _TRUST, private=False)
-    write_new(folder / "gateway.toml", _GATEWAY.format(gateway=port, **ports), private=False)
-    for engine in _ENGINES:
-        home = folder / "engines" / engine
+    if postgres is not None and not postgres.startswith(POSTGRES):
+        raise InputError("--postgres takes a URL like postgresql://USER@HOST/DATABASE")
+    url, ports = f"http://127.0.0.1:{port}", free_ports(2 * len(scenario.engines), avoiding=port)
+    private = postgres is not None  # the URL may hold a password
+    trust = {"engines": {engine.name: _trust_table(engine) for engine in scenario.engines}}
+    _write(folder / "trust.toml", "Who exists, and who owns which workflow. Paths are relative to this file.", trust)
+    gateway: Table = {"listen": f"127.0.0.1:{port}", "database": postgres or "sqlite:///gateway.db", "engines": {}}
+    for engine in scenario.engines:
+        home, address, sidecar = (
+            folder / "engines" / engine.name,
+            f"127.0.0.1:{ports.pop()}",
+            f"127.0.0.1:{ports.pop()}",
+        )
         write_key_pair(SealingKey.generate(), home / "sealing.jwk", home / "sealing.pub.jwk")
-        sidecar = _SIDECAR.format(engine=engine, port=ports[f"{engine}_sidecar"], leeway=leeway)
-        write_new(home / "sidecar.toml", sidecar, private=False)
-        mock = _ENGINE.format(engine=engine, port=ports[engine]) + (_KIE_EXTRAS if engine == "jbpm" else "")
-        write_new(home / "engine.toml", mock, private=False)
-        shutil.copytree(_SAMPLES / engine, home, dirs_exist_ok=True, copy_function=shutil.copyfile)
-    write_new(folder / "engines/jbpm/password", new_secret() + "\n", private=True)
-    for name, organisation in _PRINCIPALS.items():
-        enrol_principal(folder / "trust.toml", name, organisation, gateway=f"http://127.0.0.1:{port}")
-    return list(_PRINCIPALS)
+        settings = _sidecar_table(engine, sidecar, postgres or "sqlite:///sidecar.db", leeway)
+        _write(home / "sidecar.toml", f"The sidecar of the engine {engine.name}.", settings, private=private)
+        _write_mock(home, engine, address, sidecar, url)
+        gateway["engines"][engine.name] = _gateway_table(engine, address, sidecar)
+    _write(folder / "gateway.toml", "The gateway.", gateway, private=private)
+
+    for name, organisation in scenario.people.items():
+        enrol_principal(folder / "trust.toml", name, organisation, gateway=url, webhooks=(webhooks or {}).get(name, ()))
+    for engine in scenario.engines:
+        enrol_principal(
+            folder / "trust.toml", engine.principal, engine.organisation, gateway=url, acts_for=engine.acts_for
+        )
+    for name, rules in scenario.agents.items():
+        _write(folder / "principals" / name / "agent.toml", f"The renewals that {name} approves unseen.", {}, rules)
+    return [*scenario.people, *(engine.principal for engine in scenario.engines)]
+
+
+def _trust_table(engine: SampleEngine) -> Table:
+    return {
+        "sealing_keys": [f"engines/{engine.name}/sealing.pub.jwk"],
+        **({"operators": list(engine.operators)} if engine.operators else {}),
+        "workflows": {engine.workflow: {"owners": list(engine.owners), "actions": _ACTIONS}},
+    }
+
+
+def _sidecar_table(engine: SampleEngine, listen: str, database: str, leeway: str) -> Table:
+    return {
+        "engine": engine.name,
+        "listen": listen,
+        "trust": "../../trust.toml",
+        "sealing_keys": ["sealing.jwk"],
+        "database": database,
+        "audit_log": "audit.jsonl",
+        "signer": {"principal": engine.principal, "key": f"../../principals/{engine.principal}/key.jwk"},
+        "limits": {"leeway": leeway},
+    }
+
+
+def _gateway_table(engine: SampleEngine, address: str, sidecar: str) -> Table:
+    home = f"engines/{engine.name}"
+    return {
+        "kind": engine.kind,
+        "url": f"http://{address}{_BASES[engine.kind]}",
+        "sidecar": sidecar,
+        **({"user": _KIE_USER, "password_file": f"{home}/password"} if engine.kind == "jbpm" else {}),
+        "definitions": {engine.workflow: f"{home}/{engine.workflow}.json"},
+    }
+
+
+def _write_mock(home: Path, engine: SampleEngine, listen: str, sidecar: str, gateway: str) -> None:
+    sample, steps = _SAMPLES / engine.workflow, _SAMPLES / engine.workflow / "steps.toml"
+    ignored = shutil.ignore_patterns(steps.name)
+    shutil.copytree(sample, home, dirs_exist_ok=True, ignore=ignored, copy_function=shutil.copyfile)
+    table: Table = {"kind": engine.kind, "listen": listen}
+    if engine.kind == "jbpm":
+        write_new(home / "password", new_secret() + "\n", private=True)
+        table |= {"repository": "repository", "user": _KIE_USER, "password_file": "password"}
+    if steps.exists():
+        secret = f"../../principals/{engine.principal}/secret"
+        table["outsourcing"] = {
+            "gateway": gateway,
+            "sidecar": sidecar,
+            "principal": engine.principal,
+            "secret_file": secret,
+        }
+    comment = "A mock. To use a real engine, delete this file and change the engine's url in gateway.toml."
+    _write(home / "engine.toml", comment, table, steps.read_text() if steps.exists() else "")
+
+
+def _write(path: Path, comment: str, table: Table, more: str = "", *, private: bool = False) -> None:
+    text = f"# {comment}\n{tomlkit.dumps({'version': 1, **table})}"
+    write_new(path, f"{text}\n{more}" if more else text, private=private)
 
 
 def free_ports(count: int, *, avoiding: int = 0) -> list[int]:

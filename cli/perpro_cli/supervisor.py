@@ -76,12 +76,12 @@ def _services(folder: Path) -> list[Service]:
         logs.mkdir(mode=0o700, exist_ok=True)
     except OSError as error:
         raise InputError(f"{logs}: cannot be made: {error.strerror}") from None
-    beside_engines = [
+    others = [
         Service(command, config, logs / f"{config.parent.name}-{command}.log")
-        for command in ("engine", "sidecar")
-        for config in sorted(folder.glob(f"engines/*/{command}.toml"))
+        for command, parent in (("engine", "engines"), ("sidecar", "engines"), ("agent", "principals"))
+        for config in sorted(folder.glob(f"{parent}/*/{command}.toml"))
     ]
-    return [Service("gateway", folder / "gateway.toml", logs / "gateway.log"), *beside_engines]
+    return [Service("gateway", folder / "gateway.toml", logs / "gateway.log"), *others]
 
 
 @asynccontextmanager

@@ -40,7 +40,7 @@ def voucher_table(claims: Claims) -> Table:
         "Workflow": f"{claims.workflow} on {claims.engine}",
         "Actions": ", ".join(claims.actions),
         "Issued": moment(claims.issued_at),
-        "Starts": None if claims.not_before is None else moment(claims.not_before),
+        "Valid from": None if claims.not_before is None else moment(claims.not_before),
         "Expires": moment(claims.expires_at),
         "Passing on": _depth(claims.depth),
         "Caveats": str(len(claims.caveats)) if claims.caveats else None,

@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, Field, ValidationInfo
 
 from perpro._core.limits import DEFAULT_LIMITS
 from perpro._files.settings import Document, Name, Seconds, Table, VoucherSize, folder_of
-from perpro._service.database import DatabaseUrl
+from perpro._service.database_url import DatabaseUrl
 from perpro._service.http import ListenAddress
 from perpro_gateway.adapter import EngineSettings
 from perpro_gateway.adapters import adapter_for

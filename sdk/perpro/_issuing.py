@@ -5,7 +5,7 @@ import time
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 
 from perpro._core.claims import LAST_SECOND, Claims
 from perpro._core.durations import describe_duration, parse_duration
@@ -78,11 +78,7 @@ def delegate(
     wanted = parent.unverified.expires_at if valid_for is None else now + seconds_of(valid_for)
     claims = attenuate(parent.unverified, now, subject, actions, wanted, depth)
     claims = replace(claims, not_before=_epoch(not_before))
-    voucher = sign_child(parent, claims, key, sealing_key, limits, nested=nested)
-    if wanted > claims.expires_at:
-        left = describe_duration(claims.expires_at - now)
-        warnings.warn(ExpiryClamped(f"The new voucher ends with its parent, in {left}."), stacklevel=2)
-    return voucher
+    return _tell_if_clamped(sign_child(parent, claims, key, sealing_key, limits, nested=nested), wanted)
 
 
 def attenuate(
@@ -125,35 +121,42 @@ def sign_renewal(
     limits: Limits = DEFAULT_LIMITS,
 ) -> Voucher:
     """Sign the voucher that `request` asks for. A client's `approve` then hands it over."""
-    since = datetime.fromtimestamp(request.granted_at, UTC)
+    now = int(time.time())
+    wanted = _expiry(now, valid_for)
+    return _tell_if_clamped(renewal_until(request, key, sealing_key, now, wanted, limits), wanted)
+
+
+def renewal_until(
+    request: RenewalRequest, key: SigningKey, sealing_key: SealingKey, now: int, until: int, limits: Limits
+) -> Voucher:
     if request.parent is None:
-        return issue(
-            key,
+        claims = Claims(
+            id=new_voucher_id(),
             issuer=request.issuer,
             subject=request.subject,
             engine=request.engine,
             workflow=request.workflow,
             actions=request.actions,
-            valid_for=valid_for,
-            not_before=since,
+            issued_at=now,
+            expires_at=until,
+            not_before=request.granted_at,
             depth=request.depth,
-            limits=limits,
         )
+        return _sign(claims, key, limits)
     # The issuer decided on the request's own fields, so the parent must not slip in another target.
     held = request.parent.unverified
     if (held.subject, held.engine, held.workflow) != (request.issuer, request.engine, request.workflow):
         raise InputError("the renewal request does not match the parent voucher that came with it")
-    return delegate(
-        request.parent,
-        key,
-        subject=request.subject,
-        sealing_key=sealing_key,
-        actions=request.actions,
-        valid_for=valid_for,
-        not_before=since,
-        depth=request.depth,
-        limits=limits,
-    )
+    claims = attenuate(held, now, request.subject, request.actions, until, request.depth)
+    return sign_child(request.parent, replace(claims, not_before=request.granted_at), key, sealing_key, limits)
+
+
+def _tell_if_clamped(voucher: Voucher, wanted: int) -> Voucher:
+    claims = voucher.unverified
+    if wanted > claims.expires_at:
+        left = describe_duration(claims.expires_at - claims.issued_at)
+        warnings.warn(ExpiryClamped(f"The new voucher ends with its parent, in {left}."), stacklevel=3)
+    return voucher
 
 
 def new_voucher_id() -> str:

@@ -12,7 +12,7 @@ from perpro._core.keys import same_key
 from perpro._core.limits import DEFAULT_LIMITS
 from perpro._files.key_files import read_private_keys
 from perpro._files.settings import Document, FilePath, Name, Seconds, Table, VoucherSize, folder_of
-from perpro._service.database import DatabaseUrl
+from perpro._service.database_url import DatabaseUrl
 
 DAY = 86_400
 MAX_RENEWAL_WINDOW = 365 * DAY

@@ -240,7 +240,7 @@ async def test_a_task_is_completed_once(live):
         {"a": "${r:exit}"},
         {"a": [{"${v:x}": 1}]},
         {"a": "x\n$v:perpro_vouchers"},
-{"a": "$v:perpro_vouchers\nx"},
+        {"a": "$v:perpro_vouchers\nx"},
     ],
     ids=str,
 )

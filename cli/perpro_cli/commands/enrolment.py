@@ -44,6 +44,9 @@ def enrol(
     acts_for: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="For an engine: whose vouchers it may present. Repeatable.")
     ] = None,
+    webhook: Annotated[
+        list[str] | None, typer.Option(metavar="URL", help="Where they may have progress posted. Repeatable.")
+    ] = None,
     folder: Annotated[
         Path | None, typer.Option("--dir", metavar="DIR", help="Their folder, if not principals/NAME beside the file.")
     ] = None,
@@ -61,6 +64,7 @@ def enrol(
             public_key=public_key,
             suite=suite,
             acts_for=acts_for or (),
+            webhooks=webhook or (),
         )
         output.result(
             {"principal": name, "folder": str(folder)},

@@ -1,9 +1,7 @@
-"""Commands that go through the gateway: revoking, renewing and the inbox."""
+"""Commands for renewals and the inbox."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
-from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated
 
 import typer
 from rich import box
@@ -17,48 +15,23 @@ from perpro_cli.profile import As, Profile
 from perpro_cli.views import claims_json, moment, voucher_table
 from perpro_cli.voucher_files import VoucherFile, read_voucher, write_voucher
 
-_T = TypeVar("_T")
-
 ItemId = Annotated[str, typer.Argument(metavar="ITEM", help="An id from `perpro inbox`.")]
 
 _SHORT_ID = 8  # the end of an id, which is its random part
-
-
-def revoke(
-    folder: As,
-    file: Annotated[Path | None, typer.Argument(metavar="[FILE]", help="The voucher.")] = None,
-    voucher_id: Annotated[str | None, typer.Option("--id", help="Its id, if you have no copy.")] = None,
-    engine: Annotated[str | None, typer.Option(metavar="NAME", help="Its engine, with --id.")] = None,
-    issuer: Annotated[str | None, typer.Option(metavar="NAME", help="Its issuer, for an operator.")] = None,
-    as_json: Json = False,
-) -> None:
-    """Cut off a voucher and everything delegated from it, for good."""
-    with reporting(as_json) as output:
-        profile = Profile.load(folder)
-        if file is not None and not (voucher_id or engine or issuer):
-            voucher = read_voucher(file)
-            revoked = voucher.unverified.id
-            _call(profile, lambda gateway: gateway.revoke(voucher))
-        elif file is None and voucher_id and engine:
-            revoked = voucher_id
-            _call(profile, lambda gateway: gateway.revoke_id(engine, revoked, issuer=issuer))
-        else:
-            raise InputError("name either a voucher file, or --id and --engine")
-        output.result({"revoked": revoked}, f"Revoked {revoked}, and everything delegated from it.")
 
 
 def renew(file: VoucherFile, folder: As, as_json: Json = False) -> None:
     """Ask for more time on an expiring or expired voucher."""
     with reporting(as_json) as output:
         voucher = read_voucher(file)
-        _call(Profile.load(folder), lambda gateway: gateway.renew(voucher))
+        Profile.load(folder).call(lambda gateway: gateway.renew(voucher))
         output.result({"requested": voucher.unverified.id}, "Asked. The answer will show in `perpro inbox`.")
 
 
 def inbox(folder: As, as_json: Json = False) -> None:
     """List the vouchers, renewal requests and refusals that wait for you."""
     with reporting(as_json) as output:
-        items = _call(Profile.load(folder), _items)
+        items = Profile.load(folder).call(_items)
         table = Table("Item", "What", "Next", box=box.ROUNDED, show_lines=True)
         table.columns[0].no_wrap = table.columns[2].no_wrap = True
         for item in items:
@@ -78,7 +51,7 @@ def take(item_id: ItemId, folder: As, out: Out = None, as_json: Json = False) ->
             if out is None:
                 raise InputError("this item is a voucher: name a file for it with --out")
             write_voucher(out, item.voucher)
-        _call(profile, lambda gateway: gateway.acknowledge(item))
+        profile.call(lambda gateway: gateway.acknowledge(item))
         if item.voucher is None:
             output.result({"taken": item.id}, "Removed from your inbox.")
         else:
@@ -105,7 +78,7 @@ def approve(
         voucher = sign_renewal(item.request, profile.key(), valid_for=valid_for, sealing_key=engine_key)
         if out is not None:
             write_voucher(out, voucher)
-        _call(profile, lambda gateway: gateway.approve(item, voucher))
+        profile.call(lambda gateway: gateway.approve(item, voucher))
         claims = voucher.unverified
         document = {"approved": item.id, "voucher": voucher.token, "claims": claims_json(claims)}
         output.result(document, voucher_table(claims), "Approved and sent.")
@@ -116,16 +89,8 @@ def decline(item_id: ItemId, folder: As, as_json: Json = False) -> None:
     with reporting(as_json) as output:
         profile = Profile.load(folder)
         item = _find(profile, item_id)
-        _call(profile, lambda gateway: gateway.decline(item))
+        profile.call(lambda gateway: gateway.decline(item))
         output.result({"declined": item.id}, "Declined.")
-
-
-def _call(profile: Profile, work: Callable[[GatewayClient], Awaitable[_T]]) -> _T:
-    async def call() -> _T:
-        async with profile.client() as gateway:
-            return await work(gateway)
-
-    return asyncio.run(call())
 
 
 async def _items(gateway: GatewayClient) -> list[InboxItem]:
@@ -133,7 +98,7 @@ async def _items(gateway: GatewayClient) -> list[InboxItem]:
 
 
 def _find(profile: Profile, item_id: str) -> InboxItem:
-    found = [item for item in _call(profile, _items) if len(item_id) >= _SHORT_ID and item.id.endswith(item_id)]
+    found = [item for item in profile.call(_items) if len(item_id) >= _SHORT_ID and item.id.endswith(item_id)]
     if len(found) != 1:
         raise InputError(f"{quote(item_id)} does not name one item of your inbox; see `perpro inbox`")
     return found[0]
@@ -144,10 +109,8 @@ def _described(item: InboxItem) -> tuple[str, str]:
     if (request := item.request) is not None:
         via = f"\nThey had it through {', '.join(request.via)}, whom a renewal skips." if request.via else ""
         rights = f"{', '.join(request.actions)} of {request.workflow} on {request.engine}"
-        return (
-            f"{request.subject} asks for more time: {rights}.\nExpiry: {moment(request.expires_at)}{via}",
-            "approve\ndecline",
-        )
+        times = f"First granted: {moment(request.granted_at)}\nExpiry: {moment(request.expires_at)}"
+        return f"{request.subject} asks for more time: {rights}.\n{times}{via}", "approve\ndecline"
     if item.voucher is not None:
         return _described_voucher(item.voucher, "A renewed voucher" if item.renews else "A voucher"), "take"
     return f"The renewal of voucher {item.renews} was declined.", "take"

@@ -13,19 +13,25 @@ from perpro._files.settings import read_settings
 from perpro_cli.lifetime import serve, stop_event
 from perpro_cli.output import DENIED, Json, Output, reporting
 from perpro_cli.sample import write_sample
+from perpro_cli.scenarios import SCENARIOS, ScenarioName
 
 Config = Annotated[Path, typer.Option("--config", "-c", metavar="FILE", help="The service's TOML file.")]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The federation's folder.")]
+Postgres = Annotated[str | None, typer.Option(metavar="URL", help="Keep all records there, instead of in SQLite.")]
 
 _INTERRUPTED = 130
 
 
-def demo(as_json: Json = False) -> None:
-    """Start everything on free loopback ports, play an outsourced billing job, and stop."""
+def demo(
+    scenario: Annotated[ScenarioName, typer.Argument(help="Outsourced billing, or reverse factoring.")] = "billing",
+    postgres: Postgres = None,
+    as_json: Json = False,
+) -> None:
+    """Start everything on free loopback ports, play a job that crosses three companies, and stop."""
     from perpro_cli.demo.stage import run_demo
 
     with reporting(as_json) as output:
-        went_right = asyncio.run(_until_stopped(run_demo(output)))
+        went_right = asyncio.run(_until_stopped(run_demo(scenario, postgres, output)))
     if not went_right:
         raise typer.Exit(_INTERRUPTED if went_right is None else DENIED)
 
@@ -33,11 +39,13 @@ def demo(as_json: Json = False) -> None:
 def init(
     folder: Folder,
     port: Annotated[int, typer.Option(min=1, max=65_535, help="The gateway's port.")] = 8080,
+    scenario: Annotated[ScenarioName, typer.Option(help="Outsourced billing, or reverse factoring.")] = "billing",
+    postgres: Postgres = None,
     as_json: Json = False,
 ) -> None:
     """Write a sample federation: a trust file, keys, secrets and configuration."""
     with reporting(as_json) as output:
-        principals = write_sample(folder, port)
+        principals = write_sample(folder, SCENARIOS[scenario], port, postgres=postgres)
         output.result(
             {"folder": str(folder), "gateway": f"http://127.0.0.1:{port}", "principals": principals},
             f"Wrote a federation to {folder}, with the principals {', '.join(principals)}.",
@@ -46,7 +54,7 @@ def init(
 
 
 def up(folder: Folder, as_json: Json = False) -> None:
-    """Run a federation's gateway, sidecars and mock engines until stopped."""
+    """Run a federation's gateway, sidecars, mock engines and agents until stopped."""
     with reporting(as_json) as output:
         asyncio.run(_until_stopped(_keep_up(folder, output)))
 
@@ -75,6 +83,15 @@ def engine(config: Config) -> None:
 
     with reporting():
         asyncio.run(serve("engine", run_engine(read_settings(config, EngineConfig))))
+
+
+def agent(config: Config) -> None:
+    """Approve the renewal requests in your inbox that fit a policy, until stopped."""
+    from perpro_cli.agent import run_agent
+    from perpro_cli.policy import Policy
+
+    with reporting():
+        asyncio.run(serve("agent", run_agent(read_settings(config, Policy))))
 
 
 async def _keep_up(folder: Path, output: Output) -> None:

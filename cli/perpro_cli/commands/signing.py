@@ -102,17 +102,13 @@ def _names(text: str) -> list[str]:
 
 
 def _hand_over(voucher: Voucher, profile: Profile, out: Path | None, sending: bool, output: Output) -> None:
-    async def deliver() -> None:
-        async with profile.client() as gateway:
-            await gateway.deliver(voucher)
-
     claims, done = voucher.unverified, []
     if out is not None:
         write_voucher(out, voucher)  # before sending: whoever sends should keep the means to revoke
         done.append(f"Saved to {out}.")
     if sending:
         try:
-            asyncio.run(deliver())
+            profile.call(lambda gateway: gateway.deliver(voucher))
         except perpro.PerproError:
             if out is not None:
                 output.note(f"The voucher is saved to {out}, but was not sent.")

@@ -1,111 +1,167 @@
-"""Acme outsources a billing job to a provider on Ruote, and the delivery to a courier on jBPM."""
+"""Acme's accounting process outsources billing to a provider, whose process outsources the delivery."""
 
 import asyncio
-import time
 from dataclasses import replace
+from typing import Any
 
-from perpro import Activation, Progress, State, Voucher
+from perpro import State, Voucher
 from perpro._core.limits import DEFAULT_LIMITS
 from perpro._issuing import new_voucher_id, sign_child
-from perpro_cli.demo.cast import Actor, Cast, eventually
+from perpro_cli.demo.cast import Actor, Cast, active_steps, at_step, offered, until_expired
 from perpro_cli.demo.script import Script
+from perpro_cli.demo.waiting import eventually
 
-_RUN = ["start", "get", "inspect", "pause", "resume", "complete"]
+_RUN = ["start", "get", "inspect", "pause", "resume"]
+_TWO_TIMER_TICKS = 0.6
+
+
+class _Billing:
+    """The scenes share the people and what they hold."""
+
+    def __init__(self, cast: Cast, script: Script) -> None:
+        self.cast, self.script = cast, script
+        self.manager, self.accountant, self.clerk = cast["manager"], cast["accountant"], cast["clerk"]
+        self.managers = self.manager.issue("manager", "ruote", "billing", [*_RUN, "abort"], "30d")
+        self.narrators = self.manager.issue("manager", "jbpm", "accounting", ["inspect"], "1h")
+
+    async def delegate(self) -> None:
+        script, manager, accountant = self.script, self.manager, self.accountant
+        script.scene("Delegation: manager → accountant → clerk")
+        sent = await manager.delegate(self.managers, "accountant", _RUN, "14d")
+        await script.allowed("manager gives the accountant all but abort, for 14d", manager.gateway.deliver(sent))
+        self.accountants = await accountant.collect()
+        sent = await accountant.delegate(self.accountants, "clerk", ["inspect"], "2h")
+        await script.allowed("accountant gives the clerk inspect, for 2h", accountant.gateway.deliver(sent))
+        self.clerks = await self.clerk.collect()
+
+    async def start(self) -> None:
+        script, manager, accountant = self.script, self.manager, self.accountant
+        script.scene("The accountant starts Acme's accounting process on jBPM, and logs off")
+        shipping = manager.issue("accountant", "courier", "delivery", ["start"], "14d")
+        self.providers = await accountant.delegate(shipping, "ruote-engine", ["start"], "7d")
+        self.engines = await accountant.delegate(self.accountants, "jbpm-engine", ["inspect"], "4s")
+        own = manager.issue("accountant", "jbpm", "accounting", ["start", "get", "pause"], "1d")
+        handed = [self.accountants, self.engines, self.providers]
+        started = accountant.gateway.start(own, {"bills": 250}, vouchers=handed)
+        self.accounting = await script.allowed("she starts it, and hands it three vouchers", started)
+        script.sees("her voucher grants pause, but jBPM has none, so she is offered", offered(self.accounting), ["get"])
+        progress = await manager.watch(self.narrators, self.accounting.id, lambda p: p.variables.get("inspections"))
+        self.job = progress.variables["billingId"]
+        presenter = self.cast.presenter_of
+        script.sees(
+            "billing starts at the provider, her voucher presented by",
+            presenter("ruote", "start", self.accountants),
+            ["jbpm-engine"],
+        )
+        script.sees(
+            "a timer inspects it, a 4s inspect-only voucher presented by",
+            presenter("ruote", "inspect", self.engines),
+            ["jbpm-engine"],
+        )
+
+    async def show_links_and_refusals(self) -> None:
+        script, accountant, clerk, job = self.script, self.accountant, self.clerk, self.job
+        script.scene("Each holder is offered different links to the billing job")
+        progress = await clerk.watch(self.clerks, job, active_steps)
+        script.sees("clerk inspects it, and finds it waiting at", active_steps(progress), ["print"])
+        script.sees("clerk", offered(progress), ["progress"])
+        common = ["get", "pause", "progress"]
+        script.sees("accountant", offered(await accountant.gateway.inspect(self.accountants, job)), common)
+        script.sees("manager", offered(await self.manager.gateway.inspect(self.managers, job)), [*common, "abort"])
+
+        script.scene("What was not delegated is refused")
+        await script.refused(
+            "accountant aborts the job", "action_not_granted", accountant.gateway.abort(self.accountants, job)
+        )
+        widened = await _widened(accountant, self.accountants, "abort")
+        await script.refused(
+            "she signs abort over to herself, and uses that", "rights_exceeded", accountant.gateway.abort(widened, job)
+        )
+        await script.refused("clerk presents her voucher", "wrong_subject", clerk.gateway.pause(self.accountants, job))
+        stranger = self.cast["globex-manager"]
+        theirs = stranger.issue("globex-manager", "ruote", "billing", ["inspect"], "1h")
+        await script.refused("another customer inspects the job", "not_found", stranger.gateway.inspect(theirs, job))
+
+    async def deliver(self) -> None:
+        script, manager = self.script, self.manager
+        script.scene("The provider prints the bills, and its process starts a delivery at a courier")
+        await self.cast.staff_of("ruote").complete("print")
+        billing = await manager.watch(self.managers, self.job, lambda p: p.variables.get("delivery_id"))
+        script.sees(
+            "the voucher that jBPM handed on is presented by",
+            self.cast.presenter_of("courier", "start", self.providers),
+            ["ruote-engine"],
+        )
+        tracking = manager.issue("manager", "courier", "delivery", ["inspect"], "1h")
+        delivery = await manager.gateway.inspect(tracking, billing.variables["delivery_id"])
+        script.sees("the delivery is Acme's, and waits at", active_steps(delivery), ["Pack the parcels"])
+
+    async def renew_and_revoke(self) -> None:
+        script, accountant = self.script, self.accountant
+        script.scene("The timer's voucher expires in mid-run")
+        request = (await accountant.next_item()).request
+        script.sees(
+            "ahead of that, the accountant's inbox has a renewal request from",
+            [request.subject if request else ""],
+            ["jbpm-engine"],
+        )
+        await until_expired(self.engines)
+
+        async def refused() -> list[dict[str, Any]]:
+            return self.cast.audited("ruote", caller="jbpm-engine", allowed=False)
+
+        refusals = await eventually(refused)
+        script.sees(
+            "she is away, so the next inspection is refused as", (record["reason"] for record in refusals), ["expired"]
+        )
+        script.sees("the engine waits, and the inspections", [await self._inspections()], ["stand still"])
+        await script.allowed("she approves, for 1h", accountant.approve_next("1h"))
+        script.sees("the inspections", [await self._inspections(expect_more=True)], ["go on"])
+
+        script.scene("Revocation")
+        await script.allowed(
+            "accountant revokes all that she issued to the engine",
+            accountant.gateway.revoke_all(subject="jbpm-engine", engine="ruote"),
+        )
+        progress = await self.manager.watch(self.narrators, self.accounting.id, at_step("Follow up by hand"))
+        script.sees(
+            "the next inspection is refused, and the process goes to", active_steps(progress), ["Follow up by hand"]
+        )
+        script.sees("the inspections", [await self._inspections()], ["stand still"])
+        await script.allowed("clerk still inspects", self.clerk.gateway.inspect(self.clerks, self.job))
+        await script.allowed("manager revokes the accountant's voucher", self.manager.gateway.revoke(self.accountants))
+        await script.refused(
+            "clerk, whose voucher descends from it, inspects",
+            "revoked",
+            self.clerk.gateway.inspect(self.clerks, self.job),
+        )
+
+    async def finish(self) -> None:
+        self.script.scene("The provider finishes")
+        await self.cast.staff_of("ruote").complete("archive")
+        result = await self.manager.watch(self.managers, self.job, lambda progress: progress.state is State.COMPLETED)
+        shown = [f"{name}={result.variables.get(name)}" for name in ("billed", "bills")]
+        self.script.sees("manager reads the result, which Ruote itself forgets", shown, ["billed=True", "bills=250"])
+
+    async def _inspections(self, *, expect_more: bool = False) -> str:
+        """Whether the process's own count of inspections is rising."""
+        gateway, voucher, process = self.manager.gateway, self.narrators, self.accounting.id
+        before = (await gateway.inspect(voucher, process)).variables["inspections"]
+        if expect_more:
+            await self.manager.watch(voucher, process, lambda progress: progress.variables["inspections"] > before + 1)
+        else:
+            await asyncio.sleep(_TWO_TIMER_TICKS)
+        return "go on" if (await gateway.inspect(voucher, process)).variables["inspections"] > before else "stand still"
 
 
 async def play_billing(cast: Cast, script: Script) -> None:
-    manager, accountant, clerk, stranger = cast["manager"], cast["accountant"], cast["clerk"], cast["globex-manager"]
-
-    script.scene("Delegation: manager → accountant → clerk")
-    managers = manager.issue("manager", "ruote", "billing", [*_RUN, "abort"], "30d")
-    sent = await manager.delegate(managers, "accountant", _RUN, "14d")
-    await script.allowed("manager gives the accountant all but abort, for 14d", manager.gateway.deliver(sent))
-    accountants = await accountant.collect()
-    sent = await accountant.delegate(accountants, "clerk", ["inspect"], "2h")
-    await script.allowed("accountant gives the clerk inspect, for 2h", accountant.gateway.deliver(sent))
-    clerks = await clerk.collect()
-    brief = await accountant.delegate(accountants, "clerk", ["inspect"], "1s")
-
-    script.scene("The job runs at the provider, on Ruote")
-    job = await script.allowed("accountant starts billing", accountant.gateway.start(accountants, {"bills": 250}))
-    await script.refused("clerk starts billing", "action_not_granted", clerk.gateway.start(clerks))
-    progress = await eventually(lambda: _with_a_step(clerk, clerks, job))
-    script.sees("clerk inspects it", (f"{step.name} is {step.state}" for step in progress.steps), ["print is active"])
-
-    script.scene("Each holder is offered different links")
-    common = ["get", "pause", "tasks", "progress"]
-    script.sees("manager", _offered(await manager.gateway.inspect(managers, job.id)), [*common, "abort"])
-    script.sees("accountant", _offered(await accountant.gateway.inspect(accountants, job.id)), common)
-    script.sees("clerk", _offered(progress), ["progress"])
-
-    script.scene("What was not delegated is refused")
-    await script.refused(
-        "accountant aborts the job", "action_not_granted", accountant.gateway.abort(accountants, job.id)
-    )
-    widened = await _widened(accountant, accountants, "abort")
-    await script.refused(
-        "accountant signs abort over to herself, and uses it",
-        "rights_exceeded",
-        accountant.gateway.abort(widened, job.id),
-    )
-    await script.refused(
-        "clerk presents the accountant's voucher", "wrong_subject", clerk.gateway.pause(accountants, job.id)
-    )
-    strangers = stranger.issue("globex-manager", "ruote", "billing", ["inspect"], "1h")
-    await script.refused("another customer inspects the job", "not_found", stranger.gateway.inspect(strangers, job.id))
-
-    script.scene("Expiry and renewal")
-    await asyncio.sleep(max(0, brief.unverified.expires_at - time.time()) + 0.05)
-    await script.refused("clerk inspects with a voucher made for 1s", "expired", clerk.gateway.inspect(brief, job.id))
-    await script.allowed("clerk asks for a renewal", clerk.gateway.renew(brief))
-    await script.allowed("accountant finds the request and signs for 1h more", accountant.approve_next("1h"))
-    renewed = await clerk.collect()
-    await script.allowed("clerk inspects with the new voucher", clerk.gateway.inspect(renewed, job.id))
-
-    script.scene("The job finishes, and a courier on jBPM delivers")
-    result = await _work_until_done(accountant, accountants, job)
-    script.sees("the result, kept after Ruote forgets it", _shown(result), ["billed=True", "bills=250"])
-    shipping = manager.issue("accountant", "jbpm", "delivery", ["start", "get", "pause"], "1d")
-    delivery = await script.allowed("accountant starts the delivery", accountant.gateway.start(shipping))
-    script.sees("her voucher grants pause, but jBPM has none, so she sees", _offered(delivery), ["get"])
-    await script.refused(
-        "she inspects it with her billing voucher", "not_found", accountant.gateway.inspect(accountants, delivery.id)
-    )
-
-    script.scene("Revocation cuts off the descendants")
-    await script.allowed("manager revokes the accountant's voucher", manager.gateway.revoke(accountants))
-    await script.refused("clerk inspects", "revoked", clerk.gateway.inspect(clerks, job.id))
-    await script.refused("clerk asks to renew", "revoked", clerk.gateway.renew(renewed))
-    await script.allowed("manager still inspects", manager.gateway.inspect(managers, job.id))
-
-
-def _offered(resource: Activation | Progress) -> list[str]:
-    return [rel.removeprefix("process:").removesuffix(":get") for rel in resource.links if rel != "self"]
-
-
-def _shown(progress: Progress) -> list[str]:
-    return [f"{name}={value}" for name, value in progress.variables.items()]
-
-
-async def _with_a_step(actor: Actor, voucher: Voucher, job: Activation) -> Progress | None:
-    progress = await actor.gateway.inspect(voucher, job.id)
-    return progress if progress.steps else None
-
-
-async def _work_until_done(actor: Actor, voucher: Voucher, job: Activation) -> Progress:
-    """Complete the job's three tasks, then give its result."""
-    for _ in range(3):
-        await actor.gateway.complete(voucher, job.id, await eventually(lambda: _open_task(actor, voucher, job)))
-
-    async def result() -> Progress | None:
-        progress = await actor.gateway.inspect(voucher, job.id)
-        return progress if progress.state is State.COMPLETED else None
-
-    return await eventually(result)
-
-
-async def _open_task(actor: Actor, voucher: Voucher, job: Activation) -> str | None:
-    return next(iter([task.id async for task in actor.gateway.tasks(voucher, job.id)]), None)
+    story = _Billing(cast, script)
+    await story.delegate()
+    await story.start()
+    await story.show_links_and_refusals()
+    await story.deliver()
+    await story.renew_and_revoke()
+    await story.finish()
 
 
 async def _widened(actor: Actor, held: Voucher, action: str) -> Voucher:

@@ -1,23 +1,21 @@
 """The sample federation's principals, each with their own key and their own connection."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+import json
+import time
+from collections.abc import Callable
 from contextlib import AsyncExitStack
 from pathlib import Path
-from typing import TypeVar
+from typing import Any
 
 import perpro
-from perpro import InboxItem, Voucher
+from perpro import Activation, InboxItem, Progress, Voucher
+from perpro_cli.demo.receiver import Receiver
+from perpro_cli.demo.staff import Staff
+from perpro_cli.demo.waiting import eventually
 from perpro_cli.profile import Profile
 
-_T = TypeVar("_T")
-
-
-async def eventually(look: Callable[[], Awaitable[_T | None]]) -> _T:
-    async with asyncio.timeout(15):
-        while (found := await look()) is None:  # noqa: ASYNC110 (another process is what we wait for)
-            await asyncio.sleep(0.05)
-    return found
+_UNSHOWN = ("self", "progress:observers")
 
 
 class Actor:
@@ -43,6 +41,15 @@ class Actor:
             parent, self.key, subject=subject, sealing_key=sealing_key, actions=actions, valid_for=valid_for
         )
 
+    async def watch(self, voucher: Voucher, activation_id: str, test: Callable[[Progress], object]) -> Progress:
+        """The first progress report that passes `test`."""
+
+        async def look() -> Progress | None:
+            progress = await self.gateway.inspect(voucher, activation_id)
+            return progress if test(progress) else None
+
+        return await eventually(look)
+
     async def next_item(self) -> InboxItem:
         async def first() -> InboxItem | None:
             return next(iter([item async for item in self.gateway.inbox()]), None)
@@ -67,11 +74,45 @@ class Actor:
 
 
 class Cast:
-    def __init__(self, folder: Path, stack: AsyncExitStack) -> None:
+    def __init__(self, folder: Path, stack: AsyncExitStack, receiver: Receiver) -> None:
         self._folder = folder
         self._stack = stack
+        self.receiver = receiver
 
     def __getitem__(self, name: str) -> Actor:
         actor = Actor(Profile.load(self._folder / "principals" / name))
         self._stack.push_async_callback(actor.gateway.close)
         return actor
+
+    def staff_of(self, engine: str) -> Staff:
+        return Staff(self._folder, engine)
+
+    def audited(self, engine: str, **wanted: object) -> list[dict[str, Any]]:
+        """The records in an engine's audit log that have these values."""
+        lines = (self._folder / "engines" / engine / "audit.jsonl").read_text().split("\n")[:-1]
+        return [record for record in map(json.loads, lines) if wanted.items() <= record.items()]
+
+    def presenter_of(self, engine: str, action: str, voucher: Voucher) -> list[str]:
+        """Who has been allowed `action` with this voucher, by the sidecar's own record."""
+        records = self.audited(engine, rpc="Verify", action=action, allowed=True)
+        return sorted({record["caller"] for record in records if record["chain"][0]["jti"] == voucher.unverified.id})
+
+
+def at_step(name: str) -> Callable[[Progress], bool]:
+    return lambda progress: name in active_steps(progress)
+
+
+def active_steps(progress: Progress) -> list[str]:
+    return [step.name for step in progress.steps if step.state == "active"]
+
+
+def offered(resource: Activation | Progress) -> list[str]:
+    return [
+        rel.removeprefix("process:").replace("progress:get", "progress")
+        for rel in resource.links
+        if rel not in _UNSHOWN
+    ]
+
+
+async def until_expired(voucher: Voucher, and_then: float = 0.05) -> None:
+    await asyncio.sleep(max(0, voucher.unverified.expires_at - time.time()) + and_then)

@@ -66,5 +66,5 @@ class Script:
         self.checks.append(check)
         colour = "yellow" if check.outcome.startswith("refused") else "green"
         mark = ("  ✓ ", "green") if check.ok else ("  ✗ ", "bold red")
-        line = Text.assemble(mark, f"{check.what:<56} ", (check.outcome or "nothing", colour if check.ok else "red"))
+        line = Text.assemble(mark, f"{check.what:<66} ", (check.outcome or "nothing", colour if check.ok else "red"))
         self.say(line if check.ok else line.append(f" (expected {check.expected})", "bold red"))

@@ -10,24 +10,36 @@ from rich.text import Text
 from perpro import Denied, ServiceError
 from perpro_cli.demo.billing import play_billing
 from perpro_cli.demo.cast import Cast
+from perpro_cli.demo.factoring import play_factoring
+from perpro_cli.demo.receiver import receiving_webhooks
 from perpro_cli.demo.script import Script
 from perpro_cli.output import Output
 from perpro_cli.sample import free_ports, write_sample
+from perpro_cli.scenarios import SCENARIOS, ScenarioName
 from perpro_cli.supervisor import run_federation
 
+_PLAYS = {"billing": play_billing, "factoring": play_factoring}
 
-async def run_demo(output: Output) -> bool:
+
+async def run_demo(name: ScenarioName, postgres: str | None, output: Output) -> bool:
     """Whether every outcome was the expected one."""
     began, script = time.monotonic(), Script(output)
     async with AsyncExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="perpro-demo-")))
-        # All clocks are one here, and the usual 30 s of leeway would make an expiry slow to show.
-        write_sample(folder, free_ports(1)[0], leeway="0s")
-        script.say("Starting a gateway, two sidecars, Ruote and jBPM...")
+        receiver = await stack.enter_async_context(receiving_webhooks())
+        write_sample(
+            folder,
+            SCENARIOS[name],
+            free_ports(1)[0],
+            postgres=postgres,
+            leeway="0s",  # all clocks are one here, and the usual 30 s would make an expiry slow to show
+            webhooks={"accountant": [receiver.url]},
+        )
+        script.say("Starting a gateway, and an engine and a sidecar for each of three companies...")
         url, services = await stack.enter_async_context(run_federation(folder, output.note))
         script.say(f"{len(services)} processes are up, with the gateway at {url}.")
         try:
-            await play_billing(Cast(folder, stack), script)
+            await _PLAYS[name](Cast(folder, stack, receiver), script)
         except (Denied, ServiceError, TimeoutError) as error:
             script.broke_off(str(error) or "timed out")
     wrong, seconds = sum(not check.ok for check in script.checks), time.monotonic() - began

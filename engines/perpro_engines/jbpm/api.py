@@ -1,5 +1,6 @@
 """The KIE Server application: authentication, errors and timers around the routes."""
 
+import functools
 import hmac
 from collections.abc import AsyncIterator
 from pathlib import Path
@@ -12,13 +13,15 @@ from perpro._core.credentials import basic_authorization
 from perpro._service.background import repeating
 from perpro_engines.jbpm import container_routes, instance_routes, work_routes
 from perpro_engines.jbpm.engine import Engine
+from perpro_engines.jbpm.handlers import Handlers
 from perpro_engines.jbpm.scripts import ProcessError
 from perpro_engines.jbpm.wire import BASE, ENGINE, USER, KieError, unexpected
+from perpro_engines.outsourcing import Outsourcing
 
 _OPEN = (f"{BASE}/readycheck", f"{BASE}/healthcheck")
 
 
-def make_kie_server(repository: Path, user: str, password: str) -> web.Application:
+def make_kie_server(repository: Path, user: str, password: str, outsourcing: Outsourcing | None) -> web.Application:
     expected = basic_authorization(Credentials(user, password)).encode()
 
     @web.middleware
@@ -41,6 +44,8 @@ def make_kie_server(repository: Path, user: str, password: str) -> web.Applicati
     for module in (container_routes, instance_routes, work_routes):
         app.add_routes(module.routes)
     app.cleanup_ctx.append(_timers)
+    if outsourcing is not None:
+        app.cleanup_ctx.append(functools.partial(_handlers, Handlers(outsourcing, app[ENGINE].instances)))
     return app
 
 
@@ -51,3 +56,9 @@ async def _alive(request: web.Request) -> web.Response:
 async def _timers(app: web.Application) -> AsyncIterator[None]:
     async with repeating("firing timers", app[ENGINE].fire_timers, 0.05):
         yield
+
+
+async def _handlers(handlers: Handlers, app: web.Application) -> AsyncIterator[None]:
+    async with repeating("handling work items", handlers.dispatch, 0.02):
+        yield
+    await handlers.stop()

@@ -8,7 +8,6 @@ from typing import Any
 from SpiffWorkflow import TaskState
 from SpiffWorkflow.bpmn import BpmnEvent, BpmnWorkflow
 from SpiffWorkflow.bpmn.specs.event_definitions import SignalEventDefinition
-from SpiffWorkflow.exceptions import SpiffWorkflowException
 
 from perpro_engines.jbpm import scripts
 from perpro_engines.jbpm.definition import TIMER_MARK, Definition, Node
@@ -18,6 +17,7 @@ ACTIVE, COMPLETED, ABORTED = 1, 2, 3
 
 _AUDIT_LENGTH = 255
 _MAX_STEPS_WITHOUT_WAITING = 500
+_PRUNE_ABOVE = 200
 
 
 def now_ms() -> int:
@@ -122,7 +122,7 @@ class Instance:
         try:
             self._flow.refresh_timers()
             self._flow.do_engine_steps(before, self._leave)
-        except SpiffWorkflowException as error:
+        except Exception as error:  # Spiff raises a bare Exception for a bad duration, among others
             raise ProcessError(str(error)) from None
         for task in self._flow.get_tasks(state=TaskState.READY | TaskState.WAITING | TaskState.STARTED):
             self._enter(task)
@@ -133,6 +133,18 @@ class Instance:
                 visit.cancelled, visit.task_status = True, "Exited"
         if self._flow.is_completed():
             self.state = COMPLETED
+        elif len(self._flow.tasks) > _PRUNE_ABOVE:
+            self._prune()
+
+    def _prune(self) -> None:
+        """Spiff adds to its tree at each turn of a loop, and stops looking 1,000 levels down."""
+        for task in list(self._flow.tasks.values()):
+            children = task.children
+            in_a_row = task.parent is not None and len(children) == 1 and task.id not in self._flow.subprocesses
+            if in_a_row and task.state == children[0].state == TaskState.COMPLETED:
+                task.parent.children = [children[0] if other is task else other for other in task.parent.children]
+                children[0].parent = task.parent
+                del self._flow.tasks[task.id]
 
     def _enter(self, task: Any) -> None:
         node = self.definition.nodes.get(task.task_spec.bpmn_id)  # Spiff adds tasks of its own, with no id

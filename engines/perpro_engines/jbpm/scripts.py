@@ -19,6 +19,7 @@ class ProcessError(Exception):
 def evaluate(expression: str, variables: Mapping[str, Any]) -> Any:
     """Evaluate `return a > 1 && !b;`, or the same without `return`."""
     source = expression.strip().removeprefix("return ").removesuffix(";")
+    source = re.sub(rf"({_STRING}|\w+)\.equals\(({_STRING}|\w+)\)", r"(\1 == \2)", source)
     source = re.sub(rf"{_STRING}|&&|\|\||!(?!=)", lambda match: _OPERATORS.get(match[0], match[0]), source)
     try:
         return EvalWithCompoundTypes(names={**variables, **_CONSTANTS}, functions={}).eval(source.strip())

@@ -8,6 +8,7 @@ from typing import Any
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from perpro_engines.outsourcing import Outsourcing
 from perpro_engines.ruote import views
 from perpro_engines.ruote.engine import Engine
 from perpro_engines.ruote.process import Expression, Process, Workitem, is_tree
@@ -26,9 +27,9 @@ class _HttpError(Exception):
         self.cause = cause
 
 
-def make_ruote_kit(worker_delay: float) -> web.Application:
+def make_ruote_kit(worker_delay: float, outsourcing: Outsourcing | None) -> web.Application:
     app = web.Application(middlewares=[_errors], client_max_size=1 << 24)
-    engine = app[_ENGINE] = Engine(worker_delay)
+    engine = app[_ENGINE] = Engine(worker_delay, outsourcing)
     for method, path, handler in _routes:
         listing = method == "GET" and _ID not in path
         for suffix in ("", ".json", "/") if listing else ("", ".json"):
@@ -140,7 +141,10 @@ async def _welcome(request: web.Request) -> web.Response:
 
 @_route("GET", "/participants")
 async def _participants(request: web.Request) -> web.Response:
-    return _reply(request, "participants", [{"regex": "^.+$", "classname": "Ruote::StorageParticipant", "options": {}}])
+    outsourcing = request.app[_ENGINE].outsourcing
+    classes = {f"^{name}$": "Perpro::Outsourcing" for name in (outsourcing.steps if outsourcing else ())}
+    classes["^.+$"] = "Ruote::StorageParticipant"
+    return _reply(request, "participants", [{"regex": r, "classname": c, "options": {}} for r, c in classes.items()])
 
 
 @_route("POST", "/processes")

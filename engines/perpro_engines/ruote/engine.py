@@ -6,11 +6,13 @@ from collections import deque
 from collections.abc import Callable
 from datetime import UTC, datetime
 
+from perpro_engines.outsourcing import Outsourcing
 from perpro_engines.ruote.process import Fields, Process, Tree
 
 
 class Engine:
-    def __init__(self, worker_delay: float) -> None:
+    def __init__(self, worker_delay: float, outsourcing: Outsourcing | None) -> None:
+        self.outsourcing = outsourcing
         self.processes: dict[str, Process] = {}
         self._worker_delay = worker_delay
         self._queue: deque[Callable[[], object]] = deque()
@@ -23,7 +25,7 @@ class Engine:
         wfid = f"{datetime.now(UTC):%Y%m%d-%H%M}-{_word()}-{_word()}"
 
         def begin() -> None:
-            process = self.processes[wfid] = Process(wfid, tree, fields, variables)
+            process = self.processes[wfid] = Process(wfid, tree, fields, variables, self.outsourcing)
             process.root.task.add_done_callback(lambda _: self.processes.pop(wfid))  # no history is kept
 
         self.queue(begin)

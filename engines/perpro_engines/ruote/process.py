@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
+from perpro_engines.outsourcing import Outsourcing
 from perpro_engines.ruote.dollar import StepError, holds, substitute
 
 Tree = list[Any]
@@ -67,7 +68,10 @@ class _Command(Exception):
 
 
 class Process:
-    def __init__(self, wfid: str, tree: Tree, fields: Fields, variables: Fields) -> None:
+    def __init__(
+        self, wfid: str, tree: Tree, fields: Fields, variables: Fields, outsourcing: Outsourcing | None
+    ) -> None:
+        self._outsourcing = outsourcing
         self.wfid = wfid
         self.original_tree = tree
         self.current_tree = copy.deepcopy(tree)
@@ -157,6 +161,9 @@ class Process:
             if expression.cancelled_alone:
                 return expression.fields
             raise
+        finally:
+            if expression.parent is None and self._outsourcing is not None:
+                await self._outsourcing.release(self.wfid)
 
     async def _run(self, expression: Expression) -> Fields:
         fields = copy.deepcopy(expression.fields)
@@ -218,6 +225,10 @@ class Process:
             raise StepError("no participant name specified")
         params = {key: self._attribute(expression, key) for key in expression.tree[1]}
         fields = {key: value for key, value in fields.items() if key not in ("t", "__result__")}
+        if self._outsourcing is not None and name in self._outsourcing.steps:
+            results = await self._outsourcing.run(name, fields, self.variables, self.wfid, expression.fei)
+            if results is not None:
+                return fields | results
         workitem = Workitem(str(name), {**fields, "params": params, "dispatched_at": timestamp()})
         self.workitems[expression] = workitem
         await workitem.proceeded.wait()

@@ -48,9 +48,7 @@ class Ruote(Adapter):
             if _ENGINE_FIELDS.fullmatch(name):
                 raise InputError(f"Ruote uses the name {quote(name)} itself: give the variable another")
             if any(map(_SUBSTITUTED.search, texts_in(value))):
-                raise InputError(
-                    f"the variable {quote(name)} holds ${{ or a line like $name, which Ruote evaluates"
-                )
+                raise InputError(f"the variable {quote(name)} holds ${{ or a line like $name, which Ruote evaluates")
 
     async def start(
         self, activation_id: str, definition: Any, variables: Variables, vouchers: Sequence[str]

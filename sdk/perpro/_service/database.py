@@ -4,43 +4,19 @@ import asyncio
 from collections.abc import AsyncIterator, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from pathlib import Path
-from typing import Annotated
-from urllib.parse import urlsplit
 
 import sqlalchemy as sa
 from alembic import command
 from alembic.config import Config
 from alembic.util import CommandError
-from pydantic import AfterValidator, ValidationInfo
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from perpro._core.errors import InputError, PerproError
-from perpro._files.settings import folder_of
 from perpro._service.backend import Backend
+from perpro._service.database_url import POSTGRES, SQLITE, UNREADABLE
 from perpro._service.sqlite import Sqlite
 
-_SQLITE = "sqlite:///"
-_POSTGRES = ("postgresql://", "postgres://")
 _PATIENCE = 10
-_UNREADABLE = "the URL cannot be read; percent-encode any odd character in it"
-
-
-def _database_url(url: str, info: ValidationInfo) -> str:
-    if url.startswith(_POSTGRES):
-        try:
-            parts = urlsplit(url)
-        except ValueError:
-            parts = None
-        # An unescaped / or ? in a password makes the rest of it pass for a path, which messages show.
-        if parts is None or "@" in parts.path + parts.query + parts.fragment or parts.netloc.count("@") > 1:
-            raise InputError(_UNREADABLE)
-        return url
-    if not url.startswith(_SQLITE) or url == _SQLITE:
-        raise InputError(f'write "{_SQLITE}FILE" or "postgresql://USER@HOST/DATABASE"')
-    return f"{_SQLITE}{folder_of(info) / url.removeprefix(_SQLITE)}"
-
-
-DatabaseUrl = Annotated[str, AfterValidator(_database_url)]
 
 
 class DatabaseError(PerproError):
@@ -108,7 +84,7 @@ async def open_database(url: str, service: str, migrations: Path, *, watch: bool
         except DatabaseError as error:
             raise InputError(f"{backend.name}: cannot be used as a database: {error}") from None
         except ValueError:  # the driver's message may quote a password
-            raise InputError(f"database: {_UNREADABLE}") from None
+            raise InputError(f"database: {UNREADABLE}") from None
         except CommandError:
             raise InputError(
                 f"{backend.name}: was written by a later release of perpro, and is left as it is"
@@ -119,11 +95,11 @@ async def open_database(url: str, service: str, migrations: Path, *, watch: bool
 
 
 def _backend_for(url: str) -> Backend:
-    if url.startswith(_POSTGRES):
+    if url.startswith(POSTGRES):
         from perpro._service.postgres import Postgres  # its driver is slow to load, and SQLite is the default
 
         return Postgres(url)
-    path = Path(url.removeprefix(_SQLITE))
+    path = Path(url.removeprefix(SQLITE))
     try:
         return Sqlite(path)
     except OSError as error:

@@ -1,0 +1,75 @@
+"""An issuer's renewal agent. It runs where the issuer's key is, and needs nothing but the gateway."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator
+from contextlib import aclosing, asynccontextmanager
+
+import structlog
+
+from perpro import Denied, GatewayClient, InboxItem, InputError, RenewalRequest, ServiceError, load_signing_key
+from perpro._clients.holder import is_passing
+from perpro._core.limits import DEFAULT_LIMITS
+from perpro._issuing import renewal_until
+from perpro_cli.policy import Policy
+from perpro_cli.profile import Profile
+
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.2, 10.0
+
+_log = structlog.get_logger()
+
+
+class Agent:
+    def __init__(self, policy: Policy, profile: Profile, gateway: GatewayClient) -> None:
+        self._policy = policy
+        self._profile = profile
+        self._gateway = gateway
+        self._key = profile.key() if policy.key is None else load_signing_key(policy.key)
+
+    async def watch(self, engine: str) -> None:
+        """A new stream starts with all that waits, so nothing is missed over an outage."""
+        pause = _FIRST_PAUSE
+        while True:
+            began = time.monotonic()
+            try:
+                async with aclosing(self._gateway.watch_inbox(engine)) as items:
+                    async for item in items:
+                        if item.request is not None:
+                            await self._answer(item, item.request)
+            except (Denied, ServiceError) as error:
+                _log.warning("the inbox cannot be read", engine=engine, reason=error.reason, detail=error.message)
+            pause = _FIRST_PAUSE if time.monotonic() - began > _LONGEST_PAUSE else min(2 * pause, _LONGEST_PAUSE)
+            await asyncio.sleep(pause)
+
+    async def _answer(self, item: InboxItem, request: RenewalRequest) -> None:
+        log = _log.bind(item=item.id, subject=request.subject, workflow=request.workflow, actions=request.actions)
+        now = int(time.time())
+        until = self._policy.expiry_for(request, now) if request.issuer == self._profile.name else None
+        try:
+            if until is not None:
+                sealing_key = await self._profile.sealing_key(request.engine)
+                voucher = renewal_until(request, self._key, sealing_key, now, until, DEFAULT_LIMITS)
+                await self._gateway.approve(item, voucher)
+                log.info("approved a renewal", jti=voucher.unverified.id, exp=until)
+            elif self._policy.otherwise == "decline":
+                await self._gateway.decline(item)
+                log.info("declined a renewal that is outside the policy")
+            else:
+                log.info("left a renewal that is outside the policy for a person")
+        except (Denied, ServiceError, InputError) as error:
+            if not isinstance(error, InputError) and is_passing(error):
+                raise
+            log.warning("a renewal could not be answered", detail=str(error))
+
+
+@asynccontextmanager
+async def run_agent(policy: Policy) -> AsyncIterator[str]:
+    """Answer requests for the length of the block. Gives the name of whose inbox it reads."""
+    profile = Profile.load(policy.principal)
+    async with profile.client() as gateway:
+        agent = Agent(policy, profile, gateway)
+        async with asyncio.TaskGroup() as group:
+            watchers = [group.create_task(agent.watch(engine)) for engine in {rule.engine for rule in policy.approve}]
+            yield f"the inbox of {profile.name}"
+            for watcher in watchers:
+                watcher.cancel()

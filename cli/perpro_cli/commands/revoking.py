@@ -1,0 +1,62 @@
+"""Commands that revoke, and list what was revoked."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich import box
+from rich.table import Table
+
+from perpro import GatewayClient, InputError, Revocation
+from perpro_cli.output import Json, printable, reporting
+from perpro_cli.profile import As, Profile
+from perpro_cli.views import moment
+from perpro_cli.voucher_files import read_voucher
+
+
+def revoke(
+    folder: As,
+    file: Annotated[Path | None, typer.Argument(metavar="[FILE]", help="The voucher.")] = None,
+    voucher_id: Annotated[str | None, typer.Option("--id", help="Its id, if you have no copy.")] = None,
+    everything: Annotated[bool, typer.Option("--all", help="Every voucher that you have issued so far.")] = False,
+    to: Annotated[str | None, typer.Option(metavar="NAME", help="With --all: only those made out to them.")] = None,
+    engine: Annotated[str | None, typer.Option(metavar="NAME", help="Needed with --id; narrows --all.")] = None,
+    issuer: Annotated[str | None, typer.Option(metavar="NAME", help="For an operator: whose, if not yours.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Cut off vouchers and everything delegated from them, for good."""
+    with reporting(as_json) as output:
+        profile, by_id = Profile.load(folder), voucher_id is not None
+        if everything and file is None and not by_id:
+            until = profile.call(lambda gateway: gateway.revoke_all(subject=to, engine=engine, issuer=issuer))
+            whose = f"{issuer or profile.name} issued to {to or 'anyone'}"
+            output.result({"issued_until": until}, f"Revoked all that {whose} up to {moment(until)}.")
+            return
+        if file is not None and not everything and (voucher_id, to, engine, issuer) == (None,) * 4:
+            voucher = read_voucher(file)
+            revoked = voucher.unverified.id
+            profile.call(lambda gateway: gateway.revoke(voucher))
+        elif voucher_id and engine and not everything and (file, to) == (None, None):
+            revoked = voucher_id
+            profile.call(lambda gateway: gateway.revoke_id(engine, revoked, issuer=issuer))
+        else:
+            raise InputError("name a voucher file; or --id and --engine; or --all")
+        output.result({"revoked": revoked}, f"Revoked {revoked}, and everything delegated from it.")
+
+
+def revocations(folder: As, as_json: Json = False) -> None:
+    """List the revocations that you have made."""
+
+    async def every(gateway: GatewayClient) -> list[Revocation]:
+        return [revocation async for revocation in gateway.revocations()]
+
+    with reporting(as_json) as output:
+        found = Profile.load(folder).call(every)
+        table = Table("When", "Engine", "From", "To", "Voucher", box=box.ROUNDED)
+        table.columns[-1].overflow = "fold"
+        for item in found:
+            subject = item.subject or ("" if item.voucher_id else "anyone")
+            cells = (moment(item.revoked_at), item.engine, item.issuer, subject, item.voucher_id or "all until then")
+            table.add_row(*map(printable, cells))
+        document = {"revocations": [item.model_dump(mode="json", exclude={"links"}) for item in found]}
+        output.result(document, table if found else "You have revoked nothing.")

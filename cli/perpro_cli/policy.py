@@ -1,0 +1,49 @@
+"""Which renewals an issuer's agent may approve, and for how long."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from perpro import RenewalRequest
+from perpro._files.settings import Document, FilePath, Name, Seconds, Table
+
+
+class Rule(Table):
+    subjects: Annotated[list[Name], Field(min_length=1)]
+    engine: Name
+    workflow: Name
+    actions: Annotated[list[Name], Field(min_length=1)]
+    valid_for: Annotated[Seconds, Field(ge=1)]
+    """What one renewal gives, from the moment that it is signed."""
+    total: Annotated[Seconds, Field(ge=1)]
+    """From when the issuer first granted the right, to the end of the last renewal."""
+    via: list[Name] = []
+    """Holders whom a renewal may skip. They would lose the power to revoke, so by default there are none."""
+
+    def covers(self, request: RenewalRequest) -> bool:
+        return (
+            request.subject in self.subjects
+            and (request.engine, request.workflow) == (self.engine, self.workflow)
+            and set(request.actions) <= set(self.actions)
+            and set(request.via) <= set(self.via)
+        )
+
+
+class Policy(Document):
+    principal: FilePath = Field(default=Path(), validate_default=True)
+    """The issuer's folder."""
+    key: FilePath | None = None
+    """Another registered key of the issuer, so that the agent's can be withdrawn alone."""
+    otherwise: Literal["leave", "decline"] = "leave"
+    approve: Annotated[list[Rule], Field(min_length=1)]
+
+    def expiry_for(self, request: RenewalRequest, now: int) -> int | None:
+        """The latest expiry that a rule gives, or None if none gives more time than the holder has."""
+        ends = (
+            min(now + rule.valid_for, request.granted_at + rule.total) for rule in self.approve if rule.covers(request)
+        )
+        end = max(ends, default=0)
+        if request.parent is not None:
+            end = min(end, request.parent.unverified.expires_at)
+        return end if end > max(now, request.expires_at) else None

@@ -1,0 +1,156 @@
+"""Steps that an engine does at another company, through the gateway, under its own credentials.
+
+On the real products this is a Ruote participant or a jBPM work item handler that the operator registers.
+It has no logic for expiry: the `Holder` has that.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from typing import Annotated, Any, Literal, TypeVar
+
+import structlog
+from pydantic import AfterValidator
+
+from perpro import Credentials, Denied, GatewayClient, Holder, InputError, ServiceError, SidecarClient, Voucher
+from perpro._clients.gateway import check_url
+from perpro._clients.holder import is_passing
+from perpro._core.addresses import require_local
+from perpro._files.settings import FilePath, Name, Table
+from perpro._files.text import read_secret
+
+_T = TypeVar("_T")
+
+VOUCHERS_VARIABLE = "perpro_vouchers"
+
+_log = structlog.get_logger()
+
+
+class StepConfig(Table):
+    action: Literal["start", "inspect"]
+    engine: Name
+    workflow: Name
+    activation: Name
+    """The variable that a start writes the activation's id to, and an inspection reads it from."""
+
+    # start
+    send: list[Name] = []
+    hand_over: list[Name] = []
+    """Engines. The process's vouchers for them go to the process that is started."""
+    hand_to: Name | None = None
+    """If set, those vouchers are first delegated to this principal, by the engine's own sidecar."""
+
+    # inspect
+    state: Name = "state"
+    receive: list[Name] = []
+
+
+class OutsourcingConfig(Table):
+    gateway: Annotated[str, AfterValidator(check_url)]
+    sidecar: Annotated[str, AfterValidator(require_local)]
+    principal: Name
+    secret_file: FilePath
+    steps: dict[Name, StepConfig]
+    """By participant name, or by work item name."""
+
+
+class Outsourcing:
+    def __init__(self, config: OutsourcingConfig) -> None:
+        self.steps = config.steps
+        self._credentials = Credentials(config.principal, read_secret(config.secret_file))
+        self._gateway = GatewayClient(config.gateway, self._credentials)
+        self._sidecar = SidecarClient(config.sidecar)
+        self._holders: dict[str, dict[Voucher, tuple[Holder, AsyncExitStack]]] = {}
+
+    async def run(
+        self, name: str, inputs: Mapping[str, Any], variables: Mapping[str, Any], process: str, key: str
+    ) -> dict[str, Any] | None:
+        """The step's results, or None if it cannot be done and is left to a person, as a task.
+
+        `key` must be the same each time that this visit to the step is tried, and no other time.
+        """
+        step, vouchers = self.steps[name], _vouchers(variables)
+        fitting = [
+            v for v in vouchers if _target(v) == (step.engine, step.workflow) and step.action in v.unverified.actions
+        ]
+        if not fitting:
+            return None
+        voucher = min(fitting, key=lambda candidate: len(candidate.unverified.actions))
+        try:
+            if step.action == "start":
+                return await self._start(step, voucher, vouchers, inputs, key)
+            return await self._inspect(step, voucher, str(inputs.get(step.activation)), process)
+        except (Denied, ServiceError) as refusal:
+            _log.warning("an outsourced step was refused", step=name, reason=refusal.reason)
+            return {step.state: "denied"} if step.action == "inspect" else None
+
+    async def release(self, process: str) -> None:
+        """Stop renewing the vouchers of a process that has ended."""
+        for _, stack in self._holders.pop(process, {}).values():
+            await stack.aclose()
+
+    async def close(self) -> None:
+        for process in list(self._holders):
+            await self.release(process)
+        await self._gateway.close()
+        await self._sidecar.close()
+
+    async def _start(
+        self, step: StepConfig, voucher: Voucher, vouchers: list[Voucher], inputs: Mapping[str, Any], key: str
+    ) -> dict[str, Any]:
+        handed = [await self._for(step.hand_to, v) for v in vouchers if v.unverified.engine in step.hand_over]
+        variables = {name: inputs[name] for name in step.send if inputs.get(name) is not None}
+        async with Holder(self._gateway, voucher) as holder:
+            started = await _patiently(
+                lambda: holder.call(self._gateway.start, variables, vouchers=handed, idempotency_key=key)
+            )
+        return {step.activation: started.id}
+
+    async def _inspect(self, step: StepConfig, voucher: Voucher, activation: str, process: str) -> dict[str, Any]:
+        held = self._holders.setdefault(process, {})
+        if voucher not in held:
+            stack = AsyncExitStack()
+            held[voucher] = await stack.enter_async_context(Holder(self._gateway, voucher)), stack
+        progress = await _patiently(lambda: held[voucher][0].call(self._gateway.inspect, activation))
+        received = {name: progress.variables[name] for name in step.receive if name in progress.variables}
+        return {**received, step.state: progress.state.value}
+
+    async def _for(self, subject: str | None, voucher: Voucher) -> Voucher:
+        if subject is None:
+            return voucher
+        return await _patiently(lambda: self._sidecar.delegate(self._credentials, voucher, subject=subject, depth=0))
+
+
+@asynccontextmanager
+async def outsourcing_for(config: OutsourcingConfig | None) -> AsyncIterator[Outsourcing | None]:
+    outsourcing = None if config is None else Outsourcing(config)
+    try:
+        yield outsourcing
+    finally:
+        if outsourcing is not None:
+            await outsourcing.close()
+
+
+async def _patiently(attempt: Callable[[], Awaitable[_T]]) -> _T:
+    """A process that runs for weeks outlasts any outage. Each of our calls is safe to repeat."""
+    pause = 0.2
+    while True:
+        try:
+            return await attempt()
+        except (Denied, ServiceError) as error:
+            if not is_passing(error) and error.reason != "wrong_state":  # it may be pending still
+                raise
+        await asyncio.sleep(pause)
+        pause = min(2 * pause, 30)
+
+
+def _vouchers(variables: Mapping[str, Any]) -> list[Voucher]:
+    found, tokens = [], variables.get(VOUCHERS_VARIABLE)
+    for token in tokens if isinstance(tokens, list) else ():
+        with suppress(InputError):
+            found.append(Voucher(str(token)))
+    return found
+
+
+def _target(voucher: Voucher) -> tuple[str, str]:
+    return voucher.unverified.engine, voucher.unverified.workflow
