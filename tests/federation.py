@@ -1,7 +1,8 @@
-"""The sample federation inside the test's event loop: real servers on loopback, and a clock to move."""
+"""A federation inside the test's event loop: real servers on loopback, and a clock to move."""
 
 import asyncio
 import json
+import re
 import sqlite3
 import time
 from contextlib import AsyncExitStack, closing
@@ -15,13 +16,23 @@ from perpro import Credentials, GatewayClient, SidecarClient
 from perpro._core.credentials import basic_authorization
 from perpro._files.settings import check_settings
 from perpro._files.text import read_secret
-from perpro_cli.sample import write_sample
+from perpro_cli.sample import free_ports, write_sample
+from perpro_cli.scenarios import SCENARIOS, SampleEngine, Scenario
 from perpro_engines.server import EngineConfig, run_engine
 from perpro_gateway.config import GatewayConfig
 from perpro_gateway.server import run_gateway
 from perpro_sidecar.config import SidecarConfig
 from perpro_sidecar.server import run_sidecar
+from tests.postgres import query
 
+OWNERS = ("manager", "globex-manager")
+SCENARIO = Scenario(
+    people=SCENARIOS["billing"].people,
+    engines=(
+        SampleEngine("ruote", "ruote", "billing-provider", "billing", OWNERS, operators=("operator",)),
+        SampleEngine("jbpm", "jbpm", "courier", "delivery", OWNERS),
+    ),
+)
 WORKFLOWS = {"ruote": "billing", "jbpm": "delivery"}
 BASES = {"ruote": "/_ruote", "jbpm": "/kie-server/services/rest/server"}
 
@@ -58,8 +69,9 @@ class Answer:
 
 
 class Federation:
-    def __init__(self, folder):
-        write_sample(folder, 1)
+    def __init__(self, folder, postgres=None):
+        write_sample(folder, SCENARIO, free_ports(1)[0], postgres=postgres)
+        self.postgres = postgres
         self.folder = folder
         self.ahead = 0
         self.addresses = {}
@@ -105,7 +117,9 @@ class Federation:
     async def start_gateway(self, name="gateway", **changes):
         wiring = {e: {"url": self.engine_url(e), "sidecar": self.addresses[f"{e}-sidecar"]} for e in WORKFLOWS}
         changes = _merge({"engines": wiring}, changes)
-        await self.start(name, run_gateway(self.settings(name, "gateway.toml", GatewayConfig, changes)))
+        config = self.settings(name, "gateway.toml", GatewayConfig, changes)
+        quicker = config.webhooks.model_copy(update={"interval": 0.05})  # the file takes whole seconds
+        await self.start(name, run_gateway(config.model_copy(update={"webhooks": quicker})))
 
     async def start_all(self):
         for engine in WORKFLOWS:
@@ -116,12 +130,18 @@ class Federation:
     def engine_url(self, engine):
         return f"http://{self.addresses[engine]}{BASES[engine]}"
 
+    def point_profiles_at_gateway(self):
+        for path in self.folder.glob("principals/*/principal.toml"):
+            path.write_text(re.sub(r"127.0.0.1:\d+", self.addresses["gateway"], path.read_text()))
+
     def edit_trust(self, changes):
         path = self.folder / "trust.toml"
         path.write_text(tomlkit.dumps(_merge(tomlkit.parse(path.read_text()).unwrap(), changes)))
 
     def sql(self, service, statement):
         """Run a statement on the gateway's database, or the Ruote sidecar's."""
+        if self.postgres:
+            return query(self.postgres, statement)
         path = self.folder / ("gateway.db" if service == "gateway" else "engines/ruote/sidecar.db")
         with closing(sqlite3.connect(path)) as database, database:
             return database.execute(statement).fetchall()
@@ -155,7 +175,9 @@ class Federation:
         return perpro.delegate(parent, key, subject=subject, sealing_key=sealing_key, actions=actions, **options)
 
     def client(self, name="manager", gateway="gateway"):
-        client = GatewayClient(f"http://{self.addresses[gateway]}", self.credentials(name))
+        return self.closing(GatewayClient(f"http://{self.addresses[gateway]}", self.credentials(name)))
+
+    def closing(self, client):
         self._clients.push_async_callback(client.close)
         return client
 

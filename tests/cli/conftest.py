@@ -29,6 +29,10 @@ def run(fed, monkeypatch):
 
 @pytest.fixture
 async def online(live, run):
-    for profile in live.folder.glob("principals/*/principal.toml"):
-        profile.write_text(profile.read_text().replace("127.0.0.1:1", live.addresses["gateway"]))
+    live.point_profiles_at_gateway()
     return live
+
+
+@pytest.fixture
+def store():
+    """Nothing here depends on the kind of database."""

@@ -75,3 +75,16 @@ async def test_the_sealing_key_is_fetched_when_none_is_on_disk(online, run):
     await run("delegate root.voucher --as principals/clerk --to accountant -o leaf.voucher")
 
     assert await outcome(online, "leaf.voucher") == "allowed"
+
+
+async def test_everything_is_revoked_and_listed(online, run):
+    await run(f"{ISSUE} -o before.voucher")
+
+    await run("revoke --all --to '' --as principals/manager", status=2)
+    assert await outcome(online, "before.voucher") == "allowed"
+    await run("revoke --all --to clerk --as principals/manager")
+    await run(f"{ISSUE} -o after.voucher")
+
+    assert (await outcome(online, "before.voucher"), await outcome(online, "after.voucher")) == ("revoked", "allowed")
+    assert (await run("revocations --as principals/manager")).stdout.count("│ clerk │ all until then") == 2
+    assert (await run.json("revocations --as principals/clerk"))["revocations"] == []

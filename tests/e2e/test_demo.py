@@ -8,7 +8,7 @@ import pytest
 from tests.e2e.processes import ROOT, wait_until
 
 
-def test_the_demo_runs_from_a_wheel_and_leaves_nothing_behind(launcher, tmp_path_factory):
+def test_the_billing_case_runs_from_a_wheel_and_leaves_nothing_behind(launcher, tmp_path_factory, store):
     site = tmp_path_factory.mktemp("site")
     build = f"import os, hatchling.build as b; os.chdir({str(ROOT)!r}); print(b.build_wheel({str(site)!r}))"
     with zipfile.ZipFile(site / launcher.run(sys.executable, "-c", build).stdout.strip()) as wheel:
@@ -18,19 +18,34 @@ def test_the_demo_runs_from_a_wheel_and_leaves_nothing_behind(launcher, tmp_path
     assert claimed == {"perpro", "perpro_cli", "perpro_engines", "perpro_gateway", "perpro_sidecar"}
     assert str(site) in launcher.run(sys.executable, "-c", "import perpro_engines as e; print(e)").stdout
 
-    result = launcher.run("perpro", "demo", "--json")
+    result = launcher.run("perpro", "demo", "--json", *(["--postgres", store] if store else []))
 
     assert result.returncode == 0, result.stdout + result.stderr
     checks = json.loads(result.stdout)["checks"]
     refusals = {check["outcome"].removeprefix("refused: ") for check in checks if check["decision_id"]}
-    assert refusals >= {"action_not_granted", "rights_exceeded", "wrong_subject", "expired", "revoked"}
+    assert refusals >= {"action_not_granted", "rights_exceeded", "wrong_subject", "revoked"}
+    assert [check["outcome"] for check in checks if check["what"].endswith("inspections")] == [
+        "stand still",
+        "go on",
+        "stand still",
+    ]
     assert launcher.alive() == {}
     assert list(launcher.folder.iterdir()) == []
 
 
+def test_reverse_factoring_runs(launcher, store):
+    result = launcher.run("perpro", "demo", "factoring", "--json", *(["--postgres", store] if store else []))
+
+    assert result.returncode == 0, result.stdout + result.stderr
+    outcomes = {check["what"]: check["outcome"] for check in json.loads(result.stdout)["checks"]}
+    assert (outcomes["she is offered"], outcomes["she cancels it"]) == ("progress", "refused: action_not_granted")
+    assert outcomes["the accountant's signed webhook says completed, with"] == "paid=47500"
+    assert launcher.alive() == {}
+
+
 def test_the_demo_fails_when_a_sidecar_decides_wrongly(launcher, tmp_path_factory):
     site = tmp_path_factory.mktemp("site")
-    sabotage = "import perpro\nperpro.Revocations.__contains__ = lambda self, claims: False\n"
+    sabotage = "import perpro\nperpro.Revocations.add = lambda self, issuer, voucher_id: None\n"
     (site / "sitecustomize.py").write_text(sabotage)
     launcher.env["PYTHONPATH"] = str(site)
 
@@ -44,7 +59,7 @@ def test_the_demo_fails_when_a_sidecar_decides_wrongly(launcher, tmp_path_factor
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL], ids=lambda how: how.name)
 def test_an_interrupted_demo_leaves_no_process(launcher, how):
     with launcher.start("perpro", "demo") as demo:
-        wait_until(lambda: len(launcher.alive()) == 6)
+        wait_until(lambda: len(launcher.alive()) == 8)
 
         demo.send_signal(how)
 

@@ -195,3 +195,19 @@ async def test_a_variable_is_data_and_a_script_is_no_python(fed, kie):
     assert (await kie("GET", "/queries/processes/instances?status=1&status=2&status=3")).json == {
         "process-instance": []
     }
+
+
+async def test_a_loop_can_turn_more_often_than_spiff_looks_deep(fed, kie):
+    flows = "start-merge merge-work work-merge"
+    body = '<startEvent id="start"/><exclusiveGateway id="merge"/><task id="work" name="work"/>' + "".join(
+        '<sequenceFlow id="{0}-{1}" sourceRef="{0}" targetRef="{1}"/>'.format(*flow.split("-"))
+        for flow in flows.split()
+    )
+    publish(fed, body)
+    await kie("PUT", "/containers/two", release("2.0.0"))
+    items = f"/containers/two/processes/instances/{await start(kie, container='two')}/workitems"
+
+    statuses = {(await kie("PUT", f"{items}/{number}/completed")).status for number in range(1, 601)}
+
+    assert statuses == {201}
+    assert len((await kie("GET", items)).json["work-item-instance"]) == 1

@@ -60,4 +60,4 @@ class Job:
     @property
     def ref(self):
         """The engine's own name for it."""
-        return self.live.sql("gateway", f"SELECT ref FROM activations WHERE id = '{self.id}'")[0][0]  # noqa: S608
+        return self.live.sql("gateway", f"SELECT ref FROM activations WHERE id = '{self.id}'")[0][0]

@@ -9,6 +9,8 @@ ON_ONE = [
     ("GET", "/progress/{id}"),
     ("GET", "/activations/{id}/tasks"),
     ("POST", "/activations/{id}/tasks/{task}"),
+    ("GET", "/progress/{id}/observers"),
+    ("POST", "/progress/{id}/observers"),
     ("PUT", "/activations/{id}/pause"),
     ("PUT", "/activations/{id}/resume"),
     ("DELETE", "/activations/{id}"),

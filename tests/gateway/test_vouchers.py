@@ -1,6 +1,9 @@
+import asyncio
+from contextlib import aclosing
+
 import pytest
 
-from perpro import Denied, sign_renewal
+from perpro import Denied, ServiceError, sign_renewal
 from tests.federation import listed
 
 
@@ -48,7 +51,18 @@ async def test_a_revocation_goes_to_the_vouchers_engine(live, engine):
         assert (await live.call("GET", "/activations", voucher)).problem == (403, "revoked")
 
 
-@pytest.mark.parametrize("body", [{}, {"id": "x"}, {"voucher": "x", "id": "x", "engine": "ruote"}])
+@pytest.mark.parametrize(
+    "body",
+    [
+        {},
+        {"id": "x"},
+        {"subject": "clerk"},
+        {"all": False},
+        {"all": True, "subject": ""},
+        {"all": True, "id": "x"},
+        {"voucher": "x", "id": "x", "engine": "ruote"},
+    ],
+)
 async def test_an_unclear_revocation_is_refused(live, body):
     assert (await live.call("POST", "/revocations", who="manager", json=body)).problem == (400, "bad_request")
 
@@ -72,3 +86,53 @@ async def test_a_renewal_is_asked_declined_asked_again_and_approved(live):
     declined, renewed = await listed(clerk.inbox())
     assert declined.kind == "renewal_declined"
     assert (await clerk.start(renewed.voucher)).state == "pending"
+
+
+async def test_revoking_all_reaches_every_engine_and_is_listed_in_pages(live):
+    before, manager = [live.issue("clerk", engine=engine) for engine in ("ruote", "jbpm")], live.client()
+
+    await manager.revoke_all()
+
+    for voucher in before:
+        assert (await live.call("GET", "/activations", voucher)).problem == (403, "revoked")
+    assert (await live.call("GET", "/activations", live.issue("clerk"))).status == 200
+    assert sorted(revocation.engine for revocation in await listed(manager.revocations())) == ["jbpm", "ruote"]
+    assert "next" in (await live.call("GET", "/revocations?limit=1", who="manager")).json["_links"]
+
+
+async def test_revoking_all_is_not_done_until_every_engine_has_it(live):
+    voucher = live.issue("clerk")
+    await live.stop("jbpm-sidecar")
+
+    assert (await live.call("POST", "/revocations", who="manager", json={"all": True})).problem == (503, "unavailable")
+    assert (await live.call("GET", "/activations", voucher)).problem == (403, "revoked")
+
+
+async def test_the_inbox_streams_what_waits_and_then_what_arrives(live):
+    first, second, manager = live.issue("clerk"), live.issue("clerk"), live.client()
+    await manager.deliver(first)
+
+    async with aclosing(live.client("clerk").watch_inbox("ruote")) as items, asyncio.timeout(4):
+        assert (await anext(items)).voucher == first
+        await manager.deliver(live.issue("accountant"))
+        await manager.deliver(second)
+        assert (await anext(items)).voucher == second
+
+    assert len(await listed(live.client("clerk").inbox())) == 2
+
+
+@pytest.mark.parametrize("part", ["gateway", "ruote-sidecar"])
+async def test_a_stream_does_not_hold_up_a_shutdown_and_ends_with_an_error(live, part):
+    await live.client().deliver(live.issue("clerk"))
+    items = live.client("clerk").watch_inbox("ruote")
+    await anext(items)
+
+    async with asyncio.timeout(4):  # a server would otherwise wait 5 s for the open call
+        await live.stop(part)
+        with pytest.raises(ServiceError, match="gateway_unreachable"):
+            await anext(items)
+
+
+@pytest.mark.parametrize("path", ["/inbox?after=%00", "/activations/%00", "/deployments?after=%00"])
+async def test_a_nul_character_is_a_bad_request_not_an_outage(live, path):
+    assert (await live.call("GET", path, live.issue())).problem == (400, "bad_request")

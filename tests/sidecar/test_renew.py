@@ -1,8 +1,10 @@
+import time
 from dataclasses import replace
 
 import pytest
 
-from perpro import Denied, InputError, ServiceError, sign_renewal
+from perpro import Denied, InputError, ServiceError, Voucher, sign_renewal
+from tests import minting
 from tests.federation import listed
 
 HOUR, DAY = 3_600, 86_400
@@ -162,3 +164,38 @@ async def test_a_request_whose_parent_is_for_something_else_is_not_signed(fed, a
 
     with pytest.raises(InputError, match="does not match"):
         signed(fed, request, parent=fed.issue("clerk", engine="jbpm"))
+
+
+async def test_a_chain_that_was_revoked_in_bulk_and_then_expired_is_not_renewable(fed, sidecar, ask, chain):
+    await sidecar.revoke_all(fed.credentials("accountant"))
+    fed.ahead = 11 * DAY
+
+    with pytest.raises(Denied, match="revoked"):
+        await ask(chain[2])
+
+
+async def test_the_time_of_the_first_grant_outlives_renewals_and_a_holder_cannot_reset_it(fed, sidecar, ask):
+    first = int(time.time()) - 50 * DAY
+    voucher = Voucher(
+        minting.sign(minting.claims("manager", "clerk", iat=first, exp=first + 51 * DAY), fed.key("manager"))
+    )
+    for valid_for in ("2d", "3d"):
+        item = await ask(fed.delegate(voucher, "clerk"))  # a link with a fresh iat, which the renewal skips
+        assert item.request.granted_at == first
+        await sidecar.approve(fed.credentials("manager"), item.id, voucher := signed(fed, item.request, valid_for))
+        await sidecar.acknowledge(
+            fed.credentials("clerk"), (await listed(sidecar.inbox(fed.credentials("clerk"))))[0].id
+        )
+
+
+async def test_an_engine_that_acts_for_a_person_asks_and_gets_the_answer(fed, decide):
+    fed.edit_trust({"principals": {"jbpm-engine": {"acts_for": ["clerk"]}}})
+    sidecar, engine = await fed.start_sidecar(), fed.credentials("jbpm-engine")
+    await sidecar.renew(engine, fed.issue("clerk", valid_for="1h"))
+    (item,) = await listed(sidecar.inbox(fed.credentials("manager")))
+
+    await sidecar.approve(fed.credentials("manager"), item.id, signed(fed, item.request))
+
+    (answer,) = await listed(sidecar.inbox(engine))
+    assert answer.voucher.unverified.subject == "clerk"
+    assert await decide(answer.voucher, who="jbpm-engine", client=sidecar) is None

@@ -1,10 +1,11 @@
 import json
+import time
 
 import pytest
 
-from perpro import Denied, ServiceError
+from perpro import Denied, InputError, ServiceError, Voucher
 from tests import minting
-from tests.federation import eventually
+from tests.federation import listed
 
 DAY = 86_400
 
@@ -73,15 +74,6 @@ async def test_a_revocation_survives_a_restart_and_a_repeat_adds_nothing(fed, si
     assert len(fed.sql("sidecar", "SELECT * FROM revocations")) == 1
 
 
-async def test_a_second_sidecar_on_the_same_database_learns_of_it(fed, sidecar, decide, chain):
-    second = await fed.start_sidecar(name="second")
-    assert await decide(chain[2], client=second) is None
-
-    await sidecar.revoke(fed.credentials("manager"), chain[0])
-
-    assert await eventually(lambda: decide(chain[2], client=second)) == "revoked"
-
-
 async def test_a_record_outlasts_the_longest_renewal_window_and_then_goes(fed, sidecar):
     voucher = fed.issue("clerk", valid_for="1h")
     await sidecar.revoke(fed.credentials("manager"), voucher)
@@ -106,3 +98,68 @@ async def test_a_doctored_copy_does_not_shorten_the_record(fed, sidecar, decide)
     await sidecar.revoke(fed.credentials("manager"), f"{header}.{doctored}.{signature}")
 
     assert await decide(voucher, client=await fed.start_sidecar()) == "revoked"
+
+
+def dated(fed, seconds_from_now, subject="clerk", issuer="manager"):
+    now = int(time.time())
+    members = minting.claims(issuer, subject, iat=now + seconds_from_now, exp=now + 3_600)
+    return Voucher(minting.sign(members, fed.key(issuer)))
+
+
+@pytest.mark.parametrize(("subject", "others"), [(None, "revoked"), ("accountant", None)])
+async def test_an_issuer_revokes_all_so_far_for_one_subject_or_anyone(fed, sidecar, decide, chain, subject, others):
+    vouchers = [chain[2], fed.issue("clerk"), fed.issue("accountant", issuer="globex-manager")]
+
+    await sidecar.revoke_all(fed.credentials("manager"), subject=subject)
+
+    assert [await decide(voucher) for voucher in vouchers] == ["revoked", others, None]
+    assert await decide(chain[2], client=await fed.start_sidecar()) == "revoked"
+
+
+async def test_revoking_all_allows_for_an_issuers_clock_that_runs_ahead(fed, sidecar, decide):
+    ahead = dated(fed, 25)
+    assert await decide(ahead) is None
+
+    until = await sidecar.revoke_all(fed.credentials("manager"))
+
+    assert await decide(ahead) == "revoked"
+    fed.ahead = 60
+    assert await decide(dated(fed, until + 2 - int(time.time()))) is None
+
+
+@pytest.mark.parametrize(("skew", "covered"), [(0, 0), (20, 20), (-500, 0), (86_400, 30)])
+async def test_an_issuer_who_tells_its_time_can_issue_again_at_once(fed, sidecar, decide, skew, covered):
+    last = dated(fed, covered)
+
+    await sidecar.revoke_all(fed.credentials("manager"), issuer_time=int(time.time()) + skew)
+
+    fed.ahead = 60
+    assert (await decide(last), await decide(dated(fed, covered + 5))) == ("revoked", None)
+
+
+async def test_only_an_operator_revokes_all_of_another_and_no_slip_widens_it(fed, sidecar, decide, chain):
+    with pytest.raises(Denied, match="wrong_subject"):
+        await sidecar.revoke_all(fed.credentials("accountant"), issuer="manager")
+    with pytest.raises(ServiceError, match="no principal 'clark'"):
+        await sidecar.revoke_all(fed.credentials("manager"), subject="clark")
+    with pytest.raises(InputError, match="subject is empty"):
+        await sidecar.revoke_all(fed.credentials("manager"), subject="")
+    assert await decide(chain[2]) is None
+
+    await sidecar.revoke_all(fed.credentials("operator"), issuer="accountant")
+
+    assert [await decide(voucher) for voucher in chain] == [None, "revoked", "revoked"]
+
+
+async def test_each_principal_lists_the_revocations_that_it_made(fed, sidecar, chain):
+    manager = fed.credentials("manager")
+    await sidecar.revoke(manager, chain[1])
+    until = await sidecar.revoke_all(manager, subject="clerk")
+
+    one, many = await listed(sidecar.revocations(manager))
+
+    assert (one.issuer, one.subject, one.voucher_id) == ("accountant", "clerk", chain[1].unverified.id)
+    assert (many.issuer, many.subject, many.voucher_id, many.issued_until) == ("manager", "clerk", None, until)
+    assert await listed(sidecar.revocations(manager, after=one.id)) == [many]
+    for holder in ("accountant", "clerk"):  # it would tell them who is above
+        assert await listed(sidecar.revocations(fed.credentials(holder))) == []

@@ -1,0 +1,148 @@
+"""What was acknowledged survives a killed sidecar and a crashed PostgreSQL."""
+
+import asyncio
+import subprocess
+
+import pytest
+import tomlkit
+
+from perpro import Denied, SidecarClient
+from perpro_cli.sample import free_ports
+from tests.federation import eventually, listed
+from tests.gateway.driving import Job
+
+CALLS = 1_000
+
+
+class Replica:
+    """A sidecar in a process of its own."""
+
+    def __init__(self, fed, launcher, **limits):
+        self.fed, self._launcher = fed, launcher
+        (port,) = free_ports(1)
+        self.address, home = f"127.0.0.1:{port}", fed.folder / "engines/ruote"
+        settings = tomlkit.parse((home / "sidecar.toml").read_text())
+        settings["listen"] = self.address
+        settings["limits"].update(inbox_items_per_sender=CALLS, **limits)
+        self._config = home / f"{port}.toml"
+        self._config.write_text(tomlkit.dumps(settings))
+        self.client = fed.closing(SidecarClient(self.address, timeout=60))
+
+    async def start(self):
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        self.process = self._launcher.start("perpro", "sidecar", "--config", self._config, **quiet)
+        await eventually(self.client.is_ready, 60)
+        return self
+
+    async def decide(self, voucher):
+        request = {"engine": "ruote", "workflow": "billing", "action": "inspect"}
+        return (await self.client.verify(self.fed.credentials("clerk"), voucher, **request)).reason
+
+
+class Burst:
+    """Revocations and deliveries, all in flight at once."""
+
+    def __init__(self, fed, replica):
+        self._fed, self._replica = fed, replica
+        voucher = fed.issue("clerk")
+        self._vouchers = [fed.delegate(voucher, "clerk") for _ in range(CALLS)]
+        self.revoked, self.delivered, self.failed = [], [], []
+
+    async def run(self, midway):
+        clerk, client, reached = self._fed.credentials("clerk"), self._replica.client, asyncio.Event()
+
+        async def one(call, voucher, acknowledged):
+            try:
+                await call(clerk, voucher)
+            except Denied as denial:
+                self.failed.append(denial.reason)
+            else:
+                acknowledged.append(voucher)
+                if min(len(self.revoked), len(self.delivered)) >= 50:
+                    reached.set()
+
+        kinds = [(client.revoke, self.revoked), (client.deliver, self.delivered)]
+        calls = asyncio.gather(*(one(kinds[n % 2][0], v, kinds[n % 2][1]) for n, v in enumerate(self._vouchers)))
+        await asyncio.wait_for(reached.wait(), 60)
+        await midway()
+        await calls
+        assert set(self.failed) == {"unavailable"}, "the crash must come while calls are in flight"
+
+    async def check_nothing_was_lost(self, replica):
+        assert {await replica.decide(voucher) for voucher in self.revoked} == {"revoked"}
+        waiting = {item.voucher for item in await listed(replica.client.inbox(self._fed.credentials("clerk")))}
+        assert waiting >= set(self.delivered)
+
+
+async def test_killing_the_sidecar_loses_nothing_that_was_acknowledged(fed, launcher):
+    replica = await Replica(fed, launcher).start()
+    burst = Burst(fed, replica)
+
+    async def kill():
+        replica.process.kill()
+
+    await burst.run(kill)
+
+    replica.process.wait()
+    await burst.check_nothing_was_lost(await replica.start())
+
+
+@pytest.mark.parametrize("store", ["postgres"], indirect=True)
+async def test_a_postgres_crash_loses_nothing_and_allows_nothing_wrongly(fed, launcher, postgres):
+    writer, reader = await asyncio.gather(*(Replica(fed, launcher, staleness="2s").start() for _ in range(2)))
+    good, earlier, burst = fed.issue("clerk"), fed.issue("clerk"), Burst(fed, writer)
+    await writer.client.revoke(fed.credentials("clerk"), earlier)
+    await eventually(lambda: reader.decide(earlier))
+    seen = set()
+
+    async def keep_asking():
+        while True:
+            seen.update([await writer.decide(earlier), await reader.decide(earlier)])
+            if burst.revoked:
+                seen.add(await writer.decide(burst.revoked[-1]))
+
+    async def is_cut_off():
+        return {await reader.decide(good), await writer.decide(good)} == {"unavailable"}
+
+    async def is_unready():
+        return not await reader.client.is_ready()
+
+    async def crash():
+        await asyncio.to_thread(postgres.crash)
+        try:
+            await eventually(is_cut_off)
+            await eventually(is_unready)
+        finally:
+            await asyncio.to_thread(postgres.start)
+
+    asking = asyncio.create_task(keep_asking())
+    await burst.run(crash)
+    for replica in (writer, reader):
+        await eventually(replica.client.is_ready)
+    asking.cancel()
+
+    assert seen == {"revoked", "unavailable"}
+    for replica in (writer, reader, await Replica(fed, launcher).start()):
+        await burst.check_nothing_was_lost(replica)
+        assert await replica.decide(good) is None
+    await writer.client.revoke(fed.credentials("clerk"), good)
+    assert await eventually(lambda: reader.decide(good)) == "revoked"
+
+
+@pytest.mark.parametrize("store", ["postgres"], indirect=True)
+async def test_the_gateway_answers_503_while_postgres_is_down_and_recovers(live, postgres):
+    job = await Job(live).start(idempotency_key="k")
+    first = job.id
+
+    await asyncio.to_thread(postgres.crash)
+    try:
+        down = [(await live.call("GET", path, job.voucher)).problem for path in (f"/activations/{first}", "/readyz")]
+    finally:
+        await asyncio.to_thread(postgres.start)
+
+    async def is_ready():
+        return (await live.call("GET", "/readyz")).status == 200
+
+    await eventually(is_ready)
+    assert down == [(503, "unavailable")] * 2
+    assert (await job.start(idempotency_key="k")).id == first

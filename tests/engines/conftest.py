@@ -1,0 +1,6 @@
+import pytest
+
+
+@pytest.fixture
+def store():
+    """Nothing here depends on the kind of database."""
