@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 
-.PHONY: demo test lint stubs install
+.PHONY: demo test bench lint stubs install
 
 ## Play the billing case on real processes.
 demo: install
@@ -11,6 +11,10 @@ demo: install
 ## Run every test.
 test: $(VENV)/.dev
 	$(VENV)/bin/pytest --numprocesses=auto --maxprocesses=4
+
+## Measure how soon a revocation reaches a second replica. Run it on an idle machine.
+bench: $(VENV)/.dev
+	$(VENV)/bin/python -m benchmarks.revocation_lag
 
 ## Style, types, import boundaries, the protos and their stubs.
 lint: $(VENV)/.dev

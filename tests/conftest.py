@@ -1,18 +1,12 @@
 import pytest
 
 from tests.federation import Federation
-from tests.postgres import running_postgres
+from tests.postgres import HOSTILE, running_postgres
 
 
 @pytest.fixture(scope="session")
 def postgres():
-    # The machine is never crashed, so fsync adds nothing. The others are defaults that perpro must override.
-    hostile = {
-        "synchronous_commit": "off",
-        "wal_writer_delay": "10s",
-        "default_transaction_isolation": "repeatable read",
-    }
-    with running_postgres(fsync="off", **hostile) as server:
+    with running_postgres(**HOSTILE) as server:
         yield server
 
 

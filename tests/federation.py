@@ -1,12 +1,16 @@
 """A federation inside the test's event loop: real servers on loopback, and a clock to move."""
 
 import asyncio
+import functools
 import json
 import re
+import shutil
 import sqlite3
+import tempfile
 import time
 from contextlib import AsyncExitStack, closing
 from dataclasses import dataclass
+from pathlib import Path
 
 import aiohttp
 import tomlkit
@@ -68,9 +72,20 @@ class Answer:
         return set(self.json["_links"]) - {"self", "curies"}
 
 
+@functools.cache
+def _template():
+    """Copying a federation's files is much quicker than making them."""
+    folder = tempfile.TemporaryDirectory()
+    write_sample(Path(folder.name), SCENARIO, free_ports(1)[0])
+    return folder
+
+
 class Federation:
     def __init__(self, folder, postgres=None):
-        write_sample(folder, SCENARIO, free_ports(1)[0], postgres=postgres)
+        shutil.copytree(_template().name, folder)
+        if postgres:
+            for path in (folder / "gateway.toml", *folder.glob("engines/*/sidecar.toml")):
+                path.write_text(re.sub(r"sqlite:///\w+\.db", postgres, path.read_text()))
         self.postgres = postgres
         self.folder = folder
         self.ahead = 0

@@ -1,6 +1,3 @@
-import os
-import signal
-from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -14,6 +11,4 @@ def launcher(tmp_path):
         pytest.skip("these tests find processes through /proc")
     made = Launcher(tmp_path)
     yield made
-    for pid in made.alive():
-        with suppress(ProcessLookupError):
-            os.kill(pid, signal.SIGKILL)
+    made.kill_all()

@@ -2,9 +2,11 @@
 
 import os
 import secrets
+import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
@@ -43,6 +45,11 @@ class Launcher:
             except OSError:
                 continue
         return found
+
+    def kill_all(self):
+        for pid in self.alive():
+            with suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
 
 
 def wait_until(look, seconds=60):
