@@ -1,7 +1,14 @@
 import pytest
 
+from perpro._service.logs import configure_logging
 from tests.federation import Federation
 from tests.postgres import HOSTILE, running_postgres
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _logging():
+    """As in a real service. structlog's default would take seconds to draw each traceback."""
+    configure_logging()
 
 
 @pytest.fixture(scope="session")

@@ -8,10 +8,11 @@ import shutil
 import subprocess
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import asyncpg
+import psutil
 
 from perpro_cli.sample import free_ports
 
@@ -76,6 +77,22 @@ class Postgres:
     def crash(self):
         """Stop with no checkpoint and no flush, so that the next start recovers from the log."""
         self._run("pg_ctl", "stop", "--wait", "--mode=immediate", check=False)
+
+    @contextmanager
+    def frozen(self):
+        """Connections stay open, and nothing answers on them."""
+        server = psutil.Process(int((self._home / "data/postmaster.pid").read_text().split()[0]))
+        server.suspend()
+        processes = [server, *server.children()]
+        try:
+            for process in processes:
+                with suppress(psutil.NoSuchProcess):
+                    process.suspend()
+            yield
+        finally:
+            for process in processes:
+                with suppress(psutil.NoSuchProcess):
+                    process.resume()
 
     def new_database(self):
         name = next(self._names)

@@ -127,3 +127,16 @@ async def test_the_gateway_answers_503_while_postgres_is_down_and_recovers(live,
     await eventually(is_ready)
     assert down == [(503, "unavailable")] * 2
     assert (await job.start(idempotency_key="k")).id == first
+
+
+@pytest.mark.parametrize("store", ["postgres"], indirect=True)
+async def test_a_replica_whose_database_hangs_stops_allowing_and_recovers(fed, launcher, postgres):
+    replica, voucher = await Replica(fed, launcher, staleness="1s").start(), fed.issue("clerk")
+
+    with postgres.frozen():
+        assert await eventually(lambda: replica.decide(voucher)) == "unavailable"
+
+    async def is_allowed():
+        return await replica.decide(voucher) is None
+
+    await eventually(is_allowed)
