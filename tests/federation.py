@@ -161,6 +161,10 @@ class Federation:
         with closing(sqlite3.connect(path)) as database, database:
             return database.execute(statement).fetchall()
 
+    async def alter(self, service, statement):
+        """`sql` for a change, which may have to wait for a lock that a service in this event loop holds."""
+        await asyncio.to_thread(self.sql, service, statement)
+
     def audit(self, engine="ruote"):
         return [json.loads(line) for line in (self.folder / f"engines/{engine}/audit.jsonl").read_text().splitlines()]
 

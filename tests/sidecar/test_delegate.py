@@ -91,7 +91,7 @@ async def test_an_inbox_larger_than_a_grpc_message_is_read_whole_and_in_order(fe
 async def test_an_item_moved_to_another_inbox_in_the_database_does_not_open(fed, sidecar):
     await sidecar.deliver(fed.credentials("manager"), fed.issue("clerk"))
 
-    fed.sql("sidecar", "UPDATE inbox SET recipient = 'globex-manager'")
+    await fed.alter("sidecar", "UPDATE inbox SET recipient = 'globex-manager'")
 
     assert await inbox(fed, sidecar, "globex-manager") == []
 

@@ -43,7 +43,7 @@ async def test_a_revocation_that_nobody_announced_is_found(fed, sidecar, decide)
     voucher = fed.issue("clerk")
     columns = "serial, id, engine, issuer, voucher_id, revoked_by, revoked_at"
 
-    fed.sql(
+    await fed.alter(
         "sidecar",
         f"INSERT INTO revocations ({columns}) VALUES (1, 'a', 'ruote', 'manager', '{voucher.unverified.id}', 'x', 0)",
     )
@@ -57,8 +57,8 @@ async def test_a_database_that_goes_back_in_time_hides_no_new_revocation(fed, si
         await sidecar.revoke(manager, voucher)
     await eventually(lambda: decide(old[-1], client=second))
 
-    fed.sql("sidecar", "DELETE FROM revocations")
-    fed.sql("sidecar", "UPDATE revocation_serial SET last = 0")
+    await fed.alter("sidecar", "DELETE FROM revocations")
+    await fed.alter("sidecar", "UPDATE revocation_serial SET last = 0")
     await sidecar.revoke(manager, new)
 
     assert await eventually(lambda: decide(new, client=second)) == "revoked"
@@ -70,7 +70,7 @@ async def test_verify_needs_no_database(fed, decide):
     await sidecar.revoke(fed.credentials("manager"), revoked)
 
     for table in ("revocations", "revocation_serial", "inbox"):
-        fed.sql("sidecar", f"DROP TABLE {table}")
+        await fed.alter("sidecar", f"DROP TABLE {table}")
 
     assert (await decide(fed.issue("clerk"), client=sidecar), await decide(revoked, client=sidecar)) == (
         None,
@@ -86,13 +86,13 @@ async def test_a_replica_that_cannot_confirm_its_revocations_allows_nothing_unti
     async def is_unready():
         return not await sidecar.is_ready()
 
-    fed.sql("sidecar", "ALTER TABLE revocations RENAME TO away")
+    await fed.alter("sidecar", "ALTER TABLE revocations RENAME TO away")
     await eventually(is_unready)
     assert await decide(voucher, client=sidecar) == "unavailable"
     with pytest.raises(Denied, match="unavailable"):
         await sidecar.renew(fed.credentials("clerk"), voucher)
 
-    fed.sql("sidecar", "ALTER TABLE away RENAME TO revocations")
+    await fed.alter("sidecar", "ALTER TABLE away RENAME TO revocations")
     await eventually(sidecar.is_ready)
     assert await decide(voucher, client=sidecar) is None
 

@@ -18,6 +18,8 @@ _CHANNEL = "perpro"
 _PATIENCE = 5
 # An acknowledged write must survive a crash, whatever the server's default. A stricter setting stays.
 _DURABLE = "SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'"
+# A replica that freezes in mid-write would otherwise hold a lock that all revocations need.
+_NO_STUCK_LOCKS = "SET idle_in_transaction_session_timeout = '15s'"
 
 
 class Postgres:
@@ -77,5 +79,5 @@ class Postgres:
 
     async def _connect(self) -> Any:
         connection = await asyncpg.connect(self._url, timeout=_PATIENCE)
-        await connection.execute(_DURABLE)
+        await connection.execute(f"{_DURABLE}; {_NO_STUCK_LOCKS}")
         return connection
