@@ -32,21 +32,23 @@ class Agent:
         while True:
             began = time.monotonic()
             try:
-                async with aclosing(self._gateway.watch_inbox(engine)) as items:
+                async with asyncio.TaskGroup() as answers, aclosing(self._gateway.watch_inbox(engine)) as items:
                     async for item in items:
                         if item.request is not None:
-                            await self._answer(item, item.request)
-            except (Denied, ServiceError) as error:
-                _log.warning("the inbox cannot be read", engine=engine, reason=error.reason, detail=error.message)
+                            answers.create_task(self._answer(item, item.request))
+            except* (Denied, ServiceError) as errors:
+                _log.warning("the gateway cannot be used", engine=engine, detail=str(errors.exceptions[0]))
             pause = _FIRST_PAUSE if time.monotonic() - began > _LONGEST_PAUSE else min(2 * pause, _LONGEST_PAUSE)
             await asyncio.sleep(pause)
 
     async def _answer(self, item: InboxItem, request: RenewalRequest) -> None:
         log = _log.bind(item=item.id, subject=request.subject, workflow=request.workflow, actions=request.actions)
-        now = int(time.time())
-        until = self._policy.expiry_for(request, now) if request.issuer == self._profile.name else None
         try:
-            if until is not None:
+            if request.parent is not None and request.parent.unverified.expires_at <= time.time():
+                await self._gateway.acknowledge(item)  # asked again, the request will go further up
+                log.info("dropped a request that the issuer's own voucher can no longer cover")
+            elif plan := await self._when_due(request):
+                now, until = plan
                 sealing_key = await self._profile.sealing_key(request.engine)
                 voucher = renewal_until(request, self._key, sealing_key, now, until, DEFAULT_LIMITS)
                 await self._gateway.approve(item, voucher)
@@ -60,6 +62,13 @@ class Agent:
             if not isinstance(error, InputError) and is_passing(error):
                 raise
             log.warning("a renewal could not be answered", detail=str(error))
+
+    async def _when_due(self, request: RenewalRequest) -> tuple[int, int] | None:
+        while request.issuer == self._profile.name and (plan := self._policy.next_renewal(request, int(time.time()))):
+            if plan[0] <= time.time():
+                return plan
+            await asyncio.sleep(min(plan[0] - time.time(), _LONGEST_PAUSE))
+        return None
 
 
 @asynccontextmanager

@@ -38,12 +38,15 @@ class Policy(Document):
     otherwise: Literal["leave", "decline"] = "leave"
     approve: Annotated[list[Rule], Field(min_length=1)]
 
-    def expiry_for(self, request: RenewalRequest, now: int) -> int | None:
-        """The latest expiry that a rule gives, or None if none gives more time than the holder has."""
-        ends = (
-            min(now + rule.valid_for, request.granted_at + rule.total) for rule in self.approve if rule.covers(request)
-        )
-        end = max(ends, default=0)
-        if request.parent is not None:
-            end = min(end, request.parent.unverified.expires_at)
-        return end if end > max(now, request.expires_at) else None
+    def next_renewal(self, request: RenewalRequest, now: int) -> tuple[int, int] | None:
+        """When to sign and the expiry to give then, or None if no rule will ever give the holder more time."""
+        offers = []
+        for rule in filter(lambda rule: rule.covers(request), self.approve):
+            # A holder may ask while it still has more time than a renewal gives. That is early, not wrong.
+            at = max(now, request.expires_at - rule.valid_for // 2)
+            end = min(at + rule.valid_for, request.granted_at + rule.total)
+            if request.parent is not None:
+                end = min(end, request.parent.unverified.expires_at)
+            if end > max(at, request.expires_at):
+                offers.append((at, end))
+        return min(offers, key=lambda offer: (offer[0], -offer[1]), default=None)

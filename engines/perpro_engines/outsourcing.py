@@ -12,7 +12,17 @@ from typing import Annotated, Any, Literal, TypeVar
 import structlog
 from pydantic import AfterValidator
 
-from perpro import Credentials, Denied, GatewayClient, Holder, InputError, ServiceError, SidecarClient, Voucher
+from perpro import (
+    Credentials,
+    Denied,
+    GatewayClient,
+    Holder,
+    InputError,
+    PerproError,
+    ServiceError,
+    SidecarClient,
+    Voucher,
+)
 from perpro._clients.gateway import check_url
 from perpro._clients.holder import is_passing
 from perpro._core.addresses import require_local
@@ -78,10 +88,10 @@ class Outsourcing:
         voucher = min(fitting, key=lambda candidate: len(candidate.unverified.actions))
         try:
             if step.action == "start":
-                return await self._start(step, voucher, vouchers, inputs, key)
+                return await self._start(step, voucher, vouchers, inputs, process, key)
             return await self._inspect(step, voucher, str(inputs.get(step.activation)), process)
-        except (Denied, ServiceError) as refusal:
-            _log.warning("an outsourced step was refused", step=name, reason=refusal.reason)
+        except PerproError as refusal:
+            _log.warning("an outsourced step was refused", step=name, detail=str(refusal))
             return {step.state: "denied"} if step.action == "inspect" else None
 
     async def release(self, process: str) -> None:
@@ -96,11 +106,18 @@ class Outsourcing:
         await self._sidecar.close()
 
     async def _start(
-        self, step: StepConfig, voucher: Voucher, vouchers: list[Voucher], inputs: Mapping[str, Any], key: str
+        self,
+        step: StepConfig,
+        voucher: Voucher,
+        vouchers: list[Voucher],
+        inputs: Mapping[str, Any],
+        process: str,
+        key: str,
     ) -> dict[str, Any]:
         handed = [await self._for(step.hand_to, v) for v in vouchers if v.unverified.engine in step.hand_over]
         variables = {name: inputs[name] for name in step.send if inputs.get(name) is not None}
-        async with Holder(self._gateway, voucher) as holder:
+        kept = self._holders.get(process, {}).get(voucher)  # it may have a renewal that the variable lacks
+        async with Holder(self._gateway, kept[0].voucher if kept else voucher) as holder:
             started = await _patiently(
                 lambda: holder.call(self._gateway.start, variables, vouchers=handed, idempotency_key=key)
             )

@@ -77,4 +77,6 @@ class Revoking(Body):
         by_id, of_all = given - {"issuer"}, given - {"issuer", "engine", "subject", "issuer_time"}
         if given != {"voucher"} and by_id != {"engine", "id"} and of_all != {"all"}:
             raise InputError('send "voucher"; or "engine" and "id"; or "all": true')
+        if self.issuer and not self.engine:
+            raise InputError('an operator acts for one engine: send "engine" with "issuer"')
         return self

@@ -7,6 +7,7 @@ from perpro._clients.gateway import GatewayClient
 from perpro._clients.holder import Holder
 from perpro._clients.resources import (
     Activation,
+    BulkRevocation,
     Deployment,
     HalLink,
     InboxItem,
@@ -36,6 +37,7 @@ from perpro._issuing import ExpiryClamped, delegate, issue, sign_renewal
 
 __all__ = [
     "Activation",
+    "BulkRevocation",
     "Claims",
     "Credentials",
     "Decision",

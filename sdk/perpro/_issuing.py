@@ -129,9 +129,10 @@ def sign_renewal(
 def renewal_until(
     request: RenewalRequest, key: SigningKey, sealing_key: SealingKey, now: int, until: int, limits: Limits
 ) -> Voucher:
+    renewal_id = f"{request.lineage}~{new_voucher_id()}"
     if request.parent is None:
         claims = Claims(
-            id=new_voucher_id(),
+            id=renewal_id,
             issuer=request.issuer,
             subject=request.subject,
             engine=request.engine,
@@ -148,7 +149,9 @@ def renewal_until(
     if (held.subject, held.engine, held.workflow) != (request.issuer, request.engine, request.workflow):
         raise InputError("the renewal request does not match the parent voucher that came with it")
     claims = attenuate(held, now, request.subject, request.actions, until, request.depth)
-    return sign_child(request.parent, replace(claims, not_before=request.granted_at), key, sealing_key, limits)
+    return sign_child(
+        request.parent, replace(claims, id=renewal_id, not_before=request.granted_at), key, sealing_key, limits
+    )
 
 
 def _tell_if_clamped(voucher: Voucher, wanted: int) -> Voucher:

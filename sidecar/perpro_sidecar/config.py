@@ -15,19 +15,12 @@ from perpro._files.settings import Document, FilePath, Name, Seconds, Table, Vou
 from perpro._service.database_url import DatabaseUrl
 
 DAY = 86_400
-MAX_RENEWAL_WINDOW = 365 * DAY
 
 
 def _listen_address(address: str, info: ValidationInfo) -> str:
     if require_local(address).startswith("unix:"):
         return f"unix:{folder_of(info) / address.removeprefix('unix:')}"
     return address
-
-
-def _renewal_window(seconds: int) -> int:
-    if seconds > MAX_RENEWAL_WINDOW:
-        raise InputError("the longest window is 365d")
-    return seconds
 
 
 class SignerConfig(Table):
@@ -39,7 +32,7 @@ class LimitsConfig(Table):
     voucher_size: VoucherSize = DEFAULT_LIMITS.max_size
     depth: Annotated[int, Field(ge=1, le=256)] = DEFAULT_LIMITS.max_depth
     leeway: Annotated[Seconds, Field(le=3_600)] = DEFAULT_LIMITS.leeway
-    renewal_window: Annotated[Seconds, AfterValidator(_renewal_window)] = 30 * DAY
+    renewal_window: Seconds = 30 * DAY
     staleness: Annotated[Seconds, Field(ge=1)] = 5
     inbox_items_per_sender: Annotated[int, Field(ge=1)] = 100
 

@@ -32,7 +32,7 @@ class Delegations:
         item = pb.InboxItem(
             kind=pb.INBOX_ITEM_KIND_VOUCHER, engine=leaf.engine, received_at=int(case.now), voucher=token
         )
-        await self._inbox.put(Letter(case.caller, leaf.subject, item), ["voucher", leaf.id])
+        await self._inbox.put(Letter(case.caller, leaf.subject, item), ["voucher", leaf.id], ["voucher", leaf.subject])
 
     def check_new(self, case: Case, token: str) -> Chain:
         """Check a voucher that the caller has just issued. It may start later; it must not be over."""

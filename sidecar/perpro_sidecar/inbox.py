@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import sqlalchemy as sa
 import structlog
-from sqlalchemy.ext.asyncio import AsyncConnection
 
 from perpro import InputError, SealingKey, ServiceError
 from perpro._clients.resources import STREAM_HEARTBEAT
@@ -45,20 +44,31 @@ class Inbox:
         self._items_per_sender = items_per_sender
         self._closed = False
 
-    async def put(self, letter: Letter, topic: Sequence[str]) -> None:
-        """Store a letter, unless one from the same sender on the same topic is waiting already."""
-        news = _news_for(letter.recipient)
-        async with self._database.write(lock=news, announce=news) as connection:
-            await self._insert(connection, letter, topic, self._items_per_sender)
+    async def put(self, letter: Letter, topic: Sequence[str], quota: Sequence[str]) -> None:
+        """Store a letter, unless the sender has one on this topic waiting already, or the answer to one.
 
-    async def answer(self, request_id: str, letter: Letter) -> None:
-        """Take a request out of the sender's inbox and store the answer to it: both, or neither."""
-        request = inbox.delete().where(self._of(letter.sender), inbox.c.id == request_id)
+        `quota` says which letters are counted together. A refusal shows the sender what shares a count, so
+        it must name no recipient whom the sender does not know.
+        """
+        topic_id, quota_id = (self._digest(letter.sender, *parts) for parts in ((letter.recipient, *topic), quota))
+        waiting = sa.select(sa.func.count()).where(inbox.c.quota == quota_id)
+        async with self._database.write(lock=quota_id, announce=_news_for(letter.recipient)) as connection:
+            if await connection.scalar(sa.select(inbox.c.id).where(inbox.c.topic == topic_id)):
+                return
+            if (await connection.execute(waiting)).scalar_one() >= self._items_per_sender:
+                message = (
+                    f"{self._items_per_sender} of your items, or answers to them, are unread. Wait until some are read."
+                )
+                raise ServiceError(429, "limit_reached", message)
+            await connection.execute(inbox.insert(), {**self._row(letter), "topic": topic_id, "quota": quota_id})
+
+    async def answer(self, request_id: str, letter: Letter, *, granted: bool) -> None:
+        """Turn a request in the sender's inbox into the answer to it, which takes its place in the count."""
+        change = self._row(letter) | ({} if granted else {"topic": request_id})  # after a no, one may ask again
+        request = inbox.update().where(self._of(letter.sender), inbox.c.id == request_id)
         async with self._database.write(announce=_news_for(letter.recipient)) as connection:
-            if (await connection.execute(request)).rowcount == 0:
+            if (await connection.execute(request.values(change))).rowcount == 0:
                 raise no_such_request()
-            # Answers were asked for, so no bound applies: one must not be lost to a full inbox.
-            await self._insert(connection, letter, ["answer", request_id], None)
 
     async def get(self, recipient: str, item_id: str) -> Letter | None:
         query = inbox.select().where(self._of(recipient), inbox.c.id == item_id)
@@ -110,17 +120,10 @@ class Inbox:
     def _of(self, recipient: str) -> sa.ColumnElement[bool]:
         return sa.and_(inbox.c.engine == self._engine, inbox.c.recipient == recipient)
 
-    async def _insert(
-        self, connection: AsyncConnection, letter: Letter, topic: Sequence[str], bound: int | None
-    ) -> None:
-        digest = hashlib.sha256(dump_json([self._engine, *topic])).hexdigest()
-        pair = (self._of(letter.recipient), inbox.c.sender == letter.sender)
-        if await connection.scalar(sa.select(inbox.c.id).where(*pair, inbox.c.topic == digest)):
-            return
-        if bound and (await connection.execute(sa.select(sa.func.count()).where(*pair))).scalar_one() >= bound:
-            # The recipient goes unnamed: that of a renewal request may be a hidden ancestor.
-            message = f"{bound} of your items are unread in the recipient's inbox. Wait until some are read."
-            raise ServiceError(429, "limit_reached", message)
+    def _digest(self, *parts: str) -> str:
+        return hashlib.sha256(dump_json([self._engine, *parts])).hexdigest()
+
+    def _row(self, letter: Letter) -> dict[str, str]:
         contents = {
             "version": 1,
             "recipient": letter.recipient,
@@ -128,16 +131,8 @@ class Inbox:
             "expiring": letter.expiring,
         }
         sealed = jose.encrypt(dump_json(contents), self._keys[0])
-        await connection.execute(
-            inbox.insert().values(
-                id=new_id(),
-                engine=self._engine,
-                recipient=letter.recipient,
-                sender=letter.sender,
-                topic=digest,
-                sealed=sealed,
-            )
-        )
+        names = {"engine": self._engine, "recipient": letter.recipient, "sender": letter.sender}
+        return {"id": new_id(), **names, "sealed": sealed}
 
     def _open(self, row: sa.Row[*tuple[object, ...]]) -> Letter | None:
         try:

@@ -4,7 +4,7 @@ from perpro import Reason, Verifier, Voucher
 from perpro._clients.messages import read_renewal, renewal_message
 from perpro._core.chain import Chain, Fault
 from perpro._core.durations import describe_duration
-from perpro._core.renewal import check_renewal, route_renewal
+from perpro._core.renewal import check_no_renewal_revoked, check_renewal, route_renewal
 from perpro._core.verifier import (
     check_begun,
     check_caveats,
@@ -43,12 +43,17 @@ class Renewals:
         )
         # With the parent in the topic, a request that now needs a higher link is not taken for a repeat.
         topic = ["renewal", chain.leaf.issuer, chain.leaf.id, request.parent.unverified.id if request.parent else ""]
-        await self._inbox.put(Letter(case.caller, request.issuer, item, expiring=token), topic)
+        await self._inbox.put(
+            Letter(case.caller, request.issuer, item, expiring=token), topic, ["renewal", chain.leaf.issuer]
+        )
 
     async def approve(self, case: Case, item_id: str, token: str) -> None:
         letter = await self._request(case, item_id)
-        # The old chain may have been revoked while the request waited.
-        case.facts["renews"] = self._renewable(case, letter.expiring, letter.sender).leaf.id
+        try:
+            case.facts["renews"] = self._renewable(case, letter.expiring, letter.sender).leaf.id
+        except Fault:  # revoked while the request waited, say. Nobody can grant it now, and the holder should know
+            await self._answer(case, letter, pb.InboxItem(kind=pb.INBOX_ITEM_KIND_RENEWAL_DECLINED))
+            raise
         case.trail.clear()
         check_renewal(read_renewal(letter.item.request), self._delegations.check_new(case, token))
         await self._answer(case, letter, pb.InboxItem(kind=pb.INBOX_ITEM_KIND_VOUCHER, voucher=token))
@@ -66,6 +71,7 @@ class Renewals:
         check_engine(leaf.unverified, verifier.engine)
         chain = open_chain(verifier, leaf, case.trail)
         check_not_revoked(chain, self._revocations.current())
+        check_no_renewal_revoked(chain, self._revocations.current())
         check_begun(chain, case.now, verifier.limits)
         check_caveats(chain)
         if case.now > chain.leaf.expires_at + self._window:
@@ -85,4 +91,6 @@ class Renewals:
         answer.received_at = int(case.now)
         old = Voucher(request.expiring).unverified
         answer.renews, answer.renews_issuer = old.id, old.issuer
-        await self._inbox.answer(request.item.id, Letter(case.caller, request.sender, answer))
+        await self._inbox.answer(
+            request.item.id, Letter(case.caller, request.sender, answer), granted=bool(answer.voucher)
+        )

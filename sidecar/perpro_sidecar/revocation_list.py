@@ -1,4 +1,7 @@
-"""Revocations: on disk for good, and in each replica's memory for the verifier."""
+"""Revocations: on disk for good, and in each replica's memory for the verifier.
+
+None is ever dropped. A revocation covers a voucher's renewals, and nothing says when the last of those ends.
+"""
 
 import math
 import time
@@ -13,11 +16,8 @@ from perpro._service.background import repeating
 from perpro._service.database import Database
 from perpro._service.ids import new_id
 from perpro.v1 import voucher_service_pb2 as pb
-from perpro_sidecar.config import DAY, MAX_RENEWAL_WINDOW
 from perpro_sidecar.tables import revocation_serial, revocations
 
-# Past any window that could be configured, so that widening it later revives nothing.
-_KEPT_AFTER_EXPIRY = MAX_RENEWAL_WINDOW + DAY
 _BATCH = 10_000
 _TOPIC = "revocations"
 
@@ -32,8 +32,6 @@ class Entry:
     voucher_id: str | None = None
     subject: str | None = None
     issued_until: int | None = None
-    expires_at: int | None = None
-    """Without one, the record is kept for ever."""
 
 
 class RevocationList:
@@ -85,12 +83,6 @@ class RevocationList:
         async with self._database.read() as connection:
             rows = (await connection.execute(query.order_by(_column.id).limit(limit + 1))).all()
         return [pb.Revocation(**row._asdict()) for row in rows[:limit]], len(rows) > limit
-
-    async def prune(self, now: float) -> None:
-        """Drop the records of vouchers that can no longer be used or renewed."""
-        stale = revocations.delete().where(self._ours, _column.expires_at < int(now) - _KEPT_AFTER_EXPIRY)
-        async with self._database.write(patience=None) as connection:
-            await connection.execute(stale)
 
     async def _catch_up(self) -> None:
         wanted = (_column[name] for name in ("serial", "id", "issuer", "voucher_id", "subject", "issued_until"))

@@ -20,11 +20,8 @@ class Revoking:
         leaf = link.unverified
         check_engine(leaf, self._verifier.engine)  # recorded here, it would not hold where the voucher is used
         self._check_may_revoke(case, link)
-        # The expiry says when the record may go. A doctored copy must not be able to bring that forward.
-        issuer = self._verifier.trust.principals.get(leaf.issuer)
-        expires_at = leaf.expires_at if issuer and link.is_signed_by(issuer.keys) else None
         case.facts.update(issuer=leaf.issuer, revoked=leaf.id)
-        entry = Entry(leaf.issuer, voucher_id=leaf.id, subject=leaf.subject, expires_at=expires_at)
+        entry = Entry(leaf.issuer, voucher_id=leaf.id, subject=leaf.subject)
         await self._revocations.revoke(entry, by=case.caller, now=case.now)
 
     async def by_id(self, case: Case, issuer: str, voucher_id: str) -> None:

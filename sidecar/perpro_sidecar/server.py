@@ -37,7 +37,6 @@ async def run_sidecar(config: SidecarConfig, clock: Callable[[], float] = time.t
         audit = stack.enter_context(open_audit_log(config.audit_log, config.engine))
         database = await stack.enter_async_context(open_store(config.database))
         revocations = RevocationList(database, config.engine, config.limits.staleness)
-        await revocations.prune(clock())
         await stack.enter_async_context(revocations.following())
         inbox = Inbox(database, config.engine, verifier.sealing_keys, config.limits.inbox_items_per_sender)
         delegations = Delegations(verifier, revocations, inbox, signer)

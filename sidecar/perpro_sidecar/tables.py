@@ -22,7 +22,6 @@ revocations = sa.Table(
     sa.Column("issued_until", sa.BigInteger),
     sa.Column("revoked_by", sa.Text, nullable=False),
     sa.Column("revoked_at", sa.BigInteger, nullable=False),
-    sa.Column("expires_at", sa.BigInteger),
     sa.Index("revocations_by_voucher", "issuer", "voucher_id"),
     sa.Index("revocations_by_revoker", "revoked_by", "id"),
 )
@@ -38,9 +37,11 @@ inbox = sa.Table(
     sa.Column("recipient", sa.Text, nullable=False),
     sa.Column("sender", sa.Text, nullable=False),
     sa.Column("topic", sa.Text, nullable=False),
+    sa.Column("quota", sa.Text, nullable=False),
     sa.Column("sealed", sa.Text, nullable=False),
     sa.Index("inbox_by_recipient", "recipient", "id"),
-    sa.Index("inbox_by_topic", "recipient", "sender", "topic", unique=True),
+    sa.Index("inbox_by_topic", "topic", unique=True),
+    sa.Index("inbox_by_quota", "quota"),
 )
 
 

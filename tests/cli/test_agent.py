@@ -21,6 +21,7 @@ REQUEST = RenewalRequest(
     workflow="billing",
     actions=("inspect",),
     expires_at=NOW,
+    lineage="x",
     granted_at=NOW - DAY,
     depth=None,
     via=(),
@@ -38,7 +39,7 @@ ENDS_SOON = Voucher(minting.sign(minting.claims("a", "manager", exp=NOW + HOUR),
         ({"parent": ENDS_SOON}, NOW + HOUR),
         ({"granted_at": NOW - 10 * DAY}, None),
         ({"granted_at": NOW - 11 * DAY, "expires_at": NOW - 2 * DAY}, None),
-        ({"expires_at": NOW + 2 * DAY}, None),
+        ({"expires_at": NOW + 9 * DAY}, None),
         ({"subject": "intern"}, None),
         ({"actions": ("inspect", "abort")}, None),
         ({"workflow": "payroll"}, None),
@@ -49,15 +50,15 @@ ENDS_SOON = Voucher(minting.sign(minting.claims("a", "manager", exp=NOW + HOUR),
 def test_a_policy_limits_who_what_and_how_long(changes, expiry):
     policy = check_settings({"approve": [RULE]}, Policy, "agent.toml")
 
-    assert policy.expiry_for(replace(REQUEST, **changes), NOW) == expiry
+    assert policy.next_renewal(replace(REQUEST, **changes), NOW) == (expiry and (NOW, expiry))
 
 
 def test_rules_do_not_add_up():
     rules = [{**RULE, "actions": ["inspect"], "via": ["accountant"]}, {**RULE, "actions": ["abort"]}]
     policy = check_settings({"approve": rules}, Policy, "agent.toml")
 
-    assert policy.expiry_for(replace(REQUEST, actions=("inspect", "abort")), NOW) is None
-    assert policy.expiry_for(replace(REQUEST, via=("accountant",)), NOW) == NOW + DAY
+    assert policy.next_renewal(replace(REQUEST, actions=("inspect", "abort")), NOW) is None
+    assert policy.next_renewal(replace(REQUEST, via=("accountant",)), NOW) == (NOW, NOW + DAY)
 
 
 async def start_agent(online, name="manager", rule=RULE, **members):
@@ -111,3 +112,13 @@ async def test_the_agent_signs_with_a_key_of_its_own_and_outlasts_an_outage(onli
     renewed = (await answer_to(online, online.issue("clerk", ["get"], valid_for="1h"))).voucher
 
     assert minting.read_signed(renewed.token, key)[1]["iss"] == "manager"
+
+
+async def test_a_request_that_comes_early_is_approved_when_it_is_due(online):
+    await start_agent(online, rule={**RULE, "valid_for": "2s"}, otherwise="decline")
+    voucher = online.issue("clerk", ["get"], valid_for="4s")
+
+    renewed = (await answer_to(online, voucher)).voucher.unverified
+
+    assert renewed.expires_at > voucher.unverified.expires_at
+    assert renewed.expires_at - renewed.issued_at == 2

@@ -38,6 +38,8 @@ async def test_a_principal_need_not_be_enrolled_at_every_engine(live):
     await live.client().deliver(live.issue("clerk"))
 
     assert len(await listed(live.client("clerk").inbox())) == 1
+    outcome = await live.client("clerk").revoke_all()
+    assert (outcome.engines, outcome.skipped) == (["ruote"], ["jbpm"])
 
 
 @pytest.mark.parametrize("engine", ["ruote", "jbpm"])
@@ -58,6 +60,7 @@ async def test_a_revocation_goes_to_the_vouchers_engine(live, engine):
         {"id": "x"},
         {"subject": "clerk"},
         {"all": False},
+        {"all": True, "issuer": "clerk"},
         {"all": True, "subject": ""},
         {"all": True, "id": "x"},
         {"voucher": "x", "id": "x", "engine": "ruote"},

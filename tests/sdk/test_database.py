@@ -86,6 +86,7 @@ async def test_a_migration_keeps_the_data_and_one_that_fails_leaves_no_trace(url
         (lambda url: url.replace("p%40ss", "wrong"), "password authentication failed"),
         (lambda url: url.replace("p%40ss", "p@ss"), "percent-encode"),
         (lambda url: url.replace("%2F", "/"), "percent-encode"),
+        (lambda url: url.replace("1:", "1:9"), "URL cannot be read"),
         (lambda url: url + "x", "does not exist"),
         (lambda url: url + "?sslmode=require", "rejected SSL"),
         (lambda url: url + "?sslmode=perhaps", "sslmode"),

@@ -138,18 +138,26 @@ async def test_an_answer_that_came_while_it_was_stopped_is_used(live, scene):
     assert (holder.voucher, await listed(scene.manager.inbox())) == (renewed, [])
 
 
-async def test_a_voucher_that_cannot_be_stored_stays_in_the_inbox(live, scene):
-    async def full_disk(voucher):
-        raise OSError("full")
+async def test_a_voucher_that_cannot_be_stored_is_used_and_stays_in_the_inbox_until_it_can(live, scene):
+    disk = []
+
+    async def store(voucher):
+        disk[0] = voucher
+
+    async def is_taken():
+        return not await listed(scene.clerk.inbox())
 
     live.ahead = 7_200
-    async with Holder(scene.clerk, scene.voucher, on_renewal=full_disk) as holder:
+    async with Holder(scene.clerk, scene.voucher, on_renewal=store) as holder:
         call = scene.inspecting(holder)
         renewed = await scene.approve()
-        with pytest.raises(OSError, match="full"):
-            await call
+        assert (await call).id == scene.job.id
+        assert not await is_taken()
 
-    assert [item.voucher for item in await listed(scene.clerk.inbox())] == [renewed]
+        disk.append(None)
+        await eventually(is_taken)
+
+    assert disk == [renewed]
 
 
 async def test_another_issuer_cannot_slip_in_a_voucher_by_reusing_the_id(live, scene):

@@ -69,7 +69,7 @@ async def test_one_sender_cannot_fill_an_inbox(fed):
     for _ in range(2):
         await sidecar.deliver(fed.credentials("manager"), fed.issue("clerk"))
 
-    with pytest.raises(ServiceError, match="limit_reached: 2 of your items are unread"):
+    with pytest.raises(ServiceError, match="limit_reached: 2 of your items"):
         await sidecar.deliver(fed.credentials("manager"), fed.issue("clerk"))
 
     await sidecar.deliver(fed.credentials("globex-manager"), fed.issue("clerk", issuer="globex-manager"))

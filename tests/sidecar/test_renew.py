@@ -99,6 +99,7 @@ async def test_a_renewal_gains_nothing_that_a_skipped_link_withheld(fed, sidecar
         ("rights_exceeded", signed(fed, request, depth=None)),
         ("rights_exceeded", signed(fed, request, depth=2)),
         ("wrong_subject", signed(fed, request, subject="clerk")),
+        ("broken_chain", signed(fed, request, lineage="another")),
         ("broken_chain", signed(fed, request, parent=elsewhere)),
     ]
 
@@ -137,6 +138,9 @@ async def test_a_revocation_while_the_request_waits_stops_the_approval(fed, side
 
     with pytest.raises(Denied, match="revoked"):
         await sidecar.approve(fed.credentials("manager"), item.id, signed(fed, item.request, "20d"))
+
+    assert await listed(sidecar.inbox(fed.credentials("manager"))) == []
+    assert [item.kind for item in await listed(sidecar.inbox(fed.credentials("jbpm-engine")))] == ["renewal_declined"]
 
 
 async def test_the_window_closes_after_thirty_days(fed, ask, chain):
@@ -199,3 +203,59 @@ async def test_an_engine_that_acts_for_a_person_asks_and_gets_the_answer(fed, de
     (answer,) = await listed(sidecar.inbox(engine))
     assert answer.voucher.unverified.subject == "clerk"
     assert await decide(answer.voucher, who="jbpm-engine", client=sidecar) is None
+
+
+async def renewed(fed, sidecar, ask, voucher, valid_for):
+    item, holder = await ask(voucher), fed.credentials(voucher.unverified.subject)
+    new = signed(fed, item.request, valid_for)
+    await sidecar.approve(fed.credentials(item.request.issuer), item.id, new)
+    await sidecar.acknowledge(holder, (await listed(sidecar.inbox(holder)))[0].id)
+    return new
+
+
+@pytest.mark.parametrize("which", [0, 1, 2])
+async def test_a_voucher_and_its_renewals_are_revoked_together(fed, sidecar, ask, decide, chain, which):
+    family = [chain[2]]
+    for valid_for in ("2h", "3h"):
+        family.append(await renewed(fed, sidecar, ask, family[-1], valid_for))
+
+    await sidecar.revoke(fed.credentials("clerk"), family[which])
+
+    assert len({voucher.unverified.id for voucher in family}) == 3
+    assert [await decide(voucher) for voucher in (*family, chain[1])] == ["revoked"] * 3 + [None]
+
+
+async def test_revoking_a_renewal_that_skipped_links_is_not_undone_by_asking_again(fed, sidecar, ask, decide, chain):
+    fed.ahead = 2 * DAY
+    await sidecar.revoke(fed.credentials("jbpm-engine"), await renewed(fed, sidecar, ask, chain[2], "5d"))
+
+    for fed.ahead in (2 * DAY, 11 * DAY):  # the second would go further up
+        with pytest.raises(Denied, match="renewal of this voucher was revoked"):
+            await ask(chain[2])
+    assert (await ask(chain[1])).request.subject == "clerk"
+
+
+async def test_asking_again_while_the_answer_waits_adds_nothing(fed, sidecar, ask, chain):
+    item = await ask(chain[2])
+    await sidecar.approve(fed.credentials("clerk"), item.id, signed(fed, item.request, "5h"))
+
+    assert (await ask(chain[2])).kind == "voucher"
+
+
+async def test_the_bound_counts_unread_answers_and_does_not_show_who_is_asked(fed):
+    sidecar = await fed.start_sidecar(limits={"inbox_items_per_sender": 2})
+    clerk, manager, voucher = (
+        fed.credentials("clerk"),
+        fed.credentials("manager"),
+        fed.delegate(fed.issue("accountant"), "clerk"),
+    )
+    for _ in range(2):
+        await sidecar.deliver(clerk, fed.delegate(voucher, "manager"))
+
+    for _ in range(2):
+        await sidecar.renew(clerk, voucher)
+        await sidecar.decline(manager, (await listed(sidecar.inbox(manager)))[-1].id)
+
+    with pytest.raises(ServiceError, match="limit_reached"):
+        await sidecar.renew(clerk, voucher)
+    await sidecar.deliver(manager, fed.issue("clerk"))

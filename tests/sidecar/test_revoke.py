@@ -1,4 +1,3 @@
-import json
 import time
 
 import pytest
@@ -74,30 +73,15 @@ async def test_a_revocation_survives_a_restart_and_a_repeat_adds_nothing(fed, si
     assert len(fed.sql("sidecar", "SELECT * FROM revocations")) == 1
 
 
-async def test_a_record_outlasts_the_longest_renewal_window_and_then_goes(fed, sidecar):
+async def test_a_record_outlasts_any_renewal_window(fed, sidecar):
     voucher = fed.issue("clerk", valid_for="1h")
     await sidecar.revoke(fed.credentials("manager"), voucher)
 
-    fed.ahead = 365 * DAY
-    restarted = await fed.start_sidecar(limits={"renewal_window": "365d"})
+    fed.ahead = 3_000 * DAY
+    restarted = await fed.start_sidecar(limits={"renewal_window": "9999d"})
+
     with pytest.raises(Denied, match="revoked"):
         await restarted.renew(fed.credentials("clerk"), voucher)
-
-    fed.ahead = 367 * DAY
-    restarted = await fed.start_sidecar(limits={"renewal_window": "365d"})
-    assert fed.sql("sidecar", "SELECT * FROM revocations") == []
-    with pytest.raises(Denied, match="expired"):
-        await restarted.renew(fed.credentials("clerk"), voucher)
-
-
-async def test_a_doctored_copy_does_not_shorten_the_record(fed, sidecar, decide):
-    voucher = fed.issue("clerk")
-    header, payload, signature = voucher.token.split(".")
-    doctored = minting.b64(json.dumps({**json.loads(minting.unb64(payload)), "exp": 1}).encode())
-
-    await sidecar.revoke(fed.credentials("manager"), f"{header}.{doctored}.{signature}")
-
-    assert await decide(voucher, client=await fed.start_sidecar()) == "revoked"
 
 
 def dated(fed, seconds_from_now, subject="clerk", issuer="manager"):

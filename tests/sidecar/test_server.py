@@ -57,7 +57,6 @@ async def test_plain_text_stays_on_the_machine(fed, address):
         ({"sealing_keys": ["../jbpm/sealing.jwk"]}, "lack the private half"),
         ({"signer": {"principal": "manager"}}, "is not a key of 'manager'"),
         ({"limits": {"leeway": 30}}, "limits.leeway: write a duration with its unit"),
-        ({"limits": {"renewal_window": "400d"}}, "longest window is 365d"),
         ({"database": "sidecar.db"}, "database: write"),
         ({"database": "sqlite:///sidecar.toml"}, "cannot be used as a database"),
         ({"audit_log": "no/such/folder"}, "cannot be opened for the audit log"),

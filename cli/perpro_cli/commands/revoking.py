@@ -8,7 +8,7 @@ from rich import box
 from rich.table import Table
 
 from perpro import GatewayClient, InputError, Revocation
-from perpro_cli.output import Json, printable, reporting
+from perpro_cli.output import DENIED, Json, printable, reporting
 from perpro_cli.profile import As, Profile
 from perpro_cli.views import moment
 from perpro_cli.voucher_files import read_voucher
@@ -28,10 +28,13 @@ def revoke(
     with reporting(as_json) as output:
         profile, by_id = Profile.load(folder), voucher_id is not None
         if everything and file is None and not by_id:
-            until = profile.call(lambda gateway: gateway.revoke_all(subject=to, engine=engine, issuer=issuer))
+            done = profile.call(lambda gateway: gateway.revoke_all(subject=to, engine=engine, issuer=issuer))
             whose = f"{issuer or profile.name} issued to {to or 'anyone'}"
-            output.result({"issued_until": until}, f"Revoked all that {whose} up to {moment(until)}.")
-            return
+            lines = [f"Revoked all that {whose} up to {moment(done.issued_until)}, at {', '.join(done.engines)}."]
+            if done.skipped:
+                lines.append(f"Nothing is revoked at {', '.join(done.skipped)}, which did not accept your credentials.")
+            output.result(done.model_dump(), *lines)
+            raise typer.Exit(DENIED if done.skipped else 0)
         if file is not None and not everything and (voucher_id, to, engine, issuer) == (None,) * 4:
             voucher = read_voucher(file)
             revoked = voucher.unverified.id

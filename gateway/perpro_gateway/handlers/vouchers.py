@@ -48,7 +48,8 @@ async def _revoke(relay: Relay) -> web.Response:
                 relay.credentials, subject=body.subject, issuer=body.issuer, issuer_time=body.issuer_time
             ),
         )
-        outcome = {"issued_until": max(cutoffs.values()), "engines": list(cutoffs)}
+        skipped = [] if body.engine else [engine for engine in relay.sidecars.engines if engine not in cutoffs]
+        outcome = {"issued_until": max(cutoffs.values()), "engines": list(cutoffs), "skipped": skipped}
     return hal.reply({"status": "revoked", **outcome}, op.REVOKE.status)
 
 

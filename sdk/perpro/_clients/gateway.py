@@ -15,6 +15,7 @@ from yarl import URL
 from perpro._clients.resources import (
     STREAM_SILENCE,
     Activation,
+    BulkRevocation,
     Deployment,
     InboxItem,
     Observer,
@@ -156,20 +157,18 @@ class GatewayClient:
 
     async def revoke_all(
         self, *, subject: str | None = None, engine: str | None = None, issuer: str | None = None
-    ) -> int:
+    ) -> BulkRevocation:
         """Revoke all that you have issued so far, or as an operator all that `issuer` has.
 
-        Gives the latest `iat` that is cut off. For your own vouchers this machine's clock is taken to be
+        Check the result's `skipped`. For your own vouchers this machine's clock is taken to be
         the one that dated them, and the call returns when that second is over.
         """
         now = int(time.time()) if issuer is None else None
         body = {"all": True, "subject": subject, "engine": engine, "issuer": issuer, "issuer_time": now}
-        issued_until = (await self._send("POST", "/revocations", body=body)).get("issued_until")
-        if not isinstance(issued_until, int):
-            raise _not_a_gateway()
-        if 0 < (left := issued_until + 1 - time.time()) <= 2:
+        outcome = _read(BulkRevocation, await self._send("POST", "/revocations", body=body))
+        if 0 < (left := outcome.issued_until + 1 - time.time()) <= 2:
             await asyncio.sleep(left)
-        return issued_until
+        return outcome
 
     def revocations(self, engine: str | None = None) -> AsyncGenerator[Revocation]:
         """The revocations that you have made, at one engine or at all, oldest first."""

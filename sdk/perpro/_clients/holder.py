@@ -1,6 +1,7 @@
 """Holding a voucher for longer than it lasts."""
 
 import asyncio
+import logging
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import aclosing, suppress
@@ -21,13 +22,16 @@ _ASK_AGAIN_AFTER = 60.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.2, 30.0
 _CHECK_THE_CLOCK_EVERY = 60.0  # a timer stands still while the machine sleeps, and a voucher's time does not
 
+_log = logging.getLogger("perpro")
+
 
 class Holder:
     """Keeps one voucher renewed for the length of an `async with` block.
 
     It asks `renew_ahead` before the expiry: by default when a fifth of the voucher's time is left, and
     never sooner than half way. If the answer is not there in time, `call` waits for it. `on_renewal` is
-    awaited with each new voucher before that leaves the inbox, so one that it has stored is never lost.
+    awaited with each new voucher before that leaves the inbox, so one that it has stored is never lost. If
+    it raises, it is tried again.
     """
 
     def __init__(
@@ -98,19 +102,28 @@ class Holder:
         while True:
             await self._until_due()
             answer = await self._answer()
-            if answer.voucher is not None:
-                if self._on_renewal is not None:
-                    await self._on_renewal(answer.voucher)
-                self._voucher = answer.voucher
-                self._found_expired.clear()
-                renewed, self._renewed = self._renewed, asyncio.Event()
-                try:
-                    await self._acknowledge(answer)
-                finally:
-                    renewed.set()
-            else:
+            if answer.voucher is None:
                 await self._acknowledge(answer)
                 raise Denied(Reason.EXPIRED, "The voucher expired, and its renewal was declined. Ask for a new one.")
+            self._voucher = answer.voucher
+            self._found_expired.clear()
+            renewed, self._renewed = self._renewed, asyncio.Event()
+            await self._store(answer.voucher, renewed)
+            await self._acknowledge(answer)
+            renewed.set()
+
+    async def _store(self, voucher: Voucher, renewed: asyncio.Event) -> None:
+        pause = _FIRST_PAUSE
+        while self._on_renewal is not None:
+            try:
+                await self._on_renewal(voucher)
+            except Exception as error:
+                _log.warning("on_renewal failed with %s, and will be tried again", type(error).__name__)
+            else:
+                return
+            renewed.set()  # calls can go on meanwhile, since the voucher is safe in the inbox
+            await asyncio.sleep(pause)
+            pause = min(2 * pause, _LONGEST_PAUSE)
 
     async def _acknowledge(self, item: InboxItem) -> None:
         with suppress(PerproError):  # an item that stays does no harm: it answers a voucher that is no longer held

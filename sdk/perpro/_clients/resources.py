@@ -122,6 +122,16 @@ class Revocation(Resource):
     issued_until: int | None = None
 
 
+class BulkRevocation(Shape):
+    """The outcome of revoking all."""
+
+    issued_until: int
+    """The latest `iat` that is cut off."""
+    engines: list[str]
+    skipped: list[str]
+    """The engines that did not accept the caller's credentials. Nothing is revoked there."""
+
+
 class Observer(Resource):
     """A subscription to an activation's progress."""
 

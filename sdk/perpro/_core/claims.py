@@ -44,6 +44,11 @@ def is_name(value: object) -> bool:
     return isinstance(value, str) and 0 < len(value) <= MAX_NAME_LENGTH and value.isprintable()
 
 
+def lineage_of(voucher_id: str) -> str:
+    """What a voucher's id has in common with those of its renewals, which add a tilde and more."""
+    return voucher_id.partition("~")[0]
+
+
 def claims_to_json(claims: Claims) -> dict[str, Any]:
     members = {
         "jti": claims.id,

@@ -1,9 +1,13 @@
 """Who can renew a voucher, and what the new one may say."""
 
+import hashlib
 from dataclasses import dataclass
 
 from perpro._core.chain import Chain, Fault
+from perpro._core.claims import Claims, lineage_of
+from perpro._core.encoding import b64encode, dump_json
 from perpro._core.errors import Reason
+from perpro._core.revocations import Revocations
 from perpro._core.verifier import delegations_left
 from perpro._core.voucher import Voucher
 
@@ -17,6 +21,8 @@ class RenewalRequest:
     engine: str
     workflow: str
     actions: tuple[str, ...]
+    lineage: str
+    """How the new voucher's id must start, so that it is revoked together with the holder's others."""
     expires_at: int
     """When the old voucher ends, or ended."""
     granted_at: int
@@ -42,12 +48,28 @@ def route_renewal(chain: Chain, now: float) -> RenewalRequest:
         engine=leaf.engine,
         workflow=leaf.workflow,
         actions=leaf.actions,
+        lineage=lineage_under(own.issuer, leaf),
         expires_at=leaf.expires_at,
         granted_at=own.issued_at if own.not_before is None else own.not_before,
         depth=delegations_left(claims),
         via=tuple(link.subject for link in reversed(replaced[1:])),
         parent=Voucher(chain.links[above].token) if above < len(claims) else None,
     )
+
+
+def lineage_under(issuer: str, old: Claims) -> str:
+    """An id means something only with its issuer. One further up gets a lineage that nobody can aim at its others."""
+    lineage = lineage_of(old.id)
+    return (
+        lineage if issuer == old.issuer else b64encode(hashlib.sha256(dump_json([old.issuer, lineage])).digest()[:16])
+    )
+
+
+def check_no_renewal_revoked(chain: Chain, revocations: Revocations) -> None:
+    for link in chain.claims:
+        if revocations.has(link.issuer, lineage_under(link.issuer, chain.leaf)):
+            message = "A renewal of this voucher was revoked. Ask whoever gave it to you for a new one."
+            raise Fault(Reason.REVOKED, message, at=link, note="its issuer's renewal of the leaf was revoked")
 
 
 def check_renewal(request: RenewalRequest, new: Chain) -> None:
@@ -68,5 +90,7 @@ def check_renewal(request: RenewalRequest, new: Chain) -> None:
             Reason.RIGHTS_EXCEEDED,
             "A renewal is never wider than the old voucher. Keep to the actions and depth in the request.",
         )
+    if lineage_of(leaf.id) != request.lineage:
+        raise Fault(Reason.BROKEN_CHAIN, "A renewal's id is the request's lineage, a tilde and more. Sign it so.")
     if leaf.expires_at <= request.expires_at:
         raise Fault(Reason.EXPIRED, "The new voucher ends no later than the old one. Sign it for longer.")

@@ -83,7 +83,7 @@ async def open_database(url: str, service: str, migrations: Path, *, watch: bool
                 await connection.run_sync(_migrate, service, migrations)
         except DatabaseError as error:
             raise InputError(f"{backend.name}: cannot be used as a database: {error}") from None
-        except ValueError:  # the driver's message may quote a password
+        except (ValueError, OverflowError):  # the driver's message may quote a password
             raise InputError(f"database: {UNREADABLE}") from None
         except CommandError:
             raise InputError(

@@ -24,7 +24,7 @@ _NO_STUCK_LOCKS = "SET idle_in_transaction_session_timeout = '15s'"
 
 class Postgres:
     writers = 4  # fewer than the pool holds, so that a burst of writes cannot keep readers waiting
-    errors: tuple[type[Exception], ...] = (asyncpg.PostgresError, asyncpg.InterfaceError)
+    errors: tuple[type[Exception], ...] = (asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError)
 
     def __init__(self, url: str) -> None:
         parts = urlsplit(url)
@@ -62,8 +62,8 @@ class Postgres:
                         await listener.execute("SELECT 1")
                         return
                     listener = await self._connect()
-                    listener.add_termination_listener(lambda _: lost.set())
                     await listener.add_listener(_CHANNEL, lambda _connection, _pid, _channel, topic: wake(topic))
+                    listener.add_termination_listener(lambda _: lost.set())  # last, or a failure would not pause
             except Exception:
                 if listener is not None:
                     listener.terminate()
@@ -78,6 +78,7 @@ class Postgres:
                 listener.terminate()
 
     async def _connect(self) -> Any:
-        connection = await asyncpg.connect(self._url, timeout=_PATIENCE)
+        # A standby would confirm revocations as current that it may be far behind on.
+        connection = await asyncpg.connect(self._url, timeout=_PATIENCE, target_session_attrs="primary")
         await connection.execute(f"{_DURABLE}; {_NO_STUCK_LOCKS}")
         return connection

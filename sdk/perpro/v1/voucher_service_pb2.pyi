@@ -891,6 +891,7 @@ class RenewalRequest(_message.Message):
     DEPTH_FIELD_NUMBER: _builtins.int
     VIA_FIELD_NUMBER: _builtins.int
     PARENT_FIELD_NUMBER: _builtins.int
+    LINEAGE_FIELD_NUMBER: _builtins.int
     GRANTED_AT_FIELD_NUMBER: _builtins.int
     issuer: _builtins.str
     """The issuer who is asked."""
@@ -906,6 +907,8 @@ class RenewalRequest(_message.Message):
     """The largest `depth` that the new voucher may have; unlimited if unset."""
     parent: _builtins.str
     """The issuer's own voucher, to be the new one's parent; empty for a new root."""
+    lineage: _builtins.str
+    """The new voucher's `jti` must be this, a tilde, and something random."""
     granted_at: _builtins.int
     """When this issuer first granted the right, before any renewal. The new voucher keeps it as `nbf`."""
     @_builtins.property
@@ -928,11 +931,12 @@ class RenewalRequest(_message.Message):
         depth: _builtins.int | None = ...,
         via: _abc.Iterable[_builtins.str] | None = ...,
         parent: _builtins.str = ...,
+        lineage: _builtins.str = ...,
         granted_at: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_depth", b"_depth", "depth", b"depth"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_depth", b"_depth", "actions", b"actions", "depth", b"depth", "engine", b"engine", "expires_at", b"expires_at", "granted_at", b"granted_at", "issuer", b"issuer", "parent", b"parent", "subject", b"subject", "via", b"via", "workflow", b"workflow"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_depth", b"_depth", "actions", b"actions", "depth", b"depth", "engine", b"engine", "expires_at", b"expires_at", "granted_at", b"granted_at", "issuer", b"issuer", "lineage", b"lineage", "parent", b"parent", "subject", b"subject", "via", b"via", "workflow", b"workflow"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__depth: _TypeAlias = _typing.Literal["depth"]  # noqa: Y015
     _WhichOneofArgType__depth: _TypeAlias = _typing.Literal["_depth", b"_depth"]  # noqa: Y015

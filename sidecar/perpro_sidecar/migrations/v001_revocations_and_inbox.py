@@ -19,7 +19,6 @@ def upgrade() -> None:
         sa.Column("issued_until", sa.BigInteger),
         sa.Column("revoked_by", sa.Text, nullable=False),
         sa.Column("revoked_at", sa.BigInteger, nullable=False),
-        sa.Column("expires_at", sa.BigInteger),
     )
     op.create_index("revocations_by_voucher", "revocations", ["issuer", "voucher_id"])
     op.create_index("revocations_by_revoker", "revocations", ["revoked_by", "id"])
@@ -32,7 +31,9 @@ def upgrade() -> None:
         sa.Column("recipient", sa.Text, nullable=False),
         sa.Column("sender", sa.Text, nullable=False),
         sa.Column("topic", sa.Text, nullable=False),
+        sa.Column("quota", sa.Text, nullable=False),
         sa.Column("sealed", sa.Text, nullable=False),
     )
     op.create_index("inbox_by_recipient", "inbox", ["recipient", "id"])
-    op.create_index("inbox_by_topic", "inbox", ["recipient", "sender", "topic"], unique=True)
+    op.create_index("inbox_by_topic", "inbox", ["topic"], unique=True)
+    op.create_index("inbox_by_quota", "inbox", ["quota"])
