@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 
-.PHONY: demo test bench lint stubs install
+.PHONY: demo test bench lint stubs vectors install
 
 ## Play the billing case on real processes.
 demo: install
@@ -29,6 +29,10 @@ lint: $(VENV)/.dev
 ## Regenerate sdk/perpro/v1 from protos/.
 stubs: $(VENV)/.dev
 	protos/generate sdk
+
+## Regenerate the test vectors, with new keys.
+vectors: $(VENV)/.dev
+	$(VENV)/bin/python -m tests.sdk.vectors > vectors/v1.json
 
 ## Put the perpro command in .venv/bin.
 install: $(VENV)/.run

@@ -7,8 +7,17 @@ from contextlib import aclosing, asynccontextmanager
 
 import structlog
 
-from perpro import Denied, GatewayClient, InboxItem, InputError, RenewalRequest, ServiceError, load_signing_key
-from perpro._clients.holder import is_passing
+from perpro import (
+    Denied,
+    GatewayClient,
+    InboxItem,
+    InputError,
+    RenewalRequest,
+    ServiceError,
+    SigningKey,
+    load_signing_key,
+)
+from perpro._clients.transport import is_passing
 from perpro._core.limits import DEFAULT_LIMITS
 from perpro._issuing import renewal_until
 from perpro_cli.policy import Policy
@@ -20,11 +29,11 @@ _log = structlog.get_logger()
 
 
 class Agent:
-    def __init__(self, policy: Policy, profile: Profile, gateway: GatewayClient) -> None:
+    def __init__(self, policy: Policy, profile: Profile, key: SigningKey, gateway: GatewayClient) -> None:
         self._policy = policy
         self._profile = profile
         self._gateway = gateway
-        self._key = profile.key() if policy.key is None else load_signing_key(policy.key)
+        self._key = key
 
     async def watch(self, engine: str) -> None:
         """A new stream starts with all that waits, so nothing is missed over an outage."""
@@ -75,8 +84,9 @@ class Agent:
 async def run_agent(policy: Policy) -> AsyncIterator[str]:
     """Answer requests for the length of the block. Gives the name of whose inbox it reads."""
     profile = Profile.load(policy.principal)
-    async with profile.client() as gateway:
-        agent = Agent(policy, profile, gateway)
+    key = profile.key() if policy.key is None else load_signing_key(policy.key)
+    async with profile.client(key) as gateway:
+        agent = Agent(policy, profile, key, gateway)
         async with asyncio.TaskGroup() as group:
             watchers = [group.create_task(agent.watch(engine)) for engine in {rule.engine for rule in policy.approve}]
             yield f"the inbox of {profile.name}"

@@ -30,6 +30,8 @@ def enrol_principal(
     suite: Suite = "default",
     acts_for: Sequence[str] = (),
     webhooks: Sequence[str] = (),
+    require_dpop: bool = False,
+    login: str | None = None,
 ) -> Path:
     """Check everything first, so that a refusal leaves nothing half made. Gives the folder."""
     known = read_settings(trust, TrustFile)
@@ -46,7 +48,8 @@ def enrol_principal(
     entry: dict[str, Any] = {
         "organisation": organisation,
         "keys": [_relative(folder / "key.pub.jwk", trust.parent)],
-        "secret_hash": hash_secret(secret),
+        **({"require_dpop": True} if require_dpop else {"secret_hash": hash_secret(secret)}),
+        **({} if login is None else {"login": login}),
         **({"acts_for": list(acts_for)} if acts_for else {}),
         **({"webhooks": list(webhooks)} if webhooks else {}),
     }
@@ -64,7 +67,8 @@ def enrol_principal(
         write_key_pair(key, folder / "key.jwk", folder / "key.pub.jwk")
     else:
         write_public_key(key, folder / "key.pub.jwk")
-    write_new(folder / "secret", secret + "\n", private=True)
+    if not require_dpop:
+        write_new(folder / "secret", secret + "\n", private=True)
     write_new(folder / PROFILE_FILE, tomlkit.dumps(profile), private=False)
     _add_entry(trust, name, entry)
     return folder

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from perpro_cli.commands import enrolment, inbox, revoking, running, signing, verify
+from perpro_cli.commands import asking, enrolment, inbox, revoking, running, signing, verify
 
 app = typer.Typer(
     help="Delegate narrow, expiring, revocable rights over outsourced business processes.",
@@ -39,8 +39,17 @@ for _panel, _commands in {
         revoking.revoke,
         revoking.revocations,
     ),
+    "Requests": (asking.call, asking.check, asking.introspect),
     "Inbox": (inbox.inbox, inbox.take, inbox.approve, inbox.decline, running.agent),
-    "Operate": (verify.verify, enrolment.keygen, enrolment.enrol, running.sidecar, running.gateway, running.engine),
+    "Operate": (
+        verify.verify,
+        asking.explain,
+        enrolment.keygen,
+        enrolment.enrol,
+        running.sidecar,
+        running.gateway,
+        running.engine,
+    ),
 }.items():
     for _command in _commands:
         app.command(rich_help_panel=_panel)(_command)

@@ -10,7 +10,7 @@ import typer
 from pydantic import AfterValidator, Field
 
 from perpro import Credentials, GatewayClient, InputError, SealingKey, SigningKey, load_sealing_key, load_signing_key
-from perpro._clients.gateway import check_url
+from perpro._clients.transport import check_url
 from perpro._files.settings import Document, FilePath, Name, read_settings
 from perpro._files.text import read_secret
 
@@ -28,6 +28,7 @@ class ProfileFile(Document):
     name: Name
     key: FilePath = Field(default=Path("key.jwk"), validate_default=True)
     secret: FilePath = Field(default=Path("secret"), validate_default=True)
+    access_token: FilePath | None = None
     gateway: Annotated[str, AfterValidator(check_url)] | None = None
     sealing_keys: dict[Name, FilePath] = {}
 
@@ -51,10 +52,17 @@ class Profile:
     def key(self) -> SigningKey:
         return load_signing_key(self._file.key)
 
-    def client(self) -> GatewayClient:
+    def client(self, key: SigningKey | None = None) -> GatewayClient:
         if self._file.gateway is None:
             raise InputError(f'{self._path}: names no gateway; add a line like gateway = "http://127.0.0.1:8080"')
-        return GatewayClient(self._file.gateway, Credentials(self.name, read_secret(self._file.secret)))
+        return GatewayClient(self._file.gateway, self._credentials(key))
+
+    def _credentials(self, key: SigningKey | None) -> Credentials:
+        if self._file.access_token is not None:
+            return Credentials(self.name, access_token=read_secret(self._file.access_token))
+        if key is not None or self._file.key.exists():
+            return Credentials(self.name, key=key or self.key())
+        return Credentials(self.name, read_secret(self._file.secret))
 
     def call(self, work: Callable[[GatewayClient], Awaitable[_T]]) -> _T:
         """Do `work` with a client, from a command that is not itself asynchronous."""

@@ -50,7 +50,7 @@ SCENARIOS: Mapping[ScenarioName, Scenario] = {
         ),
     ),
     "factoring": Scenario(
-        people={"manager": "buyer", "accountant": "buyer"},
+        people={"manager": "buyer", "accountant": "buyer", "treasurer": "buyer"},
         engines=(
             SampleEngine("buyer", "jbpm", "buyer", "purchase", ("manager",), acts_for=("manager",)),
             SampleEngine("financier", "ruote", "financier", "factoring", ("manager",)),

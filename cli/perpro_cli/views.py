@@ -3,16 +3,14 @@
 import time
 from collections.abc import Sequence
 from datetime import UTC, datetime
-from typing import Any
 
 from rich import box
 from rich.table import Table
 from rich.text import Text
 from rich.tree import Tree
 
-from perpro import Claims
-from perpro._core.chain import Fault
-from perpro._core.claims import claims_to_json
+from perpro import ApprovalRequest, Claims
+from perpro._core.caveats import describe_caveat
 from perpro._core.durations import describe_duration
 from perpro_cli.output import printable
 
@@ -22,11 +20,6 @@ def moment(seconds: int) -> str:
     ahead = seconds - time.time()
     relative = f"in {describe_duration(ahead)}" if ahead > 0 else f"{describe_duration(ahead)} ago"
     return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S} UTC ({relative})"
-
-
-def claims_json(claims: Claims) -> dict[str, Any]:
-    """The claims under their names in the token, less the sealed ancestors."""
-    return {name: value for name, value in claims_to_json(claims).items() if name != "parent"}
 
 
 def voucher_table(claims: Claims) -> Table:
@@ -43,7 +36,7 @@ def voucher_table(claims: Claims) -> Table:
         "Valid from": None if claims.not_before is None else moment(claims.not_before),
         "Expires": moment(claims.expires_at),
         "Passing on": _depth(claims.depth),
-        "Caveats": str(len(claims.caveats)) if claims.caveats else None,
+        "Caveats": "\n".join(map(describe_caveat, claims.caveats)) or None,
         "Ancestors": "none: this is a root"
         if claims.parent is None
         else "sealed; only the engine's sidecar can read them",
@@ -54,18 +47,35 @@ def voucher_table(claims: Claims) -> Table:
     return table
 
 
-def chain_tree(trail: Sequence[Claims], fault: Fault | None) -> Tree:
+def chain_tree(trail: Sequence[Claims], at: Claims | None, note: str, *, whole: bool) -> Tree:
     """The links that were opened, from the root down, with the one at fault marked."""
     top = trail[-1]
-    tree = branch = Tree(f"{top.workflow} on {top.engine}" if top.parent is None else "(ancestors not opened)")
+    tree = branch = Tree(f"{top.workflow} on {top.engine}" if whole else "(ancestors not opened)")
     for link in reversed(trail):
         label = Text.assemble((f"{link.issuer} → {link.subject}", "bold"), f": {', '.join(link.actions)}")
         limit = "" if link.depth is None else f", depth {link.depth}"
         label.append(f"\nuntil {moment(link.expires_at)}\nid {link.id}{limit}", "dim")
-        if fault is not None and fault.at is link:
-            label.append(f"\n✗ {printable(fault.note)}", "red")
+        for caveat in link.caveats:
+            label.append(f"\ncaveat: {describe_caveat(caveat)}", "yellow")
+        if link is at:
+            label.append(f"\n✗ {printable(note)}", "red")
         branch = branch.add(label)
     return tree
+
+
+def approval_text(request: ApprovalRequest) -> str:
+    """All that an approver is deciding on."""
+    who = request.presenter if request.presenter == request.subject else f"{request.presenter}, for {request.subject},"
+    details = {
+        "Request": request.detail,
+        "Instance": request.instance,
+        "Variables": "" if request.variables == "{}" else request.variables,
+        "Values": "" if request.unnamed == "[]" else request.unnamed,
+        "Voucher": f"{request.voucher_id} from {request.voucher_issuer}",
+    }
+    head = f"{who} asks you to approve one {request.action} of {request.workflow} on {request.engine}."
+    lines = [head, *(f"{label}: {value}" for label, value in details.items() if value)]
+    return "\n".join(line.replace("\n", "\\n") for line in lines)  # or a requester could write lines of their own
 
 
 def _depth(depth: int | None) -> str | None:

@@ -23,8 +23,7 @@ from perpro import (
     SidecarClient,
     Voucher,
 )
-from perpro._clients.gateway import check_url
-from perpro._clients.holder import is_passing
+from perpro._clients.transport import check_url, is_passing
 from perpro._core.addresses import require_local
 from perpro._files.settings import FilePath, Name, Table
 from perpro._files.text import read_secret

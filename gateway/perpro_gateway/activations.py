@@ -25,12 +25,20 @@ _WAIT_FOR_FIRST_ATTEMPT = 3.0
 
 
 class Activations:
-    def __init__(self, scope: Scope, provider: Provider, records: Records, deployments: Deployments) -> None:
+    def __init__(
+        self,
+        scope: Scope,
+        provider: Provider,
+        records: Records,
+        deployments: Deployments,
+        listable: Sequence[str] | None,
+    ) -> None:
         self._scope = scope
         self._adapter = provider.adapter
         self._tracker = provider.tracker
         self._records = records
         self._deployments = deployments
+        self._listable = listable
 
     async def start(self, variables: Variables, vouchers: Sequence[str], subject: str, key: str | None) -> Record:
         """The record is written before the engine is asked, so no instance is ever without an owner."""
@@ -71,7 +79,7 @@ class Activations:
         return await (self._tracker.refresh(record) if must_be_fresh else self._fresh_if_readable(record))
 
     async def page(self, after: str, limit: int) -> list[Record]:
-        records = await self._records.page(self._scope, after, limit)
+        records = await self._records.page(self._scope, after, limit, self._listable)
         return list(await asyncio.gather(*map(self._fresh_if_readable, records)))
 
     async def _fresh_if_readable(self, record: Record) -> Record:

@@ -8,7 +8,7 @@ from typing import Annotated, Any, ClassVar
 from pydantic import AfterValidator, Field
 
 from perpro import State, Step, Task
-from perpro._clients.gateway import check_url
+from perpro._clients.transport import check_url
 from perpro._core.addresses import require_local
 from perpro._files.settings import FilePath, Name, Seconds, Table
 from perpro_gateway.engine_http import EngineHttp
@@ -74,6 +74,10 @@ class Adapter(ABC):
 
     def check_variables(self, variables: Variables) -> None:  # noqa: B027
         """Refuse variables that the engine would drop, or treat as anything but data."""
+
+    def keeps_name(self, result: str) -> bool:
+        """Whether a task's result of this name can only end up in the variable of the same name."""
+        return False
 
     @abstractmethod
     async def start(

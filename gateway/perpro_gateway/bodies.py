@@ -80,3 +80,40 @@ class Revoking(Body):
         if self.issuer and not self.engine:
             raise InputError('an operator acts for one engine: send "engine" with "issuer"')
         return self
+
+
+class Answer(Body):
+    """What the caller has signed: the `voucher` for a renewal request, or the `approval` for a request to approve."""
+
+    voucher: str | None = None
+    approval: str | None = None
+
+    @model_validator(mode="after")
+    def _one_of_them(self) -> Self:
+        if (self.voucher is None) == (self.approval is None):
+            raise InputError('send either "voucher" or "approval"')
+        return self
+
+
+class OneCheck(Body):
+    """A request to decide. The engine and workflow are the voucher's own unless given."""
+
+    voucher: str
+    action: str
+    engine: str | None = None
+    workflow: str | None = None
+    instance: str | None = None
+    variables: dict[str, Any] | None = None
+
+
+class Batch(Body):
+    """Requests of the caller's own."""
+
+    checks: Annotated[list[OneCheck], Field(min_length=1, max_length=100)]
+
+
+class Question(OneCheck):
+    """A request to explain."""
+
+    presenter: str | None = None
+    """The voucher's subject unless given."""

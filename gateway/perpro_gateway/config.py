@@ -2,8 +2,9 @@
 
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, ValidationInfo
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
+from perpro._clients.transport import check_url
 from perpro._core.limits import DEFAULT_LIMITS
 from perpro._files.settings import Document, Name, Seconds, Table, VoucherSize, folder_of
 from perpro._service.database_url import DatabaseUrl
@@ -34,6 +35,7 @@ class WebhooksConfig(Table):
 
 class GatewayConfig(Document):
     listen: ListenAddress = "127.0.0.1:8080"
+    public_url: Annotated[str, AfterValidator(check_url)] | None = None
     database: DatabaseUrl = Field(default="sqlite:///gateway.db", validate_default=True)
     engines: Annotated[
         dict[Name, Annotated[EngineSettings, BeforeValidator(_settings_of_its_kind)]], Field(min_length=1)

@@ -10,31 +10,31 @@ which one follows from its operation:
 """
 
 from collections.abc import Awaitable, Callable, Iterable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from perpro import Credentials, Denied, InputError, Reason, ServiceError, State
+from perpro import Credentials, Decision, Denied, Reason, ServiceError, State
+from perpro._core.voucher import claimed_target
 from perpro._service.database import Database
+from perpro._service.spent import Spent
 from perpro_gateway import operations
 from perpro_gateway.activations import Activations
-from perpro_gateway.bodies import Start
+from perpro_gateway.callers import Callers
 from perpro_gateway.deployments import Deployments
 from perpro_gateway.engine_http import reading_answers
 from perpro_gateway.events import Events, EventStreams
+from perpro_gateway.facts import verify_request
 from perpro_gateway.hal import Links, links_to
 from perpro_gateway.health import Health
-from perpro_gateway.incoming import Incoming, claimed_target, read_credentials, single_header
+from perpro_gateway.incoming import Incoming
 from perpro_gateway.observers import Observers
 from perpro_gateway.operations import Operation
 from perpro_gateway.providers import Provider
 from perpro_gateway.records import Record, Records
 from perpro_gateway.sidecars import Sidecars
-from perpro_gateway.tables import Scope
-
-_CANDIDATE_LINKS = {operation.rel: operation.action for operation in operations.ALL if operation.action}
+from perpro_gateway.tables import Scope, spent
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,16 +44,18 @@ class Grant:
     activations: Activations
     deployments: Deployments
     observers: Observers
-    _granted: frozenset[str]
+    _decision: Decision
     _capabilities: frozenset[str]
 
     def offers(self, operation: Operation, state: State | None = None) -> bool:
         """Voucher ∩ engine capability ∩ state. The guard lets through exactly what this offers."""
         in_state = operation.states is None or state in operation.states
-        return operation.rel in self._granted and operation.action in self._capabilities and in_state
+        return operation.rel in self._decision.links and operation.action in self._capabilities and in_state
 
     def links(self, candidates: Iterable[Operation], state: State | None = None, **values: str) -> Links:
-        return links_to((operation for operation in candidates if self.offers(operation, state)), **values)
+        links = links_to((operation for operation in candidates if self.offers(operation, state)), **values)
+        marked = links.keys() & self._decision.links_needing_approval
+        return links | {rel: links[rel].model_copy(update={"needs_approval": True}) for rel in marked}
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,11 +78,14 @@ Reply = Awaitable[web.Response]
 class Guard:
     """Holds the application's router, and adds to it only handlers that it has wrapped."""
 
-    def __init__(self, app: web.Application, providers: Mapping[str, Provider], database: Database) -> None:
+    def __init__(
+        self, app: web.Application, providers: Mapping[str, Provider], database: Database, public_url: str | None = None
+    ) -> None:
         self._router = app.router
         self._providers = providers
         self._database = database
         self._sidecars = Sidecars({name: provider.sidecar for name, provider in providers.items()})
+        self._callers = Callers(public_url, Spent(database, spent))
         self._health = Health(providers, database)
         self._streams = EventStreams(app)
         self._wrapped: set[Handler] = set()
@@ -114,7 +119,7 @@ class Guard:
             raise TypeError(f"{operation.rel} needs a voucher")
 
         async def relayed(request: web.Request) -> web.StreamResponse:
-            credentials = read_credentials(request)
+            credentials = await self._callers.alone(request)
             reply = await handler(Relay(await Incoming.read(request), credentials, self._sidecars))
             return reply if isinstance(reply, web.Response) else await self._streams.send(request, reply)
 
@@ -138,28 +143,20 @@ class Guard:
         self._add(operation.method, operation.path, checked)
 
     async def _check(self, request: web.Request, operation: Operation, action: str) -> Grant:
-        credentials, token = read_credentials(request), single_header(request, "Voucher") or ""
+        credentials, token = await self._callers.with_voucher(request)
         incoming = await Incoming.read(request)
-        # An activation's own record is not consulted here. The voucher is checked for the workflow that
-        # it claims, and the record is then looked up within that, so a denial cannot tell that it exists.
-        claimed_engine, workflow = claimed_target(token)
-        engine = claimed_engine
-        if operation.body is Start:
-            with suppress(InputError):  # the handler reports it, to a caller who has passed the check
-                start = incoming.body(Start)
-                engine, workflow = start.engine, start.workflow
-        decision = await self._sidecars.to_ask(engine, claimed_engine).verify(
-            credentials, token, engine=engine, workflow=workflow, action=action, links=_CANDIDATE_LINKS
-        )
+        asked = verify_request(operation, action, incoming, token, self._providers)
+        decision = await self._sidecars.to_ask(asked.engine, claimed_target(token)[0])._verify(credentials, asked)
         decision.require()
-        if engine not in self._providers or not decision.tenant or not decision.subject:
+        if asked.engine not in self._providers or not (decision.tenant and decision.subject and decision.presenter):
             raise Denied(Reason.UNAVAILABLE, "The sidecar's answer does not fit this gateway. Tell its operator.")
-        provider, scope = self._providers[engine], Scope(decision.tenant, engine, workflow)
+        provider, scope = self._providers[asked.engine], Scope(decision.tenant, asked.engine, asked.workflow)
         deployments = Deployments(scope, provider, self._database)
-        activations = Activations(scope, provider, Records(self._database), deployments)
-        observers = Observers(scope, provider.sidecar, self._database, credentials, token)
-        granted = frozenset(decision.links)
-        return Grant(incoming, decision.subject, activations, deployments, observers, granted, provider.adapter.actions)
+        activations = Activations(scope, provider, Records(self._database), deployments, decision.instances)
+        observers = Observers(scope, provider.sidecar, self._database, decision.presenter, credentials, token)
+        return Grant(
+            incoming, decision.subject, activations, deployments, observers, decision, provider.adapter.actions
+        )
 
     def _add(self, method: str, path: str, handler: Handler) -> None:
         self._wrapped.add(handler)

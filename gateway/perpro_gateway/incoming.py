@@ -1,15 +1,13 @@
 """A request, read but not yet believed."""
 
-import base64
-import binascii
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 from aiohttp import web
 from pydantic import ValidationError
 
-from perpro import Credentials, Denied, InputError, Reason, Voucher
+from perpro import InputError
 from perpro._core.encoding import parse_json_object
 from perpro._files.settings import describe_faults
 from perpro_gateway.bodies import Body
@@ -26,6 +24,8 @@ class Incoming:
     parameters: Mapping[str, str]
     query: Mapping[str, str]
     idempotency_key: str | None
+    approval_id: str | None
+    approvals: Sequence[str] = field(repr=False)
     data: bytes = field(repr=False)
 
     @classmethod
@@ -36,8 +36,20 @@ class Incoming:
             raise InputError("the body did not arrive whole") from None
         if any("\0" in text for text in (*request.match_info.values(), *request.query.values())):
             raise InputError("the URL holds a NUL character")  # on which PostgreSQL would fail
-        key = single_header(request, "Idempotency-Key")
-        return cls(request.rel_url.raw_path, dict(request.match_info), dict(request.query), key, data)
+        approvals = ",".join(request.headers.getall("Approval", ())).encode(errors="replace").decode()
+        return cls(
+            path=request.rel_url.raw_path,
+            parameters=dict(request.match_info),
+            query=dict(request.query),
+            idempotency_key=single_header(request, "Idempotency-Key"),
+            approval_id=single_header(request, "Approval-Id"),
+            approvals=approvals.replace(",", " ").split(),
+            data=data,
+        )
+
+    def exact(self) -> dict[str, Any]:
+        """The body with its numbers as they were written, for caveats. Call `body` first."""
+        return parse_json_object(self.data.strip() or b"{}", exact=True)
 
     def body(self, model: type[_B]) -> _B:
         """The body as JSON, whatever type it claims: curl's default is a form's."""
@@ -60,23 +72,3 @@ def single_header(request: web.Request, name: str) -> str | None:
         raise InputError(f"there is more than one {name} header")
     # Bytes that are not UTF-8 arrive as lone surrogates, which nothing downstream can encode.
     return values[0].encode(errors="replace").decode() if values else None
-
-
-def read_credentials(request: web.Request) -> Credentials:
-    scheme, _, encoded = (single_header(request, "Authorization") or "").partition(" ")
-    try:
-        principal, colon, secret = base64.b64decode(encoded.strip(), validate=True).decode().partition(":")
-    except (binascii.Error, ValueError):
-        colon = ""
-    if scheme.lower() != "basic" or not colon:
-        raise Denied(Reason.BAD_CREDENTIALS, "Send your name and secret with HTTP Basic authentication, in UTF-8.")
-    return Credentials(principal, secret)
-
-
-def claimed_target(token: str) -> tuple[str, str]:
-    """The engine and workflow that a voucher says it is for. Good for choosing whom to ask, and no more."""
-    try:
-        claims = Voucher(token).unverified
-    except InputError:
-        return "", ""
-    return claims.engine, claims.workflow

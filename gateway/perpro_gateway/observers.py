@@ -5,7 +5,6 @@ from dataclasses import asdict
 import sqlalchemy as sa
 
 from perpro import Credentials, Observer, ServiceError, SidecarClient
-from perpro._clients.messages import credentials_message
 from perpro._service.database import Database
 from perpro._service.ids import new_id
 from perpro.v1 import voucher_service_pb2 as pb
@@ -18,18 +17,24 @@ _column = observers.c
 
 class Observers:
     def __init__(
-        self, scope: Scope, sidecar: SidecarClient, database: Database, credentials: Credentials, token: str
+        self,
+        scope: Scope,
+        sidecar: SidecarClient,
+        database: Database,
+        principal: str,
+        credentials: Credentials,
+        token: str,
     ) -> None:
         self._scope = scope
         self._sidecar = sidecar
         self._database = database
+        self._principal = principal
         self._credentials = credentials
         self._token = token
 
     async def add(self, record: Record, url: str) -> Observer:
         """Replaces the caller's earlier subscription of this URL, which is how one moves to a renewed voucher."""
         request = pb.SubscribeRequest(
-            credentials=credentials_message(self._credentials),
             voucher=self._token,
             engine=self._scope.engine,
             workflow=self._scope.workflow,
@@ -38,7 +43,7 @@ class Observers:
             resource=record.id,
         )
         try:
-            subscription = await self._sidecar._subscribe(request)
+            subscription = await self._sidecar._subscribe(self._credentials, request)
         except ServiceError as error:
             raise (ServiceError(422, "url_not_listed", error.message) if error.status == 409 else error) from None
         observer = Observer(id=new_id(), url=url, secret=subscription.secret)
@@ -46,7 +51,7 @@ class Observers:
             **asdict(self._scope),
             "id": observer.id,
             "activation_id": record.id,
-            "principal": self._credentials.principal,
+            "principal": self._principal,
             "url": url,
             "ticket": subscription.ticket,
             "sequence": 0,
@@ -70,4 +75,4 @@ class Observers:
             raise not_found("observer")
 
     def _own(self, record: Record) -> sa.ColumnElement[bool]:
-        return sa.and_(_column.activation_id == record.id, _column.principal == self._credentials.principal)
+        return sa.and_(_column.activation_id == record.id, _column.principal == self._principal)

@@ -53,6 +53,8 @@ def openapi_document() -> Json:
             "schemas": _schemas(),
             "securitySchemes": {
                 "credentials": {"type": "http", "scheme": "basic", "description": "A principal and its secret."},
+                "dpop": {"type": "http", "scheme": "dpop", "description": "RFC 9449, with the voucher as the token."},
+                "login": {"type": "http", "scheme": "bearer", "description": "A JWT from the company's provider."},
                 "voucher": {"type": "apiKey", "in": "header", "name": "Voucher", "description": "A compact token."},
             },
         },
@@ -84,6 +86,8 @@ def _operation(operation: Operation) -> Json:
         parameters.append(
             {"name": "Idempotency-Key", "in": "header", "schema": {**_TEXT, "minLength": 1, "maxLength": 255}}
         )
+    if operation.action:
+        parameters += [{"name": name, "in": "header", "schema": _TEXT} for name in ("Approval-Id", "Approval")]
     success: Json = {"description": "Done."}
     if operation is operations.WATCH:
         success = {"description": "Each event's data is an InboxItem.", "content": {"text/event-stream": {}}}
@@ -92,13 +96,19 @@ def _operation(operation: Operation) -> Json:
     responses = {str(operation.status): success}
     if operation in (operations.PAUSE, operations.RESUME):
         responses["202"] = {**success, "description": "The engine has queued it, and not yet acted."}
-    security: list[Json] = [{"credentials": [], "voucher": []} if operation.action else {"credentials": []}]
+    voucher: Json = {"voucher": []} if operation.action else {}
+    security: list[Json] = [{"dpop": []}, {"credentials": [], **voucher}, {"login": [], **voucher}]
     prefix, _, name = operation.rel.partition(":")
     entry = _entry(f"{prefix}_{name}", operation.title, prefix, parameters, security, responses)
     if operation.action:
         entry["description"] = f"The voucher must grant `{operation.action}`."
     if operation.body:
         entry["requestBody"] = {"required": True, "content": {"application/json": {"schema": _ref(operation.body)}}}
+    if prefix == "oauth":
+        form = {**_OBJECT, "properties": {"token": _TEXT, "token_type_hint": _TEXT}, "required": ["token"]}
+        entry["requestBody"] = {"required": True, "content": {"application/x-www-form-urlencoded": {"schema": form}}}
+        for status in ("200", "400", "401"):
+            entry["responses"][status] = {"description": "As the RFC has it.", "content": {"application/json": {}}}
     return entry
 
 

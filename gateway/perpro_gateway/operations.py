@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 from pydantic import BaseModel
 
-from perpro import Activation, Deployment, InboxItem, Observer, Progress, Revocation, Signal, State, Task
+from perpro import Activation, Deployment, Explanation, InboxItem, Observer, Progress, Revocation, Signal, State, Task
+from perpro._clients.resources import Verdicts
 from perpro_gateway import bodies
 
 
@@ -90,10 +91,17 @@ INBOX = Operation("voucher:inbox", "GET", "/inbox", "List your inbox, oldest fir
 WATCH = Operation("voucher:watch", "GET", "/inbox/{engine}/stream", "Follow your inbox as server-sent events")
 ACKNOWLEDGE = Operation("voucher:acknowledge", "DELETE", "/inbox/{engine}/{id}", "Remove the item",
                         status=204)
-APPROVE = Operation("voucher:approve", "POST", "/inbox/{engine}/{id}/approve", "Approve the renewal",
-                    body=bodies.OneVoucher, status=204)
-DECLINE = Operation("voucher:decline", "POST", "/inbox/{engine}/{id}/decline", "Decline the renewal",
+APPROVE = Operation("voucher:approve", "POST", "/inbox/{engine}/{id}/approve", "Approve the request",
+                    body=bodies.Answer, status=204)
+DECLINE = Operation("voucher:decline", "POST", "/inbox/{engine}/{id}/decline", "Decline the request",
                     status=204)
+VERIFY = Operation("voucher:verify", "POST", "/verifications", "See how requests of yours would be decided",
+                   body=bodies.Batch, reply=Verdicts)
+EXPLAIN = Operation("voucher:explain", "POST", "/explanations", "As an operator, see a chain and what fails",
+                    body=bodies.Question, reply=Explanation)
+
+INTROSPECT = Operation("oauth:introspect", "POST", "/oauth/introspect", "Introspect a voucher (RFC 7662)")
+REVOKE_TOKEN = Operation("oauth:revoke", "POST", "/oauth/revoke", "Revoke a voucher (RFC 7009)")
 # fmt: on
 
 ALL = tuple(value for value in list(globals().values()) if isinstance(value, Operation))

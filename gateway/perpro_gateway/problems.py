@@ -11,7 +11,12 @@ from perpro import Denied, InputError, Reason, ServiceError
 from perpro._service.database import DatabaseError
 
 _DENIAL_STATUS = {Reason.BAD_CREDENTIALS: 401, Reason.UNAVAILABLE: 503}
-_HEADERS = {401: {"WWW-Authenticate": 'Basic realm="perpro", charset="UTF-8"'}, 503: {"Retry-After": "1"}}
+_CHALLENGES = (
+    'Basic realm="perpro", charset="UTF-8"',
+    'DPoP algs="Ed25519 EdDSA ES256 ES384 ES512 RS256 RS512"',
+    'Bearer realm="perpro"',
+)
+_HEADERS = {401: [("WWW-Authenticate", challenge) for challenge in _CHALLENGES], 503: [("Retry-After", "1")]}
 _ROUTING = {
     404: ("not_found", "There is no such route. See /openapi.json."),
     405: ("method_not_allowed", "This route does not take that method. See the Allow header."),
@@ -30,6 +35,7 @@ class Problem(BaseModel):
     reason: str
     detail: str
     decision_id: str | None = None
+    approval_request: str | None = None
 
 
 def not_found(what: str) -> ServiceError:
@@ -42,7 +48,7 @@ async def as_problems(request: web.Request, handler: Handler) -> web.StreamRespo
     try:
         return await handler(request)
     except Denied as denial:
-        return _problem(_DENIAL_STATUS.get(denial.reason, 403), denial.reason, denial.message, denial.decision_id)
+        return _problem(_DENIAL_STATUS.get(denial.reason, 403), denial.reason, denial.message, denial)
     except ServiceError as error:
         return _problem(error.status, error.reason, error.message)
     except InputError as error:
@@ -60,9 +66,14 @@ async def as_problems(request: web.Request, handler: Handler) -> web.StreamRespo
         return _problem(500, "internal_error", "The gateway failed. Tell its operator.")
 
 
-def _problem(status: int, reason: str, detail: str, decision_id: str | None = None) -> web.Response:
+def _problem(status: int, reason: str, detail: str, denial: Denied | None = None) -> web.Response:
     problem = Problem(
-        title=HTTPStatus(status).phrase, status=status, reason=reason, detail=detail, decision_id=decision_id
+        title=HTTPStatus(status).phrase,
+        status=status,
+        reason=reason,
+        detail=detail,
+        decision_id=denial and denial.decision_id,
+        approval_request=denial and denial.approval_request,
     )
     body = problem.model_dump_json(exclude_none=True).encode()
     return web.Response(status=status, body=body, content_type="application/problem+json", headers=_HEADERS.get(status))

@@ -1,5 +1,6 @@
 """The gateway's record of each activation: whose it is, and what the engine last said of it."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -63,8 +64,9 @@ class Records:
         found = await self._select(scope.covers(activations), _column.id == activation_id, _column.ref.is_not(None))
         return found[0] if found else None
 
-    async def page(self, scope: Scope, after: str, limit: int) -> list[Record]:
-        return await self._fetch(scope.newest_first(activations, after, limit).where(_column.ref.is_not(None)))
+    async def page(self, scope: Scope, after: str, limit: int, only: Sequence[str] | None) -> list[Record]:
+        query = scope.newest_first(activations, after, limit).where(_column.ref.is_not(None))
+        return await self._fetch(query if only is None else query.where(_column.id.in_(only)))
 
     async def unreleased(self, engine: str, states: frozenset[State], after: str) -> list[Record]:
         """A batch of the engine's records in `states`, of those that the gateway is not yet done with."""

@@ -5,14 +5,16 @@ from contextlib import AsyncExitStack, asynccontextmanager
 
 from aiohttp import web
 
+from perpro._service.background import repeating
 from perpro._service.database import Database
 from perpro._service.http import serving
+from perpro._service.spent import Spent
 from perpro_gateway.config import GatewayConfig
 from perpro_gateway.guard import Guard
-from perpro_gateway.handlers import activations, deployments, observers, public, vouchers
+from perpro_gateway.handlers import activations, checks, deployments, oauth, observers, public, vouchers
 from perpro_gateway.problems import as_problems
 from perpro_gateway.providers import Provider, connect_provider
-from perpro_gateway.tables import open_store
+from perpro_gateway.tables import open_store, spent
 
 
 @asynccontextmanager
@@ -23,17 +25,20 @@ async def run_gateway(config: GatewayConfig) -> AsyncIterator[str]:
         providers = {
             name: await stack.enter_async_context(connect_provider(config, name, database)) for name in config.engines
         }
-        app = make_app(providers, database, config.limits.body_size)
+        await stack.enter_async_context(repeating("forgetting old proofs", Spent(database, spent).forget_old, 60))
+        app = make_app(providers, database, config.limits.body_size, config.public_url)
         # Room above the limit, so that a voucher just over it is told `too_large` instead of a bare 400.
         longest_header = 2 * config.limits.voucher_size + 8_190
         yield await stack.enter_async_context(serving(app, config.listen, max_field_size=longest_header))
 
 
-def make_app(providers: Mapping[str, Provider], database: Database, body_size: int) -> web.Application:
+def make_app(
+    providers: Mapping[str, Provider], database: Database, body_size: int, public_url: str | None = None
+) -> web.Application:
     app = web.Application(middlewares=[as_problems], client_max_size=body_size)
     app.on_response_prepare.append(_keep_private)
-    guard = Guard(app, providers, database)
-    for module in (activations, observers, deployments, vouchers, public):
+    guard = Guard(app, providers, database, public_url)
+    for module in (activations, observers, deployments, vouchers, checks, oauth, public):
         module.add_routes(guard)
     return app
 

@@ -7,8 +7,11 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from perpro._service.database import Database, open_database
+from perpro._service.spent import spent_table
 
 metadata = sa.MetaData()
+
+spent = spent_table("gateway_spent", metadata)
 
 activations = sa.Table(
     "activations",

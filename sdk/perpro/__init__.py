@@ -8,7 +8,9 @@ from perpro._clients.holder import Holder
 from perpro._clients.resources import (
     Activation,
     BulkRevocation,
+    Check,
     Deployment,
+    Explanation,
     HalLink,
     InboxItem,
     Observer,
@@ -20,6 +22,8 @@ from perpro._clients.resources import (
     Task,
 )
 from perpro._clients.sidecar import SidecarClient
+from perpro._core.approvals import ApprovalRequest
+from perpro._core.caveats import Condition, FourEyes, OnlyInstances
 from perpro._core.claims import Claims
 from perpro._core.credentials import Credentials
 from perpro._core.decision import Decision
@@ -33,17 +37,22 @@ from perpro._core.verifier import Verifier
 from perpro._core.voucher import Voucher
 from perpro._files.key_files import load_sealing_key, load_signing_key
 from perpro._files.trust_file import load_trust
-from perpro._issuing import ExpiryClamped, delegate, issue, sign_renewal
+from perpro._issuing import ExpiryClamped, delegate, issue, sign_approval, sign_renewal
 
 __all__ = [
     "Activation",
+    "ApprovalRequest",
     "BulkRevocation",
+    "Check",
     "Claims",
+    "Condition",
     "Credentials",
     "Decision",
     "Denied",
     "Deployment",
     "ExpiryClamped",
+    "Explanation",
+    "FourEyes",
     "GatewayClient",
     "HalLink",
     "Holder",
@@ -51,6 +60,7 @@ __all__ = [
     "InputError",
     "Limits",
     "Observer",
+    "OnlyInstances",
     "PerproError",
     "Progress",
     "Reason",
@@ -73,5 +83,6 @@ __all__ = [
     "load_sealing_key",
     "load_signing_key",
     "load_trust",
+    "sign_approval",
     "sign_renewal",
 ]

@@ -7,6 +7,9 @@ from collections.abc import Iterable
 from dataclasses import replace
 from datetime import datetime, timedelta
 
+from perpro._core import approvals
+from perpro._core.approvals import ApprovalRequest
+from perpro._core.caveats import Caveat, caveat_to_json
 from perpro._core.claims import LAST_SECOND, Claims
 from perpro._core.durations import describe_duration, parse_duration
 from perpro._core.errors import Denied, InputError, Reason
@@ -15,6 +18,7 @@ from perpro._core.limits import DEFAULT_LIMITS, Limits
 from perpro._core.link import Link
 from perpro._core.renewal import RenewalRequest
 from perpro._core.sealing import seal_parent
+from perpro._core.statements import sign_statement
 from perpro._core.verifier import excess_over, read_leaf
 from perpro._core.voucher import Voucher
 
@@ -34,6 +38,7 @@ def issue(
     valid_for: timedelta | str,
     not_before: datetime | None = None,
     depth: int | None = None,
+    caveats: Iterable[Caveat] = (),
     limits: Limits = DEFAULT_LIMITS,
 ) -> Voucher:
     """Sign a root voucher. It is worth something only where the trust file makes `issuer` an owner.
@@ -50,8 +55,9 @@ def issue(
         actions=action_names(actions),
         issued_at=now,
         expires_at=_expiry(now, valid_for),
-        not_before=_epoch(not_before),
+        not_before=epoch_of(not_before),
         depth=depth,
+        caveats=tuple(map(caveat_to_json, caveats)),
     )
     return _sign(claims, key, limits)
 
@@ -66,18 +72,19 @@ def delegate(
     valid_for: timedelta | str | None = None,
     not_before: datetime | None = None,
     depth: int | None = None,
+    caveats: Iterable[Caveat] = (),
     nested: bool = False,
     limits: Limits = DEFAULT_LIMITS,
 ) -> Voucher:
     """As the holder of `parent`, pass some of it on. `sealing_key` is the engine's public key.
 
-    What is left out is inherited. Asking for more time than the parent has gives the parent's expiry
-    and an `ExpiryClamped` warning; asking for more of anything else raises `Denied`.
+    What is left out is inherited, and `caveats` add to those of the chain. Asking for more time than the
+    parent has gives the parent's expiry and an `ExpiryClamped` warning; more of anything else raises `Denied`.
     """
     now = int(time.time())
     wanted = parent.unverified.expires_at if valid_for is None else now + seconds_of(valid_for)
     claims = attenuate(parent.unverified, now, subject, actions, wanted, depth)
-    claims = replace(claims, not_before=_epoch(not_before))
+    claims = replace(claims, not_before=epoch_of(not_before), caveats=tuple(map(caveat_to_json, caveats)))
     return _tell_if_clamped(sign_child(parent, claims, key, sealing_key, limits, nested=nested), wanted)
 
 
@@ -129,29 +136,49 @@ def sign_renewal(
 def renewal_until(
     request: RenewalRequest, key: SigningKey, sealing_key: SealingKey, now: int, until: int, limits: Limits
 ) -> Voucher:
-    renewal_id = f"{request.lineage}~{new_voucher_id()}"
+    """A renewal that skips links has two: one from the issuer to itself, which hides what they added."""
+    skips = bool(request.via or request.skipped_caveats)
+    subject, depth = (request.issuer, None) if skips else (request.subject, request.depth)
+    caveats = request.skipped_caveats if skips else request.caveats
+    first_id, second_id = (f"{request.lineage}~{new_voucher_id()}" for _ in range(2))
     if request.parent is None:
         claims = Claims(
-            id=renewal_id,
+            id=first_id,
             issuer=request.issuer,
-            subject=request.subject,
+            subject=subject,
             engine=request.engine,
             workflow=request.workflow,
             actions=request.actions,
             issued_at=now,
             expires_at=until,
             not_before=request.granted_at,
-            depth=request.depth,
+            depth=depth,
+            caveats=caveats,
         )
-        return _sign(claims, key, limits)
-    # The issuer decided on the request's own fields, so the parent must not slip in another target.
-    held = request.parent.unverified
-    if (held.subject, held.engine, held.workflow) != (request.issuer, request.engine, request.workflow):
-        raise InputError("the renewal request does not match the parent voucher that came with it")
-    claims = attenuate(held, now, request.subject, request.actions, until, request.depth)
-    return sign_child(
-        request.parent, replace(claims, id=renewal_id, not_before=request.granted_at), key, sealing_key, limits
-    )
+        first = _sign(claims, key, limits)
+    else:
+        # The issuer decided on the request's own fields, so the parent must not slip in another target.
+        held = request.parent.unverified
+        if (held.subject, held.engine, held.workflow) != (request.issuer, request.engine, request.workflow):
+            raise InputError("the renewal request does not match the parent voucher that came with it")
+        claims = attenuate(held, now, subject, request.actions, until, depth)
+        claims = replace(claims, id=first_id, not_before=request.granted_at, caveats=caveats)
+        first = sign_child(request.parent, claims, key, sealing_key, limits)
+    if not skips:
+        return first
+    claims = attenuate(first.unverified, now, request.subject, None, until, request.depth)
+    return sign_child(first, replace(claims, id=second_id, caveats=request.caveats), key, sealing_key, limits)
+
+
+def sign_approval(
+    request: ApprovalRequest, key: SigningKey, *, approver: str, valid_for: timedelta | str = "15m"
+) -> str:
+    """Sign exactly this request. A client's `approve` then hands the approval over. It is good for one use."""
+    now, seconds = int(time.time()), seconds_of(valid_for)
+    if seconds > approvals.MAX_LIFETIME:
+        raise InputError("an approval is valid for an hour at most")
+    claims = {"jti": new_voucher_id(), "iss": approver, "iat": now, "exp": now + seconds, "req": request.digest}
+    return sign_statement({"typ": approvals.TYP, "kid": key.kid}, claims, key)
 
 
 def _tell_if_clamped(voucher: Voucher, wanted: int) -> Voucher:
@@ -201,7 +228,7 @@ def _expiry(now: int, valid_for: timedelta | str) -> int:
     return expiry
 
 
-def _epoch(moment: datetime | None) -> int | None:
+def epoch_of(moment: datetime | None) -> int | None:
     if moment is not None and moment.tzinfo is None:
         raise InputError("not_before needs a time zone")
     return None if moment is None else int(moment.timestamp())

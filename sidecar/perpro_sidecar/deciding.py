@@ -8,10 +8,11 @@ from typing import Any, Protocol, TypeVar
 import grpc
 import structlog
 
-from perpro import Credentials, Denied, InputError, Reason, ServiceError, Trust
+from perpro import Denied, InputError, Reason, ServiceError
 from perpro._clients.messages import denial_message
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.audit import AuditLog, Case
+from perpro_sidecar.authentication import Authenticator
 
 Context = grpc.aio.ServicerContext[Any, Any]
 
@@ -35,7 +36,7 @@ _Response = TypeVar("_Response", bound=_Decided)
 
 @dataclass(frozen=True, slots=True)
 class Decider:
-    trust: Trust
+    authenticator: Authenticator
     audit: AuditLog
     clock: Callable[[], float]
 
@@ -47,9 +48,7 @@ class Decider:
         work: Callable[[Case], Awaitable[_Response | None]],
     ) -> _Response:
         async def authenticated(case: Case) -> _Response | None:
-            if not self.trust.authenticate(Credentials(credentials.principal, credentials.secret)):
-                raise Denied(Reason.BAD_CREDENTIALS, "The name or the secret is wrong. Check both.")
-            case.caller = credentials.principal
+            case.caller = await self.authenticator.authenticate(credentials, case.rpc)
             return await work(case)
 
         return await self.for_anyone(response_type, context, authenticated)
@@ -81,7 +80,7 @@ class Decider:
     def _deny(self, response_type: type[_Response], case: Case, denial: Denied) -> _Response:
         self._record_refusal(case, denial)
         response = response_type()
-        response.decision.CopyFrom(denial_message(denial.reason, denial.message, case.id))
+        response.decision.CopyFrom(denial_message(denial, case.id))
         return response
 
     def _record_refusal(self, case: Case, refusal: Denied | str) -> None:

@@ -1,14 +1,18 @@
 """Passing a new voucher to its subject."""
 
-from perpro import Reason, Verifier, Voucher
+from dataclasses import replace
+
+from perpro import InputError, Reason, Verifier, Voucher
+from perpro._core.caveats import caveat_from_json, caveat_to_json
 from perpro._core.chain import Chain, Fault
+from perpro._core.encoding import parse_json
 from perpro._core.errors import quote
 from perpro._core.verifier import (
-    check_caveats,
     check_engine,
     check_not_expired,
     check_not_revoked,
     check_signature,
+    known_caveats,
     open_chain,
     read_leaf,
 )
@@ -45,7 +49,7 @@ class Delegations:
         chain = open_chain(verifier, leaf, case.trail)
         check_not_revoked(chain, self._revocations.current())
         check_not_expired(chain.leaf, case.now, verifier.limits)
-        check_caveats(chain)
+        known_caveats(chain)
         if chain.leaf.subject not in verifier.trust.principals:
             message = f"{quote(chain.leaf.subject)} is not enrolled. Check the name, or have the operator enrol them."
             raise Fault(Reason.WRONG_SUBJECT, message)
@@ -76,6 +80,14 @@ class Delegations:
             draft.actions or None,
             until=now + draft.valid_for if draft.HasField("valid_for") else held.expires_at,
             depth=draft.depth if draft.HasField("depth") else None,
+        )
+        caveats = parse_json(draft.caveats or "[]")
+        if not isinstance(caveats, list):
+            raise InputError("caveats is a JSON list")
+        claims = replace(
+            claims,
+            not_before=draft.not_before if draft.HasField("not_before") else None,
+            caveats=tuple(caveat_to_json(caveat_from_json(caveat)) for caveat in caveats),
         )
         sealing_key = verifier.trust.engines[held.engine].sealing_keys[0]
         voucher = sign_child(Voucher(draft.parent), claims, self._signer.key, sealing_key, verifier.limits)

@@ -3,7 +3,8 @@
 import hashlib
 import math
 import time
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import sqlalchemy as sa
@@ -15,7 +16,7 @@ from perpro._core import jose
 from perpro._core.encoding import b64decode, b64encode, dump_json, parse_json_object
 from perpro._core.errors import quote
 from perpro._service.background import wait_for_wake
-from perpro._service.database import Database
+from perpro._service.database import Database, DatabaseError
 from perpro._service.ids import new_id
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.tables import inbox
@@ -62,13 +63,22 @@ class Inbox:
                 raise ServiceError(429, "limit_reached", message)
             await connection.execute(inbox.insert(), {**self._row(letter), "topic": topic_id, "quota": quota_id})
 
-    async def answer(self, request_id: str, letter: Letter, *, granted: bool) -> None:
-        """Turn a request in the sender's inbox into the answer to it, which takes its place in the count."""
-        change = self._row(letter) | ({} if granted else {"topic": request_id})  # after a no, one may ask again
+    async def answer(self, request_id: str, letter: Letter, *, final: bool) -> None:
+        """Turn a request in the sender's inbox into the answer to it, which takes its place in the count.
+
+        Unless the answer is `final`, the same can be asked again while it waits.
+        """
+        change = self._row(letter) | ({} if final else {"topic": request_id})
         request = inbox.update().where(self._of(letter.sender), inbox.c.id == request_id)
         async with self._database.write(announce=_news_for(letter.recipient)) as connection:
             if (await connection.execute(request.values(change))).rowcount == 0:
                 raise no_such_request()
+
+    async def withdraw(self, sender: str, recipients: Iterable[str], topic: Sequence[str]) -> None:
+        topics = [self._digest(sender, recipient, *topic) for recipient in recipients]
+        with suppress(DatabaseError):  # it is only tidiness: such a request can no longer be used
+            async with self._database.write() as connection:
+                await connection.execute(inbox.delete().where(inbox.c.topic.in_(topics)))
 
     async def get(self, recipient: str, item_id: str) -> Letter | None:
         query = inbox.select().where(self._of(recipient), inbox.c.id == item_id)
@@ -149,7 +159,7 @@ class Inbox:
 
 
 def no_such_request() -> ServiceError:
-    return ServiceError(404, "not_found", "Your inbox has no such renewal request. It may have been answered.")
+    return ServiceError(404, "not_found", "Your inbox has no such request. It may have been answered.")
 
 
 def _news_for(recipient: str) -> str:

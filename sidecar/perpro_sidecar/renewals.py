@@ -7,17 +7,17 @@ from perpro._core.durations import describe_duration
 from perpro._core.renewal import check_no_renewal_revoked, check_renewal, route_renewal
 from perpro._core.verifier import (
     check_begun,
-    check_caveats,
     check_engine,
     check_not_revoked,
     check_presenter,
+    known_caveats,
     open_chain,
     read_leaf,
 )
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.audit import Case
 from perpro_sidecar.delegation import Delegations
-from perpro_sidecar.inbox import Inbox, Letter, no_such_request
+from perpro_sidecar.inbox import Inbox, Letter
 from perpro_sidecar.revocation_list import RevocationList
 
 
@@ -47,8 +47,7 @@ class Renewals:
             Letter(case.caller, request.issuer, item, expiring=token), topic, ["renewal", chain.leaf.issuer]
         )
 
-    async def approve(self, case: Case, item_id: str, token: str) -> None:
-        letter = await self._request(case, item_id)
+    async def approve(self, case: Case, letter: Letter, token: str) -> None:
         try:
             case.facts["renews"] = self._renewable(case, letter.expiring, letter.sender).leaf.id
         except Fault:  # revoked while the request waited, say. Nobody can grant it now, and the holder should know
@@ -58,8 +57,7 @@ class Renewals:
         check_renewal(read_renewal(letter.item.request), self._delegations.check_new(case, token))
         await self._answer(case, letter, pb.InboxItem(kind=pb.INBOX_ITEM_KIND_VOUCHER, voucher=token))
 
-    async def decline(self, case: Case, item_id: str) -> None:
-        letter = await self._request(case, item_id)
+    async def decline(self, case: Case, letter: Letter) -> None:
         case.facts["declines"] = Voucher(letter.expiring).unverified.id
         await self._answer(case, letter, pb.InboxItem(kind=pb.INBOX_ITEM_KIND_RENEWAL_DECLINED))
 
@@ -73,18 +71,12 @@ class Renewals:
         check_not_revoked(chain, self._revocations.current())
         check_no_renewal_revoked(chain, self._revocations.current())
         check_begun(chain, case.now, verifier.limits)
-        check_caveats(chain)
+        known_caveats(chain)
         if case.now > chain.leaf.expires_at + self._window:
             window = describe_duration(self._window)
             message = f"The voucher expired over {window} ago, too long to renew. A new one must be issued."
             raise Fault(Reason.EXPIRED, message, at=chain.leaf, note="it is past the renewal window")
         return chain
-
-    async def _request(self, case: Case, item_id: str) -> Letter:
-        letter = await self._inbox.get(case.caller, item_id)
-        if letter is None or letter.item.kind != pb.INBOX_ITEM_KIND_RENEWAL_REQUEST:
-            raise no_such_request()
-        return letter
 
     async def _answer(self, case: Case, request: Letter, answer: pb.InboxItem) -> None:
         answer.engine = request.item.engine
@@ -92,5 +84,5 @@ class Renewals:
         old = Voucher(request.expiring).unverified
         answer.renews, answer.renews_issuer = old.id, old.issuer
         await self._inbox.answer(
-            request.item.id, Letter(case.caller, request.sender, answer), granted=bool(answer.voucher)
+            request.item.id, Letter(case.caller, request.sender, answer), final=bool(answer.voucher)
         )

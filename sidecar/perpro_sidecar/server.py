@@ -11,18 +11,23 @@ from grpc_reflection.v1alpha import reflection
 
 from perpro import InputError
 from perpro._service.background import repeating
+from perpro._service.spent import Spent
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro.v1.voucher_service_pb2_grpc import add_VoucherServiceServicer_to_server
 from perpro_sidecar.audit import open_audit_log
+from perpro_sidecar.authentication import Authenticator
 from perpro_sidecar.config import SidecarConfig, load_signer, load_verifier
 from perpro_sidecar.deciding import Decider
 from perpro_sidecar.delegation import Delegations
+from perpro_sidecar.four_eyes import Approvals
 from perpro_sidecar.inbox import Inbox
+from perpro_sidecar.logins import Logins
+from perpro_sidecar.presenting import Presenting
 from perpro_sidecar.renewals import Renewals
 from perpro_sidecar.revocation_list import RevocationList
 from perpro_sidecar.revoking import Revoking
 from perpro_sidecar.service import VoucherService
-from perpro_sidecar.tables import open_store
+from perpro_sidecar.tables import open_store, spent
 from perpro_sidecar.tickets import Tickets
 
 _SERVICE = pb.DESCRIPTOR.services_by_name["VoucherService"].full_name
@@ -40,15 +45,20 @@ async def run_sidecar(config: SidecarConfig, clock: Callable[[], float] = time.t
         await stack.enter_async_context(revocations.following())
         inbox = Inbox(database, config.engine, verifier.sealing_keys, config.limits.inbox_items_per_sender)
         delegations = Delegations(verifier, revocations, inbox, signer)
+        used = Spent(database, spent)
+        await stack.enter_async_context(repeating("forgetting old proofs", used.forget_old, 60))
+        authenticator = Authenticator(verifier.trust, Logins(verifier.trust, verifier.limits.leeway, clock), used)
         service = VoucherService(
             verifier=verifier,
             revocations=revocations,
+            presenting=Presenting(verifier, revocations),
+            approvals=Approvals(verifier, inbox, used),
             inbox=inbox,
             delegations=delegations,
             renewals=Renewals(verifier, revocations, inbox, delegations, config.limits.renewal_window),
             revoking=Revoking(verifier, revocations),
             tickets=Tickets(verifier.sealing_keys),
-            decider=Decider(verifier.trust, audit, clock),
+            decider=Decider(authenticator, audit, clock),
         )
 
         # By default a second server would silently share the port.

@@ -1,32 +1,40 @@
 """The gRPC handlers. They translate; every one that decides does so through the `Decider`."""
 
+import asyncio
+import functools
 import json
 from collections.abc import AsyncIterator, Iterable
-from contextlib import aclosing, suppress
+from contextlib import AsyncExitStack, aclosing, suppress
 from dataclasses import dataclass
 
 from perpro import Denied, InputError, Reason, ServiceError, Verifier
 from perpro._core.chain import Chain
-from perpro._core.verifier import check_caveats, check_engine, check_request, check_target, check_voucher
+from perpro._core.request import Request
+from perpro._core.verifier import check_request, check_target
 from perpro._service.database import DatabaseError
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro.v1.voucher_service_pb2_grpc import VoucherServiceServicer
 from perpro_sidecar.audit import Case
 from perpro_sidecar.deciding import Context, Decider
 from perpro_sidecar.delegation import Delegations
-from perpro_sidecar.inbox import Inbox
+from perpro_sidecar.four_eyes import Approvals
+from perpro_sidecar.inbox import Inbox, no_such_request
+from perpro_sidecar.presenting import Presenting, granted_links, listable_instances, read_request
 from perpro_sidecar.renewals import Renewals
 from perpro_sidecar.revocation_list import RevocationList
 from perpro_sidecar.revoking import Revoking
 from perpro_sidecar.tickets import Ticket, Tickets
 
 _DEFAULT_PAGE, _MAX_PAGE = 50, 200
+_MAX_BATCH = 100
 
 
 @dataclass(frozen=True, kw_only=True)
 class VoucherService(VoucherServiceServicer):
     verifier: Verifier
     revocations: RevocationList
+    presenting: Presenting
+    approvals: Approvals
     inbox: Inbox
     delegations: Delegations
     renewals: Renewals
@@ -36,21 +44,49 @@ class VoucherService(VoucherServiceServicer):
 
     async def Verify(self, request: pb.VerifyRequest, context: Context) -> pb.VerifyResponse:
         async def verify(case: Case) -> pb.VerifyResponse:
-            case.facts.update(engine=request.engine, workflow=request.workflow, action=request.action)
-            chain = self._presented(case, request.voucher)
-            check_request(chain, request.engine, request.workflow, request.action)
-            links = _granted(request.links, chain)
-            return pb.VerifyResponse(subject=chain.leaf.subject, tenant=chain.tenant, links=links)
+            asked, chain = read_request(case, request), self.presenting.chain(case, request.voucher)
+            await self.approvals.check(case, chain, asked, request.approval_id, request.approvals)
+            return _allowed(case, chain, asked, request.links)
 
         return await self.decider.for_caller(pb.VerifyResponse, request.credentials, context, verify)
+
+    async def BatchVerify(self, request: pb.BatchVerifyRequest, context: Context) -> pb.BatchVerifyResponse:
+        async def verify(caller: str, check: pb.Check, case: Case) -> pb.VerifyResponse:
+            case.caller = caller
+            asked, chain = read_request(case, check), self.presenting.chain(case, check.voucher)
+            check_request(chain, asked)
+            return _allowed(case, chain, asked, ())
+
+        async def verify_all(batch: Case) -> pb.BatchVerifyResponse:
+            if len(request.checks) > _MAX_BATCH:
+                raise InputError(f"a batch has {_MAX_BATCH} checks at most")
+            response = pb.BatchVerifyResponse()
+            for check in request.checks:
+                await asyncio.sleep(0)  # other callers get their turn between the checks
+                one = functools.partial(verify, batch.caller, check)
+                response.results.append(await self.decider.for_anyone(pb.VerifyResponse, context, one))
+            return response
+
+        return await self.decider.for_caller(pb.BatchVerifyResponse, request.credentials, context, verify_all)
+
+    async def Explain(self, request: pb.ExplainRequest, context: Context) -> pb.ExplainResponse:
+        async def explain(case: Case) -> pb.ExplainResponse:
+            return self.presenting.explain(case, request.check, request.presenter)
+
+        return await self.decider.for_caller(pb.ExplainResponse, request.credentials, context, explain)
+
+    async def Introspect(self, request: pb.IntrospectRequest, context: Context) -> pb.IntrospectResponse:
+        async def introspect(case: Case) -> pb.IntrospectResponse:
+            return pb.IntrospectResponse(active=self.presenting.is_unconditional(case, request.voucher))
+
+        return await self.decider.for_caller(pb.IntrospectResponse, request.credentials, context, introspect)
 
     async def FilterLinks(self, request: pb.FilterLinksRequest, context: Context) -> pb.FilterLinksResponse:
         async def filter_links(case: Case) -> pb.FilterLinksResponse:
             case.facts.update(engine=request.engine, workflow=request.workflow)
-            chain = self._presented(case, request.voucher)
+            chain = self.presenting.chain(case, request.voucher)
             check_target(chain, request.engine, request.workflow)
-            check_caveats(chain)
-            return pb.FilterLinksResponse(links=_granted(request.links, chain))
+            return pb.FilterLinksResponse(links=granted_links(request.links, chain, None, listing=False))
 
         return await self.decider.for_caller(pb.FilterLinksResponse, request.credentials, context, filter_links)
 
@@ -72,14 +108,19 @@ class VoucherService(VoucherServiceServicer):
 
         return await self.decider.for_caller(pb.RenewResponse, request.credentials, context, renew)
 
-    async def AnswerRenewal(self, request: pb.AnswerRenewalRequest, context: Context) -> pb.AnswerRenewalResponse:
+    async def Answer(self, request: pb.AnswerRequest, context: Context) -> pb.AnswerResponse:
         async def answer(case: Case) -> None:
-            if request.decline:
-                await self.renewals.decline(case, _id(request.item_id))
+            letter = await self.inbox.get(case.caller, _id(request.item_id))
+            if letter and letter.item.kind == pb.INBOX_ITEM_KIND_APPROVAL_REQUEST:
+                await self.approvals.answer(case, letter, None if request.decline else request.token)
+            elif letter is None or letter.item.kind != pb.INBOX_ITEM_KIND_RENEWAL_REQUEST:
+                raise no_such_request()
+            elif request.decline:
+                await self.renewals.decline(case, letter)
             else:
-                await self.renewals.approve(case, _id(request.item_id), request.voucher)
+                await self.renewals.approve(case, letter, request.token)
 
-        return await self.decider.for_caller(pb.AnswerRenewalResponse, request.credentials, context, answer)
+        return await self.decider.for_caller(pb.AnswerResponse, request.credentials, context, answer)
 
     async def Revoke(self, request: pb.RevokeRequest, context: Context) -> pb.RevokeResponse:
         async def revoke(case: Case) -> None:
@@ -113,9 +154,12 @@ class VoucherService(VoucherServiceServicer):
         return await self.decider.for_caller(pb.ListInboxResponse, request.credentials, context, list_inbox)
 
     async def WatchInbox(self, request: pb.WatchInboxRequest, context: Context) -> AsyncIterator[pb.WatchInboxResponse]:
-        async with aclosing(self.inbox.watch(request.credentials.principal)) as batches:
+        async with AsyncExitStack() as stack:
+            batches: AsyncIterator[list[pb.InboxItem]]
 
             async def open_stream(case: Case) -> pb.WatchInboxResponse:
+                nonlocal batches
+                batches = await stack.enter_async_context(aclosing(self.inbox.watch(case.caller)))
                 return pb.WatchInboxResponse(items=await anext(batches, []))
 
             first = await self.decider.for_caller(pb.WatchInboxResponse, request.credentials, context, open_stream)
@@ -164,25 +208,26 @@ class VoucherService(VoucherServiceServicer):
         return pb.GetSealingKeysResponse(engine=self.verifier.engine, jwks=jwks)
 
     def _subscribed(self, case: Case, ticket: Ticket) -> Chain:
-        case.facts.update(
-            engine=ticket.engine, workflow=ticket.workflow, action=ticket.action, resource=ticket.resource
+        facts = pb.Facts(instance=ticket.resource)
+        asked = read_request(
+            case, pb.Check(engine=ticket.engine, workflow=ticket.workflow, action=ticket.action, facts=facts)
         )
-        chain = self._presented(case, ticket.voucher)
-        check_request(chain, ticket.engine, ticket.workflow, ticket.action)
+        chain = self.presenting.chain(case, ticket.voucher)
+        check_request(chain, asked)
         return chain
 
     def _may_post_to(self, ticket: Ticket) -> bool:
         return ticket.url in self.verifier.trust.principals[ticket.presenter].webhooks
 
-    def _presented(self, case: Case, token: str) -> Chain:
-        chain = check_voucher(self.verifier, token, case.caller, case.now, self.revocations.current(), case.trail)
-        # Engines may share a sealing key, but this sidecar knows the revocations of its own alone.
-        check_engine(chain.leaf, self.verifier.engine)
-        return chain
 
-
-def _granted(links: Iterable[pb.Link], chain: Chain) -> list[pb.Link]:
-    return [link for link in links if link.action in chain.leaf.actions]
+def _allowed(case: Case, chain: Chain, asked: Request, links: Iterable[pb.Link]) -> pb.VerifyResponse:
+    return pb.VerifyResponse(
+        presenter=case.caller,
+        subject=chain.leaf.subject,
+        tenant=chain.tenant,
+        links=granted_links(links, chain, asked.instance, listing=asked.listing),
+        instances=listable_instances(chain) if asked.listing else None,
+    )
 
 
 def _page_size(limit: int) -> int:

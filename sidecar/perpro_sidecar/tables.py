@@ -6,8 +6,11 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from perpro._service.database import Database, open_database
+from perpro._service.spent import spent_table
 
 metadata = sa.MetaData()
+
+spent = spent_table("sidecar_spent", metadata)
 
 # A row has either a voucher_id or an issued_until.
 revocations = sa.Table(

@@ -40,6 +40,9 @@ def test_reverse_factoring_runs(launcher, store):
     outcomes = {check["what"]: check["outcome"] for check in json.loads(result.stdout)["checks"]}
     assert (outcomes["she is offered"], outcomes["she cancels it"]) == ("progress", "refused: action_not_granted")
     assert outcomes["the accountant's signed webhook says completed, with"] == "paid=47500"
+    assert outcomes["she sends 50,000.01"] == "refused: caveat_failed"
+    assert outcomes["she sends 24,000 on her own"] == "refused: approval_required"
+    assert outcomes["the large invoice ends with"] == "paid=23750"
     assert launcher.alive() == {}
 
 

@@ -40,15 +40,22 @@ async def test_no_route_works_without_the_sidecars_yes(live):
     job = await Job(live).start()
     await job.task()
     nothing = live.issue(actions=["start"]), live.issue(actions=["get"])
+    token, check = job.voucher.token, {"voucher": job.voucher.token, "action": "get"}
+    relays = {
+        **{start: {"json": {"voucher": token}} for start in ("/inbox", "/delegations", "/revocations", "/renewals")},
+        "/verifications": {"json": {"checks": [check]}},
+        "/explanations": {"json": check},
+        "/oauth": {"data": {"token": token}},
+    }
 
     async def statuses(voucher, **options):
         found = {}
         for method, path in routes():
-            is_relay = path.startswith(("/inbox", "/delegations", "/revocations", "/renewals"))
-            body = {"voucher": job.voucher.token} if is_relay else BODY.get(path.rstrip("/"), {})
+            relayed = next((body for start, body in relays.items() if path.startswith(start)), None)
+            is_relay, body = relayed is not None, relayed or {"json": BODY.get(path.rstrip("/"), {})}
             sent = voucher or nothing[path.rstrip("/") == "/activations" and method == "POST"]
             if voucher or not is_relay:
-                answer = await live.call(method, filled(path, job.id), sent, json=body, **options)
+                answer = await live.call(method, filled(path, job.id), sent, **body, **options)
                 found.setdefault(answer.status, []).append((method, path))
         return found
 

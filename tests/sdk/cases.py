@@ -4,6 +4,7 @@ import hashlib
 import hmac
 import json
 from dataclasses import dataclass, field
+from decimal import Decimal
 
 from perpro import Limits, SealingKey, SigningKey
 from tests import minting
@@ -76,6 +77,20 @@ def with_short_tag(sealed):
     return ".".join([*front, b64(unb64(tag)[:4])])
 
 
+def start(name, reason, *caveats, **variables):
+    return case(name, reason, root(caveats=list(caveats)), action="start", variables=variables)
+
+
+def condition(variable="amount", **members):
+    return {"type": "variable", "variable": variable, **members}
+
+
+def only(*ids):
+    return {"caveats": [{"type": "instances", "ids": list(ids)}]}
+
+
+LIMIT, EUROS = condition(at_most="10000.10"), condition("currency", equals="EUR")
+TWO_PEOPLE = {"type": "approval", "actions": ["start"], "approvers": ["manager"], "required": 1}
 HEADER = {"alg": "EdDSA", "typ": "voucher+jwt"}
 MIDDLE = W.link("accountant", "intern", ROOT)
 TWICE = json.dumps(claims("manager", "clerk")).replace('"actions"', '"actions": ["get"], "actions"').encode()
@@ -208,4 +223,63 @@ CASES = [
     case("part of an action's name", "action_not_granted", DIRECT, action="insp"),
     case("an unknown caveat", "caveat_failed", root(caveats=[{"moon": "full"}])),
     case("an unknown caveat in an ancestor", "caveat_failed", W.chain(root={"caveats": [{}]})),
+    start("an unknown member in a caveat", "caveat_failed", {**LIMIT, "or_else": 1}, amount=1),
+    start("a bound that is a fraction and not text", "caveat_failed", condition(at_most=9.5), amount=1),
+    start("two tests in one caveat", "caveat_failed", condition(at_most="9", at_least="0"), amount=1),
+    case("a listed instance", None, root(**only("a", "b")), instance="b"),
+    case("another instance", "caveat_failed", root(**only("a", "b")), instance="ab"),
+    case("no instance", "caveat_failed", root(**only("a"))),
+    case("a start that names a listed instance", "caveat_failed", root(**only("a")), action="start", instance="a"),
+    case("an instance that all links list", None, W.chain(only("a", "b"), leaf=only("b", "c")), instance="b"),
+    case("one that only the leaf lists", "caveat_failed", W.chain(only("a"), leaf=only("c")), instance="c"),
+    start("the limit exactly", None, LIMIT, EUROS, amount=Decimal("10000.10"), currency="EUR"),
+    start("the limit with an exponent", None, LIMIT, amount=Decimal("1.00001E+4")),
+    start("a cent over", "caveat_failed", LIMIT, amount=Decimal("10000.11")),
+    start("over by less than a double shows", "caveat_failed", LIMIT, amount=Decimal("10000.10000000000000001")),
+    start("one over, past 2^53", "caveat_failed", condition(at_most=str(2**53)), amount=2**53 + 1),
+    start(
+        "under, but over once it is a double",
+        "caveat_failed",
+        condition(at_most="0.99999999999999999999"),
+        amount=Decimal("0.99999999999999999998"),
+    ),
+    start("the least exactly", None, condition(at_least="0.01"), amount=Decimal("0.01")),
+    start("less than the least", "caveat_failed", condition(at_least="0.01"), amount=-5),
+    start("a missing variable", "caveat_failed", LIMIT),
+    start("a null", "caveat_failed", LIMIT, amount=None),
+    start("a number in quotes", "caveat_failed", LIMIT, amount="5"),
+    start("a number in a list", "caveat_failed", LIMIT, amount=[5]),
+    start("true for a number", "caveat_failed", LIMIT, amount=True),
+    start("true for 1", "caveat_failed", condition(equals=1), amount=True),
+    start("1 for true", "caveat_failed", condition(equals=True), amount=1),
+    start("false for false", None, condition(equals=False), amount=False),
+    start("text in another case", "caveat_failed", EUROS, currency="eur"),
+    start("one of several", None, condition("currency", one_of=["EUR", "CHF"]), currency="CHF"),
+    start("none of several", "caveat_failed", condition("currency", one_of=["EUR", "CHF"]), currency="USD"),
+    start("a member within its limit", None, condition("bill.sum", at_most="5"), bill={"sum": 5}),
+    start("a member over its limit", "caveat_failed", condition("bill.sum", at_most="5"), bill={"sum": 6}),
+    start(
+        "a dotted name beside the member",
+        "caveat_failed",
+        condition("bill.sum", at_most="5"),
+        **{"bill": {"sum": 5}, "bill.sum": 6},
+    ),
+    case("another action that leaves the variable alone", None, root(caveats=[LIMIT])),
+    case("another action that sets it", "caveat_failed", root(caveats=[LIMIT]), variables={"amount": 20_000}),
+    case("an action that must supply it", "caveat_failed", root(caveats=[{**LIMIT, "required_for": ["inspect"]}])),
+    case(
+        "a higher limit further down",
+        "caveat_failed",
+        W.chain({"caveats": [LIMIT]}, leaf={"caveats": [condition(at_most="99999")]}),
+        action="start",
+        variables={"amount": 20_000},
+    ),
+    start("an action that needs approval", "approval_required", TWO_PEOPLE),
+    case("an ancestor's need for approval", "approval_required", W.chain({"caveats": [TWO_PEOPLE]}), action="start"),
+    case("an action that needs none", None, root(caveats=[TWO_PEOPLE])),
+    start("too small to need approval", None, {**TWO_PEOPLE, "unless": [LIMIT]}, amount=5),
+    start("large enough to need it", "approval_required", {**TWO_PEOPLE, "unless": [LIMIT]}, amount=20_000),
+    start("no amount to excuse it", "approval_required", {**TWO_PEOPLE, "unless": [LIMIT]}),
+    start("what no approval could allow", "caveat_failed", TWO_PEOPLE, LIMIT, amount=20_000),
+    start("no approvals required", "caveat_failed", {**TWO_PEOPLE, "required": 0}),
 ]

@@ -24,7 +24,7 @@ def test_each_chain_gets_its_decision(case):
 
 
 def test_the_cases_cover_every_reason_that_a_verifier_gives():
-    assert {case.reason for case in CASES} == {None, *Reason} - {Reason.APPROVAL_REQUIRED, Reason.UNAVAILABLE}
+    assert {case.reason for case in CASES} == {None, *Reason} - {Reason.UNAVAILABLE}
 
 
 def _checks():

@@ -40,7 +40,10 @@ async def test_a_wrong_secret_or_name_is_refused_alike(fed, sidecar, principal):
 
     decision = await sidecar.verify(Credentials(principal, secret), fed.issue("clerk"), **BILLING, action="inspect")
 
-    assert (decision.reason, decision.message) == ("bad_credentials", "The name or the secret is wrong. Check both.")
+    assert (decision.reason, decision.message) == (
+        "bad_credentials",
+        "The name or the secret is wrong, or you must prove your key instead. Check them.",
+    )
 
 
 async def test_every_call_that_decides_refuses_an_empty_request(fed, sidecar):

@@ -47,6 +47,8 @@ def enrol(
     webhook: Annotated[
         list[str] | None, typer.Option(metavar="URL", help="Where they may have progress posted. Repeatable.")
     ] = None,
+    require_dpop: Annotated[bool, typer.Option("--require-dpop", help="No secret: they must prove their key.")] = False,
+    login: Annotated[str | None, typer.Option(metavar="SUBJECT", help="Who they are at their company's login.")] = None,
     folder: Annotated[
         Path | None, typer.Option("--dir", metavar="DIR", help="Their folder, if not principals/NAME beside the file.")
     ] = None,
@@ -65,6 +67,8 @@ def enrol(
             suite=suite,
             acts_for=acts_for or (),
             webhooks=webhook or (),
+            require_dpop=require_dpop,
+            login=login,
         )
         output.result(
             {"principal": name, "folder": str(folder)},

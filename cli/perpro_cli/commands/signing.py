@@ -1,7 +1,6 @@
 """Commands that make, show and send a voucher."""
 
 import asyncio
-import re
 from pathlib import Path
 from typing import Annotated
 
@@ -9,9 +8,11 @@ import typer
 
 import perpro
 from perpro import Denied, Reason, Voucher
+from perpro._core.claims import public_claims
+from perpro_cli import restrictions as narrow
 from perpro_cli.output import Json, Output, reporting
 from perpro_cli.profile import As, Profile
-from perpro_cli.views import claims_json, voucher_table
+from perpro_cli.views import voucher_table
 from perpro_cli.voucher_files import VoucherFile, read_voucher, write_voucher
 
 To = Annotated[str, typer.Option("--to", metavar="NAME", help="Who receives the voucher.")]
@@ -34,6 +35,14 @@ def issue(
     actions: Annotated[str, _ACTIONS],
     valid_for: Annotated[str, FOR],
     depth: Depth = None,
+    not_before: narrow.NotBefore = None,
+    only_instances: narrow.Only = None,
+    tests: narrow.If = None,
+    required_for: narrow.RequiredFor = "start",
+    approval_for: narrow.ApprovalFor = None,
+    approvers: narrow.Approvers = None,
+    approvals: narrow.Approvals = None,
+    unless: narrow.Unless = None,
     out: Out = None,
     sending: Send = False,
     as_json: Json = False,
@@ -47,9 +56,12 @@ def issue(
             subject=to,
             engine=engine,
             workflow=workflow,
-            actions=_names(actions),
+            actions=narrow.names(actions),
             valid_for=valid_for,
+            not_before=narrow.start_time(not_before),
             depth=depth,
+            caveats=narrow.restrictions(only_instances, tests, required_for)
+            + narrow.four_eyes(approval_for, approvers, approvals, unless),
         )
         _hand_over(voucher, profile, out, sending, output)
 
@@ -61,6 +73,14 @@ def delegate(
     actions: Annotated[str | None, _ACTIONS] = None,
     valid_for: Annotated[str | None, FOR] = None,
     depth: Depth = None,
+    not_before: narrow.NotBefore = None,
+    only_instances: narrow.Only = None,
+    tests: narrow.If = None,
+    required_for: narrow.RequiredFor = "start",
+    approval_for: narrow.ApprovalFor = None,
+    approvers: narrow.Approvers = None,
+    approvals: narrow.Approvals = None,
+    unless: narrow.Unless = None,
     sealing_key: SealingKeyFile = None,
     out: Out = None,
     sending: Send = False,
@@ -77,9 +97,12 @@ def delegate(
             profile.key(),
             subject=to,
             sealing_key=asyncio.run(profile.sealing_key(parent.unverified.engine, sealing_key)),
-            actions=None if actions is None else _names(actions),
+            actions=None if actions is None else narrow.names(actions),
             valid_for=valid_for,
+            not_before=narrow.start_time(not_before),
             depth=depth,
+            caveats=narrow.restrictions(only_instances, tests, required_for)
+            + narrow.four_eyes(approval_for, approvers, approvals, unless),
         )
         _hand_over(voucher, profile, out, sending, output)
 
@@ -88,17 +111,13 @@ def show(file: VoucherFile, as_json: Json = False) -> None:
     """Show what a voucher says of itself. Nothing is verified."""
     with reporting(as_json) as output:
         claims = read_voucher(file).unverified
-        output.result({"claims": claims_json(claims), "root": claims.parent is None}, voucher_table(claims))
+        output.result({"claims": public_claims(claims), "root": claims.parent is None}, voucher_table(claims))
 
 
 def send(file: VoucherFile, folder: As, as_json: Json = False) -> None:
     """Have a voucher that you signed checked, and put in its recipient's inbox."""
     with reporting(as_json) as output:
         _hand_over(read_voucher(file), Profile.load(folder), None, True, output)
-
-
-def _names(text: str) -> list[str]:
-    return [name for name in re.split(r"\s*,\s*", text.strip()) if name]
 
 
 def _hand_over(voucher: Voucher, profile: Profile, out: Path | None, sending: bool, output: Output) -> None:
@@ -114,7 +133,7 @@ def _hand_over(voucher: Voucher, profile: Profile, out: Path | None, sending: bo
                 output.note(f"The voucher is saved to {out}, but was not sent.")
             raise
         done.append(f"Sent to the inbox of {claims.subject}.")
-    document = {"voucher": voucher.token, "claims": claims_json(claims), "file": out and str(out), "sent": sending}
+    document = {"voucher": voucher.token, "claims": public_claims(claims), "file": out and str(out), "sent": sending}
     # With nowhere else to go, the token is the output, and the table steps aside for a pipe.
     output.result(document, voucher_table(claims), *done, stderr=not done)
     if not done and not output.as_json:

@@ -10,6 +10,7 @@ from typing import Any
 
 import perpro
 from perpro import Activation, InboxItem, Progress, Voucher
+from perpro._core.caveats import Caveat
 from perpro_cli.demo.receiver import Receiver
 from perpro_cli.demo.staff import Staff
 from perpro_cli.demo.waiting import eventually
@@ -35,10 +36,18 @@ class Actor:
             valid_for=valid_for,
         )
 
-    async def delegate(self, parent: Voucher, subject: str, actions: list[str], valid_for: str) -> Voucher:
+    async def delegate(
+        self, parent: Voucher, subject: str, actions: list[str], valid_for: str, *caveats: Caveat
+    ) -> Voucher:
         sealing_key = await self.profile.sealing_key(parent.unverified.engine)
         return perpro.delegate(
-            parent, self.key, subject=subject, sealing_key=sealing_key, actions=actions, valid_for=valid_for
+            parent,
+            self.key,
+            subject=subject,
+            sealing_key=sealing_key,
+            actions=actions,
+            valid_for=valid_for,
+            caveats=caveats,
         )
 
     async def watch(self, voucher: Voucher, activation_id: str, test: Callable[[Progress], object]) -> Progress:

@@ -1,5 +1,8 @@
 """Reverse factoring: a financier pays a buyer's invoice early, and the buyer repays the financier later."""
 
+import asyncio
+
+from perpro import Condition, FourEyes, ServiceError, Voucher, sign_approval
 from perpro_cli.demo.cast import Cast, active_steps, at_step, offered, until_expired
 from perpro_cli.demo.script import Script
 from perpro_cli.demo.waiting import eventually
@@ -55,7 +58,7 @@ async def play_factoring(cast: Cast, script: Script) -> None:
     await until_expired(engines)
     count = (await manager.gateway.inspect(own, purchase.id)).variables["inspections"]
     await manager.watch(own, purchase.id, lambda progress: progress.variables["inspections"] > count + 1)
-    approvals = cast.audited("financier", rpc="AnswerRenewal", allowed=True)
+    approvals = cast.audited("financier", rpc="Answer", allowed=True)
     script.sees(
         "inspections go on past a 3s voucher, since it renewed that of",
         (r["chain"][0]["sub"] for r in approvals),
@@ -74,3 +77,41 @@ async def play_factoring(cast: Cast, script: Script) -> None:
         return [f"paid={r['variables'].get('paid')}" for r in cast.receiver.reports if r["state"] == "completed"][:1]
 
     script.sees("the accountant's signed webhook says completed, with", await eventually(last_report), ["paid=47500"])
+
+    await _play_limits(cast, script, managers)
+
+
+async def _play_limits(cast: Cast, script: Script, managers: Voucher) -> None:
+    manager, accountant, treasurer = cast["manager"], cast["accountant"], cast["treasurer"]
+    financier, supplier = cast.staff_of("financier"), cast.staff_of("supplier")
+    gateway = accountant.gateway
+
+    script.scene("The accountant may have up to 50,000 EUR paid; above 10,000 the treasurer must agree")
+    limits = Condition("amount", at_most=50_000), Condition("currency", equals="EUR")
+    second_person = FourEyes(["start"], ["treasurer"], unless=[Condition("amount", at_most=10_000)])
+    hers = await manager.delegate(managers, "accountant", ["start", "inspect"], "14d", *limits, second_person)
+    invoice = {"invoice": "INV-1043", "amount": 24_000, "currency": "EUR"}
+    await script.refused("she sends 50,000.01", "caveat_failed", gateway.start(hers, invoice | {"amount": 50_000.01}))
+    await script.refused("she sends dollars", "caveat_failed", gateway.start(hers, invoice | {"currency": "USD"}))
+    await script.refused("she sends 24,000 on her own", "approval_required", gateway.start(hers, invoice))
+
+    for_offers = manager.issue("financier-engine", "supplier", "offer", ["start", "inspect"], "30d")
+    asking = asyncio.create_task(gateway.with_approval(gateway.start, hers, invoice, vouchers=[for_offers]))
+    try:
+        item = await treasurer.next_item()
+        if (request := item.approval_request) is None:
+            raise ServiceError(409, "unexpected_item", f"The inbox holds a {item.kind}, not a request.")
+        shown = '{"amount":24000,"currency":"EUR","invoice":"INV-1043"}'
+        script.sees("she asks, and the treasurer is shown", [request.variables], [shown])
+        states = [activation.state async for activation in manager.gateway.activations(managers)]
+        script.sees("meanwhile the financier has only the first job, which is", states, ["completed"])
+        await treasurer.gateway.approve(item, sign_approval(request, treasurer.key, approver="treasurer"))
+        job = await script.allowed("he signs, and her request goes through", asking)
+    finally:
+        asking.cancel()
+    await financier.complete("evaluate")
+    await supplier.complete("Consider the offer", accepted=True)
+    await financier.complete("pay", paid=23_750)
+    progress = await accountant.watch(hers, job.id, lambda progress: progress.state == "completed")
+    script.sees("the large invoice ends with", [f"paid={progress.variables.get('paid')}"], ["paid=23750"])
+    await script.allowed("9,000 needs nobody else", gateway.start(hers, invoice | {"amount": 9_000}))

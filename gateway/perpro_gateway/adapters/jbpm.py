@@ -39,6 +39,7 @@ _SCALARS: dict[str, Callable[[str], Any]] = {
 class JbpmSettings(EngineSettings):
     user: Name
     password_file: FilePath
+    plain_results: list[Name] = []
 
 
 class Jbpm(Adapter):
@@ -47,6 +48,7 @@ class Jbpm(Adapter):
 
     def __init__(self, settings: JbpmSettings, http: EngineHttp) -> None:
         super().__init__(settings, http)
+        self._plain_results = settings.plain_results
         credentials = Credentials(settings.user, read_secret(settings.password_file))
         http.headers["Authorization"] = basic_authorization(credentials)
 
@@ -81,6 +83,10 @@ class Jbpm(Adapter):
         for key in keys_in(dict(variables)):
             if _JAVA_CLASS.fullmatch(key) and key != "java.util.Date":
                 raise InputError(f"the key {quote(key)} reads as a Java class, which the engine would instantiate")
+
+    def keeps_name(self, result: str) -> bool:
+        """BPMN maps a result to any variable, and KIE Server does not say which. The operator can."""
+        return result in self._plain_results
 
     async def start(
         self, activation_id: str, definition: Any, variables: Variables, vouchers: Sequence[str]

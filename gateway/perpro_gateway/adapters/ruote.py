@@ -50,6 +50,9 @@ class Ruote(Adapter):
             if any(map(_SUBSTITUTED.search, texts_in(value))):
                 raise InputError(f"the variable {quote(name)} holds ${{ or a line like $name, which Ruote evaluates")
 
+    def keeps_name(self, result: str) -> bool:
+        return True
+
     async def start(
         self, activation_id: str, definition: Any, variables: Variables, vouchers: Sequence[str]
     ) -> tuple[str, State]:

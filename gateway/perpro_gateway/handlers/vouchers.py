@@ -7,12 +7,12 @@ from typing import TypeVar
 from aiohttp import web
 
 from perpro import InboxItem, Revocation, SidecarClient
+from perpro._core.voucher import claimed_target
 from perpro_gateway import bodies, hal
 from perpro_gateway import operations as op
 from perpro_gateway.events import Events
 from perpro_gateway.guard import Guard, Relay
 from perpro_gateway.hal import Paging
-from perpro_gateway.incoming import claimed_target
 
 _Item = TypeVar("_Item", InboxItem, Revocation)
 
@@ -92,7 +92,8 @@ async def _acknowledge(relay: Relay) -> web.Response:
 
 async def _approve(relay: Relay) -> web.Response:
     sidecar, item_id = _item(relay)
-    await sidecar.approve(relay.credentials, item_id, relay.request.body(bodies.OneVoucher).voucher)
+    body = relay.request.body(bodies.Answer)
+    await sidecar.approve(relay.credentials, item_id, body.voucher or body.approval or "")
     return web.Response(status=204)
 
 
@@ -129,5 +130,5 @@ async def _merged(
 
 
 def _linked(item: InboxItem) -> InboxItem:
-    offered = [op.APPROVE, op.DECLINE, op.ACKNOWLEDGE] if item.request else [op.ACKNOWLEDGE]
+    offered = [op.APPROVE, op.DECLINE, op.ACKNOWLEDGE] if item.request or item.approval_request else [op.ACKNOWLEDGE]
     return item.model_copy(update={"links": hal.links_to(offered, engine=item.engine, id=item.id)})

@@ -1,4 +1,4 @@
-"""Version 1: activations, deployments and observers."""
+"""Version 1: activations, deployments, observers and used proofs."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -54,3 +54,5 @@ def upgrade() -> None:
     )
     op.create_index("observers_by_activation", "observers", ["activation_id", "principal"])
     op.create_index("observers_to_serve", "observers", ["engine", "ended", "due_at_ms"])
+    op.create_table("gateway_spent", sa.Column("id", sa.Text, primary_key=True), sa.Column("forget_at", sa.BigInteger))
+    op.create_index("gateway_spent_by_age", "gateway_spent", ["forget_at"])

@@ -1,37 +1,48 @@
 """The REST client."""
 
 import asyncio
-import json
+import secrets
 import time
-from collections.abc import AsyncGenerator, AsyncIterator, Mapping, Sequence
-from contextlib import asynccontextmanager
-from typing import Any, Self, TypeVar
-from urllib.parse import quote
+from collections.abc import AsyncGenerator, Awaitable, Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import aclosing, suppress
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 import aiohttp
-from pydantic import BaseModel, ValidationError
-from yarl import URL
 
 from perpro._clients.resources import (
     STREAM_SILENCE,
     Activation,
     BulkRevocation,
+    Check,
     Deployment,
+    Explanation,
     InboxItem,
     Observer,
     Progress,
     Revocation,
     Signal,
     Task,
+    Verdicts,
 )
-from perpro._core.credentials import Credentials, basic_authorization
-from perpro._core.errors import Denied, InputError, Reason, ServiceError
+from perpro._clients.transport import (
+    Transport,
+    approval_headers,
+    engine_query,
+    is_passing,
+    not_a_gateway,
+    path_of,
+    read_document,
+    read_model,
+)
+from perpro._core.approvals import MAX_APPROVALS
+from perpro._core.credentials import Credentials
+from perpro._core.decision import Decision
+from perpro._core.errors import Denied, PerproError, Reason, ServiceError
 from perpro._core.keys import SealingKey
-from perpro._core.voucher import Voucher
+from perpro._core.voucher import Voucher, token_of
 
-_Model = TypeVar("_Model", bound=BaseModel)
-
-_DENIALS = frozenset(Reason)
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 
 
 class GatewayClient:
@@ -41,13 +52,7 @@ class GatewayClient:
     """
 
     def __init__(self, url: str, credentials: Credentials, *, timeout: float = 30.0) -> None:
-        self._base = check_url(url)
-        self._session = aiohttp.ClientSession(
-            headers={"Authorization": basic_authorization(credentials)},
-            timeout=aiohttp.ClientTimeout(total=timeout),
-            connector=aiohttp.TCPConnector(limit=0),  # open streams must not use up the connections for calls
-            read_bufsize=1 << 20,  # an event is one line, with a whole voucher in it
-        )
+        self._http = Transport(url, credentials, timeout)
 
     async def __aenter__(self) -> Self:
         return self
@@ -56,7 +61,7 @@ class GatewayClient:
         await self.close()
 
     async def close(self) -> None:
-        await self._session.close()
+        await self._http.close()
 
     # Activations
 
@@ -76,84 +81,154 @@ class GatewayClient:
             "vouchers": [handed.token for handed in vouchers],
         }
         headers = {} if idempotency_key is None else {"Idempotency-Key": idempotency_key}
-        return _read(Activation, await self._send("POST", "/activations", voucher, body, headers))
+        return read_model(Activation, await self._http.send("POST", "/activations", voucher, body, headers))
 
     async def get(self, voucher: Voucher, activation_id: str) -> Activation:
-        return _read(Activation, await self._send("GET", _path("activations", activation_id), voucher))
+        return read_model(Activation, await self._http.send("GET", path_of("activations", activation_id), voucher))
 
     def activations(self, voucher: Voucher) -> AsyncGenerator[Activation]:
         """Your tenant's activations of the voucher's workflow, newest first."""
-        return self._pages("/activations", "activations", Activation, voucher)
+        return self._http.pages("/activations", "activations", Activation, voucher)
 
     async def pause(self, voucher: Voucher, activation_id: str) -> Activation:
-        return _read(Activation, await self._send("PUT", _path("activations", activation_id, "pause"), voucher))
+        return read_model(
+            Activation, await self._http.send("PUT", path_of("activations", activation_id, "pause"), voucher)
+        )
 
     async def resume(self, voucher: Voucher, activation_id: str) -> Activation:
-        return _read(Activation, await self._send("PUT", _path("activations", activation_id, "resume"), voucher))
+        return read_model(
+            Activation, await self._http.send("PUT", path_of("activations", activation_id, "resume"), voucher)
+        )
 
     async def abort(self, voucher: Voucher, activation_id: str) -> Activation:
-        return _read(Activation, await self._send("DELETE", _path("activations", activation_id), voucher))
+        return read_model(Activation, await self._http.send("DELETE", path_of("activations", activation_id), voucher))
 
     async def inspect(self, voucher: Voucher, activation_id: str) -> Progress:
-        return _read(Progress, await self._send("GET", _path("progress", activation_id), voucher))
+        return read_model(Progress, await self._http.send("GET", path_of("progress", activation_id), voucher))
 
     def tasks(self, voucher: Voucher, activation_id: str) -> AsyncGenerator[Task]:
-        return self._pages(_path("activations", activation_id, "tasks"), "tasks", Task, voucher)
+        return self._http.pages(path_of("activations", activation_id, "tasks"), "tasks", Task, voucher)
 
     async def complete(
         self, voucher: Voucher, activation_id: str, task_id: str, variables: Mapping[str, Any] | None = None
     ) -> Activation:
-        path = _path("activations", activation_id, "tasks", task_id)
-        return _read(Activation, await self._send("POST", path, voucher, {"variables": dict(variables or {})}))
+        path = path_of("activations", activation_id, "tasks", task_id)
+        return read_model(
+            Activation, await self._http.send("POST", path, voucher, {"variables": dict(variables or {})})
+        )
 
     def signals(self, voucher: Voucher, activation_id: str) -> AsyncGenerator[Signal]:
-        return self._pages(_path("activations", activation_id, "signals"), "signals", Signal, voucher)
+        return self._http.pages(path_of("activations", activation_id, "signals"), "signals", Signal, voucher)
 
     async def signal(
         self, voucher: Voucher, activation_id: str, name: str, value: Any = None, *, unlisted: bool = False
     ) -> Activation:
         """Send an awaited signal. `unlisted` sends one that `signals` cannot show, such as a jBPM message."""
-        path = _path("activations", activation_id, "signals", name)
-        return _read(Activation, await self._send("POST", path, voucher, {"value": value, "unlisted": unlisted}))
+        path = path_of("activations", activation_id, "signals", name)
+        return read_model(
+            Activation, await self._http.send("POST", path, voucher, {"value": value, "unlisted": unlisted})
+        )
+
+    async def with_approval(
+        self,
+        method: Callable[Concatenate[Voucher, _P], Awaitable[_T]],
+        voucher: Voucher,
+        *args: _P.args,
+        **kwargs: _P.kwargs,
+    ) -> _T:
+        """Await `method(voucher, ...)`. If that needs approvals, ask for them, wait, and send it again.
+
+        It waits for as long as the approvers take, and raises `Denied` as soon as one declines.
+        """
+        request_id, answers = secrets.token_hex(16), dict[str, InboxItem]()
+        try:
+            while True:
+                tokens = [item.approval for item in answers.values() if item.approval][-MAX_APPROVALS:]
+                reset = approval_headers.set({"Approval-Id": request_id, "Approval": ", ".join(tokens)})
+                try:
+                    return await method(voucher, *args, **kwargs)
+                except Denied as denial:
+                    if (digest := denial.approval_request) is None:
+                        raise
+                finally:
+                    approval_headers.reset(reset)
+                answer = await self._next_answer(voucher.unverified.engine, digest, answers)
+                answers[answer.id] = answer
+                if answer.approval is None:
+                    raise Denied(Reason.APPROVAL_REQUIRED, "An approver declined. Change the request, or talk to them.")
+        finally:
+            for item in answers.values():
+                with suppress(PerproError):
+                    await self.acknowledge(item)
+
+    async def _next_answer(self, engine: str, digest: str, known: Collection[str]) -> InboxItem:
+        while True:
+            try:
+                async with aclosing(self.watch_inbox(engine)) as items:
+                    return await anext(item async for item in items if item.answers == digest and item.id not in known)
+            except (Denied, ServiceError) as error:
+                if not is_passing(error):
+                    raise
+            await asyncio.sleep(1)
+
+    # Asking without doing
+
+    async def verify_batch(self, checks: Iterable[Check]) -> list[Decision]:
+        """How up to 100 requests of yours would be decided."""
+        document = await self._http.send("POST", "/verifications", body={"checks": [_check_json(c) for c in checks]})
+        return [
+            Decision(allowed=item.allowed, reason=item.reason, message=item.detail, id=item.decision_id)
+            for item in read_model(Verdicts, document).decisions
+        ]
+
+    async def explain(self, check: Check, *, presenter: str | None = None) -> Explanation:
+        """As an operator, see each link and what fails. The presenter is the voucher's subject unless given."""
+        body = {**_check_json(check), "presenter": presenter}
+        return read_model(Explanation, await self._http.send("POST", "/explanations", body=body))
+
+    async def introspect(self, voucher: Voucher | str) -> dict[str, Any]:
+        """The RFC 7662 answer, with `active` in it."""
+        async with self._http.request("POST", "/oauth/introspect", data={"token": token_of(voucher)}) as reply:
+            return read_document(reply.status, await reply.read())
 
     # Observers
 
     async def observe(self, voucher: Voucher, activation_id: str, url: str) -> Observer:
         """Have progress posted to `url`, which the trust file must list for you. Keep the result's `secret`."""
-        path = _path("progress", activation_id, "observers")
-        return _read(Observer, await self._send("POST", path, voucher, {"url": url}))
+        path = path_of("progress", activation_id, "observers")
+        return read_model(Observer, await self._http.send("POST", path, voucher, {"url": url}))
 
     def observers(self, voucher: Voucher, activation_id: str) -> AsyncGenerator[Observer]:
-        return self._pages(_path("progress", activation_id, "observers"), "observers", Observer, voucher)
+        return self._http.pages(path_of("progress", activation_id, "observers"), "observers", Observer, voucher)
 
     async def unobserve(self, voucher: Voucher, activation_id: str, observer_id: str) -> None:
-        await self._send("DELETE", _path("progress", activation_id, "observers", observer_id), voucher)
+        await self._http.send("DELETE", path_of("progress", activation_id, "observers", observer_id), voucher)
 
     # Deployments
 
     async def deploy(self, voucher: Voucher, definition: Any, *, replacing: str | None = None) -> Deployment:
         """Add a definition of the voucher's workflow for your tenant, or replace the deployment with that id."""
-        method, path = ("POST", "/deployments") if replacing is None else ("PUT", _path("deployments", replacing))
-        return _read(Deployment, await self._send(method, path, voucher, {"definition": definition}))
+        method, path = ("POST", "/deployments") if replacing is None else ("PUT", path_of("deployments", replacing))
+        return read_model(Deployment, await self._http.send(method, path, voucher, {"definition": definition}))
 
     def deployments(self, voucher: Voucher) -> AsyncGenerator[Deployment]:
-        return self._pages("/deployments", "deployments", Deployment, voucher)
+        return self._http.pages("/deployments", "deployments", Deployment, voucher)
 
     async def undeploy(self, voucher: Voucher, deployment_id: str) -> None:
-        await self._send("DELETE", _path("deployments", deployment_id), voucher)
+        await self._http.send("DELETE", path_of("deployments", deployment_id), voucher)
 
     # Vouchers
 
     async def deliver(self, voucher: Voucher) -> None:
         """Have a voucher that you signed checked, and put in its subject's inbox."""
-        await self._send("POST", "/delegations", body={"voucher": voucher.token})
+        await self._http.send("POST", "/delegations", body={"voucher": voucher.token})
 
     async def revoke(self, voucher: Voucher) -> None:
-        await self._send("POST", "/revocations", body={"voucher": voucher.token})
+        await self._http.send("POST", "/revocations", body={"voucher": voucher.token})
 
     async def revoke_id(self, engine: str, voucher_id: str, *, issuer: str | None = None) -> None:
         """Revoke a voucher of which you have no copy: one that you issued or, as an operator, anyone's."""
-        await self._send("POST", "/revocations", body={"engine": engine, "id": voucher_id, "issuer": issuer})
+        await self._http.send("POST", "/revocations", body={"engine": engine, "id": voucher_id, "issuer": issuer})
 
     async def revoke_all(
         self, *, subject: str | None = None, engine: str | None = None, issuer: str | None = None
@@ -165,134 +240,54 @@ class GatewayClient:
         """
         now = int(time.time()) if issuer is None else None
         body = {"all": True, "subject": subject, "engine": engine, "issuer": issuer, "issuer_time": now}
-        outcome = _read(BulkRevocation, await self._send("POST", "/revocations", body=body))
+        outcome = read_model(BulkRevocation, await self._http.send("POST", "/revocations", body=body))
         if 0 < (left := outcome.issued_until + 1 - time.time()) <= 2:
             await asyncio.sleep(left)
         return outcome
 
     def revocations(self, engine: str | None = None) -> AsyncGenerator[Revocation]:
         """The revocations that you have made, at one engine or at all, oldest first."""
-        return self._pages("/revocations" + _only(engine), "revocations", Revocation)
+        return self._http.pages("/revocations" + engine_query(engine), "revocations", Revocation)
 
     async def renew(self, voucher: Voucher) -> None:
         """Ask for more time. The answer comes to your inbox."""
-        await self._send("POST", "/renewals", body={"voucher": voucher.token})
+        await self._http.send("POST", "/renewals", body={"voucher": voucher.token})
 
-    async def approve(self, item: InboxItem, voucher: Voucher) -> None:
-        """Answer a renewal request with the voucher that `sign_renewal` made."""
-        await self._send("POST", _path("inbox", item.engine, item.id, "approve"), body={"voucher": voucher.token})
+    async def approve(self, item: InboxItem, signed: Voucher | str) -> None:
+        """Answer a request in your inbox with what `sign_renewal` or `sign_approval` made."""
+        body = {"approval" if item.approval_request else "voucher": token_of(signed)}
+        await self._http.send("POST", path_of("inbox", item.engine, item.id, "approve"), body=body)
 
     async def decline(self, item: InboxItem) -> None:
-        await self._send("POST", _path("inbox", item.engine, item.id, "decline"))
+        await self._http.send("POST", path_of("inbox", item.engine, item.id, "decline"))
 
     def inbox(self, engine: str | None = None) -> AsyncGenerator[InboxItem]:
         """Your items at one engine or at all, oldest first. They stay until acknowledged."""
-        return self._pages("/inbox" + _only(engine), "items", InboxItem)
+        return self._http.pages("/inbox" + engine_query(engine), "items", InboxItem)
 
     async def watch_inbox(self, engine: str) -> AsyncGenerator[InboxItem]:
         """What is in your inbox at one engine, and then each item as it arrives. It ends only by raising."""
         timeout = aiohttp.ClientTimeout(sock_connect=STREAM_SILENCE, sock_read=STREAM_SILENCE)
-        async with self._request("GET", _path("inbox", engine, "stream"), timeout=timeout) as reply:
+        async with self._http.request("GET", path_of("inbox", engine, "stream"), timeout=timeout) as reply:
             if reply.content_type != "text/event-stream":
-                _document(reply.status, await reply.read())
-                raise _not_a_gateway(reply.status)
+                read_document(reply.status, await reply.read())
+                raise not_a_gateway(reply.status)
             async for line in reply.content:
                 if line.startswith(b"data:") and line.endswith(b"\n"):
-                    yield _read(InboxItem, _document(200, line.removeprefix(b"data:")))
+                    yield read_model(InboxItem, read_document(200, line.removeprefix(b"data:")))
         raise ServiceError(503, "gateway_unreachable", "The gateway has ended the stream. Open it again.")
 
     async def acknowledge(self, item: InboxItem) -> None:
-        await self._send("DELETE", _path("inbox", item.engine, item.id))
+        await self._http.send("DELETE", path_of("inbox", item.engine, item.id))
 
     async def sealing_keys(self, engine: str) -> list[SealingKey]:
         """The engine's public keys, as the gateway reports them. Seal to the first."""
-        document = await self._send("GET", _path("engines", engine, "sealing-keys"))
+        document = await self._http.send("GET", path_of("engines", engine, "sealing-keys"))
         if not isinstance(document.get("keys"), list):
-            raise _not_a_gateway()
+            raise not_a_gateway()
         return [SealingKey.from_jwk(key) for key in document["keys"]]
 
-    async def _pages(
-        self, path: str, name: str, model: type[_Model], voucher: Voucher | None = None
-    ) -> AsyncGenerator[_Model]:
-        while path:
-            page = await self._send("GET", path, voucher)
-            try:
-                items, path = page["_embedded"][name], page["_links"].get("next", {}).get("href", "")
-            except (KeyError, TypeError):
-                raise _not_a_gateway() from None
-            if path and not path.startswith("/"):  # anything else could carry the credentials to another host
-                raise _not_a_gateway()
-            for item in items:
-                yield _read(model, item)
 
-    async def _send(
-        self,
-        method: str,
-        path: str,
-        voucher: Voucher | None = None,
-        body: Mapping[str, Any] | None = None,
-        headers: Mapping[str, str] | None = None,
-    ) -> dict[str, Any]:
-        headers = {**(headers or {}), **({"Voucher": voucher.token} if voucher else {})}
-        async with self._request(method, path, json=body, headers=headers) as reply:
-            return _document(reply.status, await reply.read())
-
-    @asynccontextmanager
-    async def _request(self, method: str, path: str, **options: Any) -> AsyncIterator[aiohttp.ClientResponse]:
-        url = URL(self._base + path, encoded=True)
-        try:
-            async with self._session.request(method, url, allow_redirects=False, **options) as reply:
-                yield reply
-        except (aiohttp.ClientError, TimeoutError) as error:
-            cause = "timed out" if isinstance(error, TimeoutError) else type(error).__name__
-            message = f"The gateway at {self._base} did not answer ({cause}). Check that it is running."
-            raise ServiceError(503, "gateway_unreachable", message) from None
-
-
-def _document(status: int, data: bytes) -> dict[str, Any]:
-    """A reply's JSON. A problem is raised."""
-    try:
-        document = json.loads(data or "{}")
-    except ValueError:
-        raise _not_a_gateway(status) from None
-    if not isinstance(document, dict) or (status >= 300 and not isinstance(document.get("reason"), str)):
-        raise _not_a_gateway(status)
-    if status < 300:
-        return document
-    reason, detail = document["reason"], str(document.get("detail", ""))
-    if reason in _DENIALS:
-        raise Denied(Reason(reason), detail, document.get("decision_id"))
-    raise ServiceError(status, reason, detail)
-
-
-def _only(engine: str | None) -> str:
-    return "" if engine is None else f"?engine={quote(engine, safe='')}"
-
-
-def check_url(text: str) -> str:
-    """An HTTP base URL, without its trailing slash."""
-    try:
-        url = URL(text)
-    except ValueError:
-        url = URL()
-    if url.scheme not in ("http", "https") or not url.host or url.user or url.query_string or url.fragment:
-        raise InputError("write a URL like http://127.0.0.1:8080, with no password and no query in it")
-    return str(url).rstrip("/")
-
-
-def _path(*segments: str) -> str:
-    if not all(segments):
-        raise InputError("an id or name is empty")
-    return "".join("/" + quote(segment, safe="") for segment in segments)
-
-
-def _read(model: type[_Model], document: object) -> _Model:
-    try:
-        return model.model_validate(document)
-    except ValidationError:
-        raise _not_a_gateway() from None
-
-
-def _not_a_gateway(status: int = 200) -> ServiceError:
-    message = f"The answer (HTTP {status}) is not one that a perpro gateway gives. Check the URL and any proxy."
-    return ServiceError(status if status >= 400 else 502, "bad_answer", message)
+def _check_json(check: Check) -> dict[str, Any]:
+    members = {name: getattr(check, name) for name in ("action", "engine", "workflow", "instance", "variables")}
+    return {"voucher": token_of(check.voucher), **{name: value for name, value in members.items() if value is not None}}

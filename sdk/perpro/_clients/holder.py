@@ -10,6 +10,7 @@ from typing import Concatenate, ParamSpec, Self, TypeVar
 
 from perpro._clients.gateway import GatewayClient
 from perpro._clients.resources import InboxItem
+from perpro._clients.transport import is_passing
 from perpro._core.errors import Denied, PerproError, Reason, ServiceError
 from perpro._core.voucher import Voucher
 from perpro._issuing import seconds_of
@@ -163,10 +164,3 @@ class Holder:
         await self._gateway.renew(self._voucher)
         async with aclosing(self._gateway.watch_inbox(claims.engine)) as items:
             return await anext(item async for item in items if answers(item))
-
-
-def is_passing(error: Denied | ServiceError) -> bool:
-    """Whether the same request may well succeed a little later."""
-    if isinstance(error, Denied):
-        return error.reason is Reason.UNAVAILABLE
-    return error.status >= 500 or error.status == 429 or error.reason == "start_in_progress"

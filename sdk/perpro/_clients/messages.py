@@ -1,13 +1,20 @@
 """Between the library's types and the gRPC messages."""
 
+import json
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-from perpro._clients.resources import InboxItem, Revocation
+from perpro._clients.resources import Check, Explanation, InboxItem, Revocation
+from perpro._core.approvals import ApprovalRequest
 from perpro._core.credentials import Credentials
 from perpro._core.decision import Decision
-from perpro._core.errors import Reason
+from perpro._core.encoding import dump_exact
+from perpro._core.errors import Denied, Reason
+from perpro._core.proofs import make_proof
 from perpro._core.renewal import RenewalRequest
-from perpro._core.voucher import Voucher
+from perpro._core.voucher import Voucher, claimed_target, token_of
 from perpro.v1 import voucher_service_pb2 as pb
 
 _REASON_NUMBERS = {reason: pb.Reason.Value(f"REASON_{reason.name}") for reason in Reason}
@@ -16,26 +23,105 @@ _KINDS: dict[int, Any] = {
     pb.INBOX_ITEM_KIND_VOUCHER: "voucher",
     pb.INBOX_ITEM_KIND_RENEWAL_REQUEST: "renewal_request",
     pb.INBOX_ITEM_KIND_RENEWAL_DECLINED: "renewal_declined",
+    pb.INBOX_ITEM_KIND_APPROVAL_REQUEST: "approval_request",
+    pb.INBOX_ITEM_KIND_APPROVAL: "approval",
+    pb.INBOX_ITEM_KIND_APPROVAL_DECLINED: "approval_declined",
 }
 
 
-def credentials_message(credentials: Credentials) -> pb.Credentials:
-    return pb.Credentials(principal=credentials.principal, secret=credentials.secret)
+@dataclass(frozen=True, slots=True)
+class Forwarded(Credentials):
+    """A proof that came with somebody else's HTTP request."""
+
+    proof: pb.Proof | None = field(default=None, repr=False, kw_only=True)
 
 
-def denial_message(reason: Reason, message: str, decision_id: str) -> pb.Decision:
-    return pb.Decision(allowed=False, reason=_REASON_NUMBERS[reason], message=message, id=decision_id)
+def call_url(call: str) -> str:
+    """What a proof for a gRPC call names as its `htu`."""
+    return f"grpc://sidecar/perpro.v1.VoucherService/{call}"
 
 
-def read_decision(message: pb.Decision, *, subject: str | None = None, tenant: str | None = None) -> Decision:
+def credentials_message(credentials: Credentials, call: str) -> pb.Credentials:
+    name = credentials.principal
+    if isinstance(credentials, Forwarded):
+        return pb.Credentials(principal=name, proof=credentials.proof)
+    if credentials.key is not None:
+        jwt = make_proof(credentials.key, "POST", call_url(call), name, time.time())
+        return pb.Credentials(principal=name, proof=pb.Proof(jwt=jwt, token=name))
+    if credentials.access_token:
+        return pb.Credentials(principal=name, access_token=credentials.access_token)
+    return pb.Credentials(principal=name, secret=credentials.secret)
+
+
+def facts_message(instance: str | None, variables: Mapping[str, Any] | None) -> pb.Facts:
+    return pb.Facts(instance=instance or "", variables=dump_exact(variables) if variables else "")
+
+
+def check_message(check: Check) -> pb.Check:
+    token = token_of(check.voucher)
+    engine, workflow = claimed_target(token)
+    return pb.Check(
+        voucher=token,
+        engine=engine if check.engine is None else check.engine,
+        workflow=workflow if check.workflow is None else check.workflow,
+        action=check.action,
+        facts=facts_message(check.instance, check.variables),
+    )
+
+
+def reason_number(reason: Reason) -> pb.Reason.ValueType:
+    return _REASON_NUMBERS[reason]
+
+
+def denial_message(denial: Denied, decision_id: str) -> pb.Decision:
+    return pb.Decision(
+        allowed=False,
+        reason=reason_number(denial.reason),
+        message=denial.message,
+        id=decision_id,
+        approval_request=denial.approval_request or "",
+    )
+
+
+def read_decision(message: pb.Decision) -> Decision:
     if message.allowed:
-        return Decision(allowed=True, id=message.id, subject=subject, tenant=tenant)
+        return Decision(allowed=True, id=message.id)
     return Decision(
         allowed=False,
         reason=_REASONS.get(message.reason, Reason.UNAVAILABLE),
         message=message.message or "The sidecar gave no decision. Try again.",
         id=message.id or None,
+        approval_request=message.approval_request or None,
     )
+
+
+def read_verdict(response: pb.VerifyResponse) -> Decision:
+    if not (decision := read_decision(response.decision)):
+        return decision
+    return replace(
+        decision,
+        presenter=response.presenter,
+        subject=response.subject,
+        tenant=response.tenant,
+        links=tuple(link.rel for link in response.links),
+        links_needing_approval=tuple(link.rel for link in response.links if link.needs_approval),
+        instances=tuple(response.instances.ids) if response.HasField("instances") else None,
+    )
+
+
+def read_explanation(response: pb.ExplainResponse) -> Explanation:
+    return Explanation(
+        allowed=response.reason == pb.REASON_UNSPECIFIED,
+        reason=_REASONS.get(response.reason),
+        step=response.step or None,
+        note=response.note,
+        links=[json.loads(link) for link in response.links],
+        at=response.at if response.HasField("at") else None,
+    )
+
+
+def read_approval_request(message: pb.ApprovalRequest) -> ApprovalRequest:
+    return ApprovalRequest(**{member.name: getattr(message, member.name) for member in fields(ApprovalRequest)})
 
 
 def renewal_message(request: RenewalRequest) -> pb.RenewalRequest:
@@ -50,6 +136,8 @@ def renewal_message(request: RenewalRequest) -> pb.RenewalRequest:
         granted_at=request.granted_at,
         depth=request.depth,
         via=request.via,
+        caveats=json.dumps(request.caveats),
+        skipped_caveats=json.dumps(request.skipped_caveats),
         parent=request.parent.token if request.parent else "",
     )
 
@@ -66,6 +154,8 @@ def read_renewal(message: pb.RenewalRequest) -> RenewalRequest:
         granted_at=message.granted_at,
         depth=message.depth if message.HasField("depth") else None,
         via=tuple(message.via),
+        caveats=tuple(json.loads(message.caveats or "[]")),
+        skipped_caveats=tuple(json.loads(message.skipped_caveats or "[]")),
         parent=Voucher(message.parent) if message.parent else None,
     )
 
@@ -82,6 +172,11 @@ def read_inbox_item(message: pb.InboxItem) -> InboxItem | None:
         voucher=Voucher(message.voucher) if message.voucher else None,
         renews=message.renews or None,
         renews_issuer=message.renews_issuer or None,
+        approval_request=read_approval_request(message.approval_request)
+        if message.HasField("approval_request")
+        else None,
+        approval=message.approval or None,
+        answers=message.answers or None,
         request=read_renewal(message.request) if message.HasField("request") else None,
     )
 

@@ -1,10 +1,14 @@
 """What the services answer with. The gateway writes these models and the clients read them."""
 
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
 from enum import StrEnum
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
+from perpro._core.approvals import ApprovalRequest
+from perpro._core.errors import Reason
 from perpro._core.renewal import RenewalRequest
 from perpro._core.voucher import Voucher
 
@@ -34,6 +38,8 @@ class HalLink(Shape):
     href: str
     title: str
     method: str = "GET"
+    needs_approval: bool = Field(default=False, exclude_if=lambda needed: not needed)
+    """Following it may be answered `approval_required`."""
 
 
 def _without_curies(links: Any) -> Any:
@@ -96,10 +102,10 @@ class Deployment(Resource):
 
 
 class InboxItem(Resource):
-    """A voucher, a request to renew one, or the refusal of such a request."""
+    """A voucher; a request for a renewal or for an approval; or the answer to one."""
 
     id: str
-    kind: Literal["voucher", "renewal_request", "renewal_declined"]
+    kind: Literal["voucher", "renewal_request", "renewal_declined", "approval_request", "approval", "approval_declined"]
     engine: str
     received_at: int
     voucher: Voucher | None = None
@@ -108,6 +114,53 @@ class InboxItem(Resource):
     renews_issuer: str | None = None
     """The old voucher's issuer. Issuers choose their own ids, so only the two together name it."""
     request: RenewalRequest | None = None
+    approval_request: ApprovalRequest | None = None
+    approval: str | None = Field(default=None, repr=False)
+    """To be sent with the request. It is sealed, since the approver may be a hidden ancestor."""
+    answers: str | None = None
+    """On an approver's answer, the digest of the request."""
+
+
+class Verdict(Shape):
+    """How one request would be decided."""
+
+    allowed: bool
+    reason: Reason | None = None
+    detail: str = ""
+    decision_id: str | None = None
+
+
+class Verdicts(Shape):
+    """In the order of the checks."""
+
+    decisions: list[Verdict]
+
+
+class Explanation(Shape):
+    """How a request would be decided, for an operator. It names ancestors."""
+
+    allowed: bool
+    reason: Reason | None = None
+    step: int | None = None
+    """The step of the verification that fails."""
+    note: str = ""
+    links: list[dict[str, Any]]
+    """The claims of each link that was opened, leaf first."""
+    at: int | None = None
+    """The position in `links` of the one at fault."""
+
+
+@dataclass(frozen=True, slots=True)
+class Check:
+    """One request to decide or explain. The engine and workflow are the voucher's own unless given."""
+
+    voucher: Voucher | str
+    action: str
+    _: KW_ONLY
+    engine: str | None = None
+    workflow: str | None = None
+    instance: str | None = None
+    variables: Mapping[str, Any] | None = None
 
 
 class Revocation(Resource):

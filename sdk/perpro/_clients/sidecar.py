@@ -4,22 +4,31 @@ import asyncio
 import json
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterable, Mapping
 from contextlib import aclosing
-from dataclasses import replace
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import Any, Self, TypeVar
 
 import grpc
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from perpro._clients.messages import credentials_message, read_decision, read_inbox_item, read_revocation
-from perpro._clients.resources import STREAM_SILENCE, InboxItem, Revocation
+from perpro._clients.messages import (
+    check_message,
+    credentials_message,
+    facts_message,
+    read_decision,
+    read_explanation,
+    read_inbox_item,
+    read_revocation,
+    read_verdict,
+)
+from perpro._clients.resources import STREAM_SILENCE, Check, Explanation, InboxItem, Revocation
 from perpro._core.addresses import require_local
+from perpro._core.caveats import Caveat, caveat_to_json
 from perpro._core.credentials import Credentials
 from perpro._core.decision import Decision
 from perpro._core.errors import Denied, InputError, Reason, ServiceError
 from perpro._core.keys import SealingKey
 from perpro._core.voucher import Voucher, token_of
-from perpro._issuing import action_names, seconds_of
+from perpro._issuing import action_names, epoch_of, seconds_of
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro.v1.voucher_service_pb2_grpc import VoucherServiceStub
 
@@ -75,25 +84,52 @@ class SidecarClient:
         engine: str,
         workflow: str,
         action: str,
+        instance: str | None = None,
+        variables: Mapping[str, Any] | None = None,
         links: Mapping[str, str] | None = None,
+        approval_id: str | None = None,
+        approvals: Iterable[str] = (),
     ) -> Decision:
-        """Decide one request. `links` maps relations to the actions they need; see `Decision.links`."""
+        """Decide one request. `links` maps relations to the actions they need; see `Decision.links`.
+
+        `approval_id` names this request for its approvers, and has those asked whose approval is lacking.
+        """
         request = pb.VerifyRequest(
-            credentials=credentials_message(credentials),
             voucher=token_of(voucher),
             engine=engine,
             workflow=workflow,
             action=action,
+            facts=facts_message(instance, variables),
             links=_link_messages(links or {}),
+            approval_id=approval_id or "",
+            approvals=approvals,
         )
         try:
-            response = await self._call(self._stub.Verify, request)
+            return await self._verify(credentials, request)
         except Denied as denial:
             return Decision._from_denial(denial)
         except ServiceError as error:
             return Decision(allowed=False, reason=Reason.UNAVAILABLE, message=error.message)
-        decision = read_decision(response.decision, subject=response.subject, tenant=response.tenant)
-        return replace(decision, links=tuple(link.rel for link in response.links)) if decision else decision
+
+    async def verify_batch(self, credentials: Credentials, checks: Iterable[Check]) -> list[Decision]:
+        """Decide up to 100 requests in one call."""
+        request = pb.BatchVerifyRequest(checks=map(check_message, checks))
+        response = await self._call(self._stub.BatchVerify, request, credentials)
+        read_decision(response.decision).require()
+        return [read_verdict(result) for result in response.results]
+
+    async def explain(self, credentials: Credentials, check: Check, *, presenter: str | None = None) -> Explanation:
+        """As an operator, see each link and what fails. The presenter is the voucher's subject unless given."""
+        request = pb.ExplainRequest(check=check_message(check), presenter=presenter or "")
+        response = await self._call(self._stub.Explain, request, credentials)
+        read_decision(response.decision).require()
+        return read_explanation(response)
+
+    async def introspect(self, credentials: Credentials, voucher: Voucher | str) -> bool:
+        """Whether the voucher is good now, with no condition attached that its own claims do not show."""
+        response = await self._call(self._stub.Introspect, pb.IntrospectRequest(voucher=token_of(voucher)), credentials)
+        read_decision(response.decision).require()
+        return response.active
 
     async def filter_links(
         self,
@@ -103,23 +139,23 @@ class SidecarClient:
         engine: str,
         workflow: str,
         links: Mapping[str, str],
+        instance: str | None = None,
     ) -> tuple[str, ...]:
         """Those relations of `links` whose action the voucher grants."""
         request = pb.FilterLinksRequest(
-            credentials=credentials_message(credentials),
             voucher=token_of(voucher),
             engine=engine,
             workflow=workflow,
-            links=_link_messages(links),
+            links=_link_messages(links, instance),
         )
-        response = await self._call(self._stub.FilterLinks, request)
+        response = await self._call(self._stub.FilterLinks, request, credentials)
         read_decision(response.decision).require()
         return tuple(link.rel for link in response.links)
 
     async def deliver(self, credentials: Credentials, voucher: Voucher | str) -> None:
         """Have a voucher that you signed checked, and put in its subject's inbox."""
-        request = pb.DelegateRequest(credentials=credentials_message(credentials), voucher=token_of(voucher))
-        read_decision((await self._call(self._stub.Delegate, request)).decision).require()
+        request = pb.DelegateRequest(voucher=token_of(voucher))
+        read_decision((await self._call(self._stub.Delegate, request, credentials)).decision).require()
 
     async def delegate(
         self,
@@ -129,7 +165,9 @@ class SidecarClient:
         subject: str,
         actions: Iterable[str] | None = None,
         valid_for: timedelta | str | None = None,
+        not_before: datetime | None = None,
         depth: int | None = None,
+        caveats: Iterable[Caveat] = (),
     ) -> Voucher:
         """As the engine beside this sidecar, have it sign a delegation, never outliving `parent`.
 
@@ -142,22 +180,24 @@ class SidecarClient:
             subject=subject,
             actions=None if actions is None else action_names(actions),
             valid_for=None if valid_for is None else min(seconds_of(valid_for), _UINT32[-1]),
+            not_before=epoch_of(not_before),
             depth=depth,
+            caveats=json.dumps([caveat_to_json(caveat) for caveat in caveats]),
         )
-        request = pb.DelegateRequest(credentials=credentials_message(credentials), draft=draft)
-        response = await self._call(self._stub.Delegate, request)
+        request = pb.DelegateRequest(draft=draft)
+        response = await self._call(self._stub.Delegate, request, credentials)
         read_decision(response.decision).require()
         return Voucher(response.voucher)
 
     async def revoke(self, credentials: Credentials, voucher: Voucher | str) -> None:
-        request = pb.RevokeRequest(credentials=credentials_message(credentials), voucher=token_of(voucher))
-        read_decision((await self._call(self._stub.Revoke, request)).decision).require()
+        request = pb.RevokeRequest(voucher=token_of(voucher))
+        read_decision((await self._call(self._stub.Revoke, request, credentials)).decision).require()
 
     async def revoke_id(self, credentials: Credentials, voucher_id: str, *, issuer: str | None = None) -> None:
         """Revoke a voucher of which you have no copy: one that you issued or, as an operator, anyone's."""
         target = pb.VoucherId(issuer=issuer or "", id=voucher_id)
-        request = pb.RevokeRequest(credentials=credentials_message(credentials), id=target)
-        read_decision((await self._call(self._stub.Revoke, request)).decision).require()
+        request = pb.RevokeRequest(id=target)
+        read_decision((await self._call(self._stub.Revoke, request, credentials)).decision).require()
 
     async def revoke_all(
         self,
@@ -173,41 +213,38 @@ class SidecarClient:
         the sidecar what the issuer's clock says now.
         """
         request = pb.RevokeAllRequest(
-            credentials=credentials_message(credentials),
             issuer=_unless_empty(issuer, "issuer"),
             subject=_unless_empty(subject, "subject"),
             issuer_time=issuer_time,
         )
-        response = await self._call(self._stub.RevokeAll, request)
+        response = await self._call(self._stub.RevokeAll, request, credentials)
         read_decision(response.decision).require()
         return response.issued_until
 
     async def revocations(self, credentials: Credentials, *, after: str = "") -> AsyncGenerator[Revocation]:
         """The revocations that you have made, oldest first, from the one behind the id `after`."""
-        request = pb.ListRevocationsRequest(credentials=credentials_message(credentials), after=after, limit=200)
-        async for message in self._pages(self._stub.ListRevocations, request):
+        request = pb.ListRevocationsRequest(after=after, limit=200)
+        async for message in self._pages(self._stub.ListRevocations, request, credentials):
             yield read_revocation(message)
 
     async def renew(self, credentials: Credentials, voucher: Voucher | str) -> None:
         """Ask for more time. The answer comes to your inbox."""
-        request = pb.RenewRequest(credentials=credentials_message(credentials), voucher=token_of(voucher))
-        read_decision((await self._call(self._stub.Renew, request)).decision).require()
+        request = pb.RenewRequest(voucher=token_of(voucher))
+        read_decision((await self._call(self._stub.Renew, request, credentials)).decision).require()
 
-    async def approve(self, credentials: Credentials, item_id: str, voucher: Voucher | str) -> None:
-        """Answer a renewal request with the voucher that `sign_renewal` made."""
-        request = pb.AnswerRenewalRequest(
-            credentials=credentials_message(credentials), item_id=item_id, voucher=token_of(voucher)
-        )
-        read_decision((await self._call(self._stub.AnswerRenewal, request)).decision).require()
+    async def approve(self, credentials: Credentials, item_id: str, signed: Voucher | str) -> None:
+        """Answer a request in your inbox with what `sign_renewal` or `sign_approval` made."""
+        request = pb.AnswerRequest(item_id=item_id, token=token_of(signed))
+        read_decision((await self._call(self._stub.Answer, request, credentials)).decision).require()
 
     async def decline(self, credentials: Credentials, item_id: str) -> None:
-        request = pb.AnswerRenewalRequest(credentials=credentials_message(credentials), item_id=item_id, decline=True)
-        read_decision((await self._call(self._stub.AnswerRenewal, request)).decision).require()
+        request = pb.AnswerRequest(item_id=item_id, decline=True)
+        read_decision((await self._call(self._stub.Answer, request, credentials)).decision).require()
 
     async def inbox(self, credentials: Credentials, *, after: str = "") -> AsyncGenerator[InboxItem]:
         """Your items, oldest first, from the one behind the id `after`. They stay until acknowledged."""
-        request = pb.ListInboxRequest(credentials=credentials_message(credentials), after=after, limit=200)
-        async for message in self._pages(self._stub.ListInbox, request):
+        request = pb.ListInboxRequest(after=after, limit=200)
+        async for message in self._pages(self._stub.ListInbox, request, credentials):
             if item := read_inbox_item(message):
                 yield item
 
@@ -219,8 +256,8 @@ class SidecarClient:
                     yield item
 
     async def acknowledge(self, credentials: Credentials, item_id: str) -> None:
-        request = pb.AcknowledgeRequest(credentials=credentials_message(credentials), item_id=item_id)
-        read_decision((await self._call(self._stub.Acknowledge, request)).decision).require()
+        request = pb.AcknowledgeRequest(item_id=item_id)
+        read_decision((await self._call(self._stub.Acknowledge, request, credentials)).decision).require()
 
     async def sealing_keys(self) -> list[SealingKey]:
         """The engine's public keys. Seal to the first."""
@@ -231,7 +268,7 @@ class SidecarClient:
 
     async def _inbox_batches(self, credentials: Credentials) -> AsyncGenerator[list[InboxItem]]:
         """The first comes at once. An empty one shows that the sidecar is still there."""
-        call = self._stub.WatchInbox(pb.WatchInboxRequest(credentials=credentials_message(credentials)))
+        call = self._stub.WatchInbox(pb.WatchInboxRequest(credentials=credentials_message(credentials, "WatchInbox")))
         patience = self._timeout
         try:
             while isinstance(message := await asyncio.wait_for(call.read(), patience), pb.WatchInboxResponse):
@@ -244,8 +281,11 @@ class SidecarClient:
             call.cancel()
         raise Denied(Reason.UNAVAILABLE, "The engine's sidecar has stopped sending. Open the stream again.")
 
-    async def _subscribe(self, request: pb.SubscribeRequest) -> pb.SubscribeResponse:
-        response = await self._call(self._stub.Subscribe, request)
+    async def _verify(self, credentials: Credentials, request: pb.VerifyRequest) -> Decision:
+        return read_verdict(await self._call(self._stub.Verify, request, credentials))
+
+    async def _subscribe(self, credentials: Credentials, request: pb.SubscribeRequest) -> pb.SubscribeResponse:
+        response = await self._call(self._stub.Subscribe, request, credentials)
         read_decision(response.decision).require()
         return response
 
@@ -255,10 +295,13 @@ class SidecarClient:
         return response
 
     async def _pages(
-        self, method: Callable[..., Awaitable[Any]], request: pb.ListInboxRequest | pb.ListRevocationsRequest
+        self,
+        method: Callable[..., Awaitable[Any]],
+        request: pb.ListInboxRequest | pb.ListRevocationsRequest,
+        credentials: Credentials,
     ) -> AsyncIterator[Any]:
         while True:
-            page = await self._call(method, request)
+            page = await self._call(method, request, credentials)
             read_decision(page.decision).require()
             for message in page.items:
                 yield message
@@ -266,7 +309,13 @@ class SidecarClient:
                 return
             request.after = page.items[-1].id
 
-    async def _call(self, method: Callable[..., Awaitable[_Response]], request: object) -> _Response:
+    async def _call(
+        self, method: Callable[..., Awaitable[_Response]], request: Any, credentials: Credentials | None = None
+    ) -> _Response:
+        if credentials is not None:  # made for each call, since a proof is good for one
+            request.credentials.CopyFrom(
+                credentials_message(credentials, type(request).__name__.removesuffix("Request"))
+            )
         try:
             return await method(request, timeout=self._timeout)
         except grpc.aio.AioRpcError as error:
@@ -282,5 +331,5 @@ def _unless_empty(name: str | None, what: str) -> str:
     return name or ""
 
 
-def _link_messages(links: Mapping[str, str]) -> list[pb.Link]:
-    return [pb.Link(rel=rel, action=action) for rel, action in links.items()]
+def _link_messages(links: Mapping[str, str], instance: str | None = None) -> list[pb.Link]:
+    return [pb.Link(rel=rel, action=action, instance=instance or "") for rel, action in links.items()]

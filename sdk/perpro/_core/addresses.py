@@ -1,6 +1,7 @@
 """Where a server listens: `host:port`, or `unix:` and a path."""
 
 import ipaddress
+from urllib.parse import urlsplit
 
 from perpro._core.errors import InputError, quote
 
@@ -16,11 +17,24 @@ def require_local(address: str) -> str:
     """Secrets cross a sidecar's socket in the clear, so it must not leave the machine."""
     if address.startswith("unix:"):
         return address
-    host, _ = split_address(address)
-    try:
-        local = host == "localhost" or ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        local = False
-    if not local:
+    if not _is_loopback(split_address(address)[0]):
         raise InputError(f"{quote(address)} is neither loopback nor a Unix socket, and the link is not encrypted")
     return address
+
+
+def require_https(url: str) -> str:
+    """Whoever can change the keys on their way can log in as anyone."""
+    try:
+        parts = urlsplit(url)
+    except ValueError:
+        parts = urlsplit("")
+    if not parts.hostname or not (parts.scheme == "https" or (parts.scheme == "http" and _is_loopback(parts.hostname))):
+        raise InputError("write an https URL; http will do only on loopback")
+    return url
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return host == "localhost" or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False

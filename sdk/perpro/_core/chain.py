@@ -33,3 +33,20 @@ class Fault(Denied):
         super().__init__(reason, message)
         self.at = at
         self.note = note
+
+    @property
+    def step(self) -> int:
+        """The step of the verification that failed."""
+        return next(step for step, reasons in enumerate(_REASONS_BY_STEP, 1) if self.reason in reasons)
+
+
+_REASONS_BY_STEP = (
+    (Reason.MALFORMED, Reason.TOO_LARGE, Reason.TOO_DEEP),
+    (Reason.BAD_CREDENTIALS, Reason.WRONG_SUBJECT),
+    (Reason.BAD_SIGNATURE,),
+    (Reason.BROKEN_CHAIN,),
+    (Reason.RIGHTS_EXCEEDED,),
+    (Reason.UNTRUSTED_ROOT,),
+    (Reason.REVOKED, Reason.EXPIRED, Reason.NOT_YET_VALID),
+    (Reason.WRONG_TARGET, Reason.ACTION_NOT_GRANTED, Reason.CAVEAT_FAILED, Reason.APPROVAL_REQUIRED),
+)

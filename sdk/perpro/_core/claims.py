@@ -9,6 +9,7 @@ from perpro._core.errors import InputError, quote
 
 MAX_NAME_LENGTH = 256
 MAX_ACTIONS = 256
+MAX_CAVEATS = 256
 LAST_SECOND = 253_402_300_799  # the end of the year 9999
 
 _REQUIRED = ("jti", "iss", "sub", "iat", "exp", "wei", "wfi", "actions")
@@ -67,6 +68,11 @@ def claims_to_json(claims: Claims) -> dict[str, Any]:
     return {name: value for name, value in members.items() if value is not None}
 
 
+def public_claims(claims: Claims) -> dict[str, Any]:
+    """The claims under their names in the token, less the sealed ancestors."""
+    return {name: value for name, value in claims_to_json(claims).items() if name != "parent"}
+
+
 def claims_from_json(members: Mapping[str, Any]) -> Claims:
     if unknown := members.keys() - _KNOWN:
         raise InputError(f"the claim {quote(min(unknown))} is unknown, and might be a restriction")
@@ -116,8 +122,8 @@ def _actions(value: object) -> tuple[str, ...]:
 
 
 def _caveats(value: object) -> tuple[Mapping[str, Any], ...]:
-    if not isinstance(value, list) or not all(isinstance(caveat, dict) for caveat in value):
-        raise InputError("'caveats' must be a list of objects")
+    if not isinstance(value, list) or len(value) > MAX_CAVEATS or not all(isinstance(c, dict) for c in value):
+        raise InputError(f"'caveats' must be a list of at most {MAX_CAVEATS} objects")
     return tuple(value)
 
 

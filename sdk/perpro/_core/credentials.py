@@ -3,17 +3,23 @@
 import base64
 import hashlib
 import secrets
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
+
+from perpro._core.keys import SigningKey
 
 HASH_PATTERN = r"^sha256:[0-9a-f]{64}$"
 
 
 @dataclass(frozen=True, slots=True)
 class Credentials:
-    """Who is calling, and the secret that proves it."""
+    """Who is calling, and what proves it. Given a `key`, a client proves possession and sends nothing else."""
 
     principal: str
-    secret: str = field(repr=False)
+    secret: str = field(default="", repr=False)
+    _: KW_ONLY
+    key: SigningKey | None = None
+    access_token: str = field(default="", repr=False)
+    """A JWT from the OpenID provider of the principal's organisation. It is used in place of the secret."""
 
 
 def basic_authorization(credentials: Credentials) -> str:

@@ -16,11 +16,18 @@ class Decision:
     """For a denial: what happened and what to do, in words that are safe to show to the holder."""
     id: str | None = None
     """Finds the audit record, when a sidecar decided."""
+    presenter: str | None = None
     subject: str | None = None
     tenant: str | None = None
     """The organisation of the root's issuer. It tells of an ancestor: keep it from the holder."""
     links: tuple[str, ...] = ()
     """Of the link relations sent to a sidecar with the request, those that the voucher grants."""
+    links_needing_approval: tuple[str, ...] = ()
+    """Those of `links` that may be denied for want of an approval."""
+    instances: tuple[str, ...] | None = None
+    """For a listing: the only instances that may be shown, or None for all."""
+    approval_request: str | None = None
+    """If approvers have been asked: the digest by which their answers name the request."""
 
     @classmethod
     def _from_denial(cls, denial: Denied) -> Self:
@@ -32,5 +39,5 @@ class Decision:
     def require(self) -> Self:
         """This decision if it allows; otherwise raise `Denied`."""
         if not self.allowed:
-            raise Denied(self.reason or Reason.UNAVAILABLE, self.message, self.id)
+            raise Denied(self.reason or Reason.UNAVAILABLE, self.message, self.id, self.approval_request)
         return self

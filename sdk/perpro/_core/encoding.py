@@ -4,6 +4,8 @@ import base64
 import binascii
 import json
 import math
+from collections.abc import Mapping
+from decimal import Decimal
 from typing import Any
 
 from perpro._core.errors import InputError, quote
@@ -30,8 +32,26 @@ def dump_json(value: object) -> bytes:
     return json.dumps(value, separators=(",", ":"), ensure_ascii=False, allow_nan=False).encode()
 
 
-def parse_json(data: bytes | str) -> Any:
-    """Parse JSON, refusing repeated keys, non-finite numbers, lone surrogates and deep nesting."""
+def dump_exact(value: object, *, sort_keys: bool = False) -> str:
+    """JSON in which a `Decimal` is written digit for digit."""
+    if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
+        keys = sorted(value) if sort_keys else value
+        return "{" + ",".join(f"{dump_exact(key)}:{dump_exact(value[key], sort_keys=sort_keys)}" for key in keys) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ",".join(dump_exact(member, sort_keys=sort_keys) for member in value) + "]"
+    if isinstance(value, Decimal) and value.is_finite():
+        return str(value)
+    try:
+        return dump_json(value).decode()
+    except (TypeError, ValueError):
+        raise InputError(f"a value of type {type(value).__name__} cannot be written as JSON") from None
+
+
+def parse_json(data: bytes | str, *, exact: bool = False) -> Any:
+    """Parse JSON, refusing repeated keys, non-finite numbers, lone surrogates and deep nesting.
+
+    With `exact`, a fraction becomes a `Decimal`.
+    """
     try:
         text = data if isinstance(data, str) else data.decode()
         value = _DECODER.decode(text)
@@ -49,11 +69,14 @@ def parse_json(data: bytes | str) -> Any:
         raise InputError("it holds a number with too many digits") from None
     if text.count("[") + text.count("{") > MAX_NESTING:
         _check_nesting(value, MAX_NESTING)
-    return value
+    try:
+        return json.loads(text, parse_float=Decimal) if exact else value
+    except ArithmeticError:
+        raise InputError("it holds a number with an absurd exponent") from None
 
 
-def parse_json_object(data: bytes | str) -> dict[str, Any]:
-    value = parse_json(data)
+def parse_json_object(data: bytes | str, *, exact: bool = False) -> dict[str, Any]:
+    value = parse_json(data, exact=exact)
     if not isinstance(value, dict):
         raise InputError("it is not a JSON object")
     return value

@@ -36,11 +36,15 @@ class InputError(PerproError, ValueError):
 class Denied(PerproError):
     """An authorisation was refused. `message` says what to do, and is safe to show to the holder."""
 
-    def __init__(self, reason: Reason, message: str, decision_id: str | None = None) -> None:
-        super().__init__(reason, message, decision_id)
+    def __init__(
+        self, reason: Reason, message: str, decision_id: str | None = None, approval_request: str | None = None
+    ) -> None:
+        super().__init__(reason, message, decision_id, approval_request)
         self.reason = reason
         self.message = message
         self.decision_id = decision_id
+        self.approval_request = approval_request
+        """If approvers have been asked: the digest by which their answers name the request."""
 
     def __str__(self) -> str:
         return f"{self.reason}: {self.message}"

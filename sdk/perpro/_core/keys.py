@@ -84,6 +84,11 @@ class _Key:
         return self._kid
 
     @property
+    def thumbprint(self) -> str:
+        """As RFC 7638 has it, with SHA-256."""
+        return self._jose.thumbprint()
+
+    @property
     def is_private(self) -> bool:
         return self._jose.is_private
 
@@ -127,4 +132,4 @@ class SealingKey(_Key):
 
 
 def same_key(one: SigningKey | SealingKey, other: SigningKey | SealingKey) -> bool:
-    return one._jose.thumbprint() == other._jose.thumbprint()
+    return one.thumbprint == other.thumbprint

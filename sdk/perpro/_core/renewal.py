@@ -1,11 +1,13 @@
 """Who can renew a voucher, and what the new one may say."""
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from perpro._core.chain import Chain, Fault
 from perpro._core.claims import Claims, lineage_of
-from perpro._core.encoding import b64encode, dump_json
+from perpro._core.encoding import b64encode, dump_exact, dump_json
 from perpro._core.errors import Reason
 from perpro._core.revocations import Revocations
 from perpro._core.verifier import delegations_left
@@ -31,6 +33,10 @@ class RenewalRequest:
     """The tightest `depth` along the old chain, which the new voucher must keep."""
     via: tuple[str, ...]
     """The holders between issuer and subject, whom the new voucher leaves out."""
+    caveats: tuple[Mapping[str, Any], ...] = ()
+    """The old voucher's own."""
+    skipped_caveats: tuple[Mapping[str, Any], ...] = ()
+    """Those of the links that are left out. They must stay in force, and hidden from the holder."""
     parent: Voucher | None
     """The issuer's own voucher; None when the issuer owns the workflow and signs a new root."""
 
@@ -52,7 +58,9 @@ def route_renewal(chain: Chain, now: float) -> RenewalRequest:
         expires_at=leaf.expires_at,
         granted_at=own.issued_at if own.not_before is None else own.not_before,
         depth=delegations_left(claims),
-        via=tuple(link.subject for link in reversed(replaced[1:])),
+        via=tuple(link.subject for link in reversed(replaced[1:]) if link.subject != own.issuer),
+        caveats=leaf.caveats,
+        skipped_caveats=tuple(caveat for link in replaced[1:] for caveat in link.caveats),
         parent=Voucher(chain.links[above].token) if above < len(claims) else None,
     )
 
@@ -75,20 +83,24 @@ def check_no_renewal_revoked(chain: Chain, revocations: Revocations) -> None:
 def check_renewal(request: RenewalRequest, new: Chain) -> None:
     """Refuse `new` unless it gives the same holder more time and nothing else."""
     leaf = new.leaf
-    parent = Voucher(new.links[1].token) if len(new.links) > 1 else None
+    tokens = [Voucher(link.token) for link in new.links]
+    fresh = new.claims[: tokens.index(request.parent) if request.parent in tokens else None]
     if (leaf.issuer, leaf.subject) != (request.issuer, request.subject):
         raise Fault(Reason.WRONG_SUBJECT, "A renewal goes from you to the holder who asked. Sign it for them.")
     if (leaf.engine, leaf.workflow) != (request.engine, request.workflow):
         raise Fault(Reason.WRONG_TARGET, "A renewal is for the old voucher's workflow. Sign it for that one.")
-    if parent != request.parent:
+    if request.parent not in (*tokens[1:], None) or any(link.issuer != request.issuer for link in fresh):
         # Another parent could belong to another tenant, or escape the revocation of an ancestor.
         raise Fault(Reason.BROKEN_CHAIN, "A renewal has the parent named in the request. Sign it under that one.")
     depth = delegations_left(new.claims)
     deeper = request.depth is not None and (depth is None or depth > request.depth)
-    if deeper or not set(leaf.actions) <= set(request.actions):
+    # Compared as text: to Python, a caveat with `true` equals the same caveat with `1`.
+    kept = {dump_exact(caveat, sort_keys=True) for link in fresh for caveat in link.caveats}
+    needed = {dump_exact(caveat, sort_keys=True) for caveat in (*request.caveats, *request.skipped_caveats)}
+    if deeper or not set(leaf.actions) <= set(request.actions) or not needed <= kept:
         raise Fault(
             Reason.RIGHTS_EXCEEDED,
-            "A renewal is never wider than the old voucher. Keep to the actions and depth in the request.",
+            "A renewal is never wider than the old voucher. Keep to the actions, depth and caveats in the request.",
         )
     if lineage_of(leaf.id) != request.lineage:
         raise Fault(Reason.BROKEN_CHAIN, "A renewal's id is the request's lineage, a tilde and more. Sign it so.")

@@ -15,6 +15,18 @@ class Principal:
     secret_hash: str | None = field(default=None, repr=False)
     acts_for: frozenset[str] = frozenset()
     webhooks: frozenset[str] = frozenset()
+    require_dpop: bool = False
+    login: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class LoginProvider:
+    """An organisation's OpenID provider."""
+
+    issuer: str
+    audience: str
+    subject_claim: str = "sub"
+    jwks_uri: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -36,9 +48,11 @@ class Trust:
 
     principals: Mapping[str, Principal]
     engines: Mapping[str, Engine]
+    logins: Mapping[str, LoginProvider] = field(default_factory=dict)
+    """By organisation."""
 
     def authenticate(self, credentials: Credentials) -> bool:
-        """Whether the secret is the principal's. An unknown name costs the same work as a wrong secret."""
+        """Whether the secret is the principal's, and enough. An unknown name costs the same work as a wrong secret."""
         principal = self.principals.get(credentials.principal)
-        expected = principal.secret_hash if principal else None
+        expected = principal.secret_hash if principal and not principal.require_dpop else None
         return hmac.compare_digest(hash_secret(credentials.secret), expected or "-" * 71)

@@ -14,9 +14,11 @@ Its note is for the operator.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
+from perpro._core.caveats import Caveat, Condition, FourEyes, OnlyInstances, caveat_from_json
 from perpro._core.chain import Chain, Fault
 from perpro._core.claims import Claims
 from perpro._core.decision import Decision
@@ -25,12 +27,14 @@ from perpro._core.errors import InputError, Reason, quote
 from perpro._core.keys import SealingKey
 from perpro._core.limits import DEFAULT_LIMITS, Limits
 from perpro._core.link import Link
+from perpro._core.request import Request
 from perpro._core.revocations import Revocations
 from perpro._core.sealing import open_parent
 from perpro._core.trust import Trust
 from perpro._core.voucher import Voucher, token_of
 
 _ASK_AGAIN = "Ask whoever gave it to you for a new one."
+_REDEFINING = ("deploy", "undeploy")
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,16 +59,24 @@ class Verifier:
         action: str,
         now: float,
         revocations: Revocations,
+        instance: str | None = None,
+        variables: Mapping[str, Any] | None = None,
     ) -> Decision:
-        """Decide one request. `presenter` is a principal whom the caller has authenticated."""
+        """Decide one request. `presenter` is a principal whom the caller has authenticated.
+
+        What needs an approval is denied: only a sidecar can see to it that one is used once.
+        """
+        request = Request(
+            engine=self.engine, workflow=workflow, action=action, instance=instance, variables=variables or {}
+        )
         if not math.isfinite(now):  # every comparison with NaN is false, which would pass step 7
             raise InputError("now must be seconds since the epoch")
         try:
             chain = check_voucher(self, token_of(voucher), presenter, now, revocations, [])
-            check_request(chain, self.engine, workflow, action)
+            check_request(chain, request)
         except Fault as fault:
             return Decision._from_denial(fault)
-        return Decision(allowed=True, subject=chain.leaf.subject, tenant=chain.tenant)
+        return Decision(allowed=True, presenter=presenter, subject=chain.leaf.subject, tenant=chain.tenant)
 
 
 def check_voucher(
@@ -250,16 +262,17 @@ def check_begun(chain: Chain, now: float, limits: Limits) -> None:
             )
 
 
-def check_request(chain: Chain, engine: str, workflow: str, action: str) -> None:
-    """Step 8."""
-    check_target(chain, engine, workflow)
-    if action not in chain.leaf.actions:
+def check_request(chain: Chain, request: Request, approvers: Collection[str] = ()) -> None:
+    """Step 8. `approvers` are those whose approvals of this very request have been checked."""
+    check_target(chain, request.engine, request.workflow)
+    if (action := request.action) not in chain.leaf.actions:
         raise Fault(
             Reason.ACTION_NOT_GRANTED,
             f"The voucher does not grant {quote(action)}; it grants {', '.join(chain.leaf.actions) or 'nothing'}. "
             f"Ask {quote(chain.leaf.issuer)} for one that does.",
         )
-    check_caveats(chain)
+    _check_restrictions(chain, request)
+    _check_approvals(chain, request, approvers)
 
 
 def check_target(chain: Chain, engine: str, workflow: str) -> None:
@@ -280,9 +293,52 @@ def check_engine(leaf: Claims, engine: str) -> None:
         )
 
 
-def check_caveats(chain: Chain) -> None:
-    """No kind of caveat is defined, and one that is not understood must deny."""
+def known_caveats(chain: Chain) -> list[tuple[Claims, Caveat]]:
+    """Every caveat with its link, the leaf's first. One that is not understood must deny."""
+    found: list[tuple[Claims, Caveat]] = []
     for claims in chain.claims:
-        if claims.caveats:
+        try:
+            found += ((claims, caveat_from_json(caveat)) for caveat in claims.caveats)
+        except InputError as error:
             message = f"The chain carries a restriction that this verifier does not know. {_ASK_AGAIN}"
-            raise Fault(Reason.CAVEAT_FAILED, message, at=claims, note="it has an unknown caveat")
+            raise Fault(Reason.CAVEAT_FAILED, message, at=claims, note=str(error)) from None
+    return found
+
+
+def _check_restrictions(chain: Chain, request: Request) -> None:
+    for claims, caveat in known_caveats(chain):
+        if why := refusal(caveat, request):
+            own = f"The voucher has the caveat that {caveat}. {why}"
+            inherited = "A caveat further up the chain does not allow this request. Ask whoever gave you the voucher."
+            raise Fault(Reason.CAVEAT_FAILED, own if claims is chain.leaf else inherited, at=claims, note=str(caveat))
+
+
+def refusal(caveat: Caveat, request: Request) -> str | None:
+    """Why no approval could make `request` acceptable to `caveat`."""
+    if request.action in _REDEFINING and (not isinstance(caveat, FourEyes) or caveat.unless):
+        return "A definition could get round that, so it cannot be used for deployments. Use another."
+    if isinstance(caveat, OnlyInstances) and (caveat.refuses(request) or request.action == "start"):
+        return "This request is for none of them. Use another voucher."
+    if isinstance(caveat, Condition) and not request.preview and caveat.refuses(request):
+        unnamed = " So must any value that the engine could store under that name." if request.unnamed else ""
+        return f"The request's value is missing, of another type or outside that, and must fit it.{unnamed}"
+    return None
+
+
+def _check_approvals(chain: Chain, request: Request, approvers: Collection[str]) -> None:
+    for claims, caveat in unmet_approvals(chain, request, approvers):
+        own = f"The voucher has the caveat that {caveat}."
+        needs = own if claims is chain.leaf else "This request needs the approval of others."
+        message = f"{needs} Ask for it, and send the request again with the approvals. They are good for one request."
+        raise Fault(Reason.APPROVAL_REQUIRED, message, at=claims, note=str(caveat))
+
+
+def unmet_approvals(chain: Chain, request: Request, approvers: Collection[str]) -> list[tuple[Claims, FourEyes]]:
+    return [
+        (claims, caveat)
+        for claims, caveat in known_caveats(chain)
+        if isinstance(caveat, FourEyes)
+        and not request.preview
+        and caveat.applies_to(request)
+        and len(set(caveat.approvers) & set(approvers)) < caveat.required
+    ]

@@ -57,3 +57,12 @@ class Voucher:
 def token_of(voucher: Voucher | str) -> str:
     """Text is passed on unread, so that it is the verifier who denies a damaged token."""
     return voucher.token if isinstance(voucher, Voucher) else voucher
+
+
+def claimed_target(token: str) -> tuple[str, str]:
+    """The engine and workflow that a voucher says it is for. Good for choosing whom to ask, and no more."""
+    try:
+        claims = Voucher(token).unverified
+    except InputError:
+        return "", ""
+    return claims.engine, claims.workflow

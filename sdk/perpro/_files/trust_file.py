@@ -7,10 +7,11 @@ from typing import Annotated, TypeVar
 
 from pydantic import AfterValidator, Field
 
+from perpro._core.addresses import require_https
 from perpro._core.credentials import HASH_PATTERN
 from perpro._core.errors import InputError, quote
 from perpro._core.keys import SealingKey, SigningKey
-from perpro._core.trust import Engine, Principal, Trust, Workflow
+from perpro._core.trust import Engine, LoginProvider, Principal, Trust, Workflow
 from perpro._files.key_files import read_keys
 from perpro._files.settings import Document, FilePath, Name, Table, read_settings
 from perpro._files.text import StrPath
@@ -36,6 +37,19 @@ class _Principal(Table):
     secret_hash: Annotated[str, Field(pattern=HASH_PATTERN)] | None = None
     acts_for: list[Name] = []
     webhooks: list[Annotated[str, AfterValidator(_webhook_url)]] = []
+    require_dpop: bool = False
+    login: Name | None = None
+
+
+class _Login(Table):
+    issuer: Annotated[str, AfterValidator(require_https)]
+    audience: Name
+    subject_claim: Name = "sub"
+    jwks_uri: Annotated[str, AfterValidator(require_https)] | None = None
+
+
+class _Organisation(Table):
+    login: _Login
 
 
 class _Workflow(Table):
@@ -52,6 +66,7 @@ class _Engine(Table):
 class TrustFile(Document):
     principals: dict[Annotated[Name, AfterValidator(_fits_basic_auth)], _Principal] = {}
     engines: dict[Name, _Engine] = {}
+    organisations: dict[Name, _Organisation] = {}
 
 
 def load_trust(path: StrPath) -> Trust:
@@ -78,6 +93,8 @@ def load_trust(path: StrPath) -> Trust:
             secret_hash=entry.secret_hash,
             acts_for=enrolled(entry.acts_for, f"principals.{name}.acts_for"),
             webhooks=frozenset(entry.webhooks),
+            require_dpop=entry.require_dpop,
+            login=entry.login,
         )
         for name, entry in file.principals.items()
     }
@@ -95,4 +112,21 @@ def load_trust(path: StrPath) -> Trust:
         )
         for name, entry in file.engines.items()
     }
-    return Trust(principals, engines)
+    _check_ways_in(file, path)
+    logins = {name: LoginProvider(**dict(entry.login)) for name, entry in file.organisations.items()}
+    return Trust(principals, engines, logins)
+
+
+def _check_ways_in(file: TrustFile, path: StrPath) -> None:
+    taken: dict[tuple[str, str, str], str] = {}
+    for name, entry in file.principals.items():
+        if entry.require_dpop and not entry.keys:
+            raise InputError(f"{path}: principals.{name}.require_dpop: the principal has no key to prove")
+        if entry.login is not None:
+            if entry.organisation not in file.organisations:
+                raise InputError(
+                    f"{path}: principals.{name}.login: organisations.{entry.organisation}.login is missing"
+                )
+            provider = file.organisations[entry.organisation].login
+            if (other := taken.setdefault((provider.issuer, provider.subject_claim, entry.login), name)) != name:
+                raise InputError(f"{path}: principals.{name}.login: it is also that of {quote(other)}")

@@ -117,6 +117,12 @@ class _InboxItemKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_InboxIt
     """Someone asks the inbox's owner for a renewal."""
     INBOX_ITEM_KIND_RENEWAL_DECLINED: _InboxItemKind.ValueType  # 3
     """The owner's own request was declined."""
+    INBOX_ITEM_KIND_APPROVAL_REQUEST: _InboxItemKind.ValueType  # 4
+    """Someone asks the inbox's owner to approve a request."""
+    INBOX_ITEM_KIND_APPROVAL: _InboxItemKind.ValueType  # 5
+    """An approval of the owner's own request."""
+    INBOX_ITEM_KIND_APPROVAL_DECLINED: _InboxItemKind.ValueType  # 6
+    """An approver declined the owner's own request."""
 
 class InboxItemKind(_InboxItemKind, metaclass=_InboxItemKindEnumTypeWrapper):
     """The kinds of inbox item."""
@@ -129,33 +135,89 @@ INBOX_ITEM_KIND_RENEWAL_REQUEST: InboxItemKind.ValueType  # 2
 """Someone asks the inbox's owner for a renewal."""
 INBOX_ITEM_KIND_RENEWAL_DECLINED: InboxItemKind.ValueType  # 3
 """The owner's own request was declined."""
+INBOX_ITEM_KIND_APPROVAL_REQUEST: InboxItemKind.ValueType  # 4
+"""Someone asks the inbox's owner to approve a request."""
+INBOX_ITEM_KIND_APPROVAL: InboxItemKind.ValueType  # 5
+"""An approval of the owner's own request."""
+INBOX_ITEM_KIND_APPROVAL_DECLINED: InboxItemKind.ValueType  # 6
+"""An approver declined the owner's own request."""
 Global___InboxItemKind: _TypeAlias = InboxItemKind  # noqa: Y015
 
 @_typing.final
 class Credentials(_message.Message):
-    """Who is calling."""
+    """Who is calling. A proof counts before an access token, and that before a secret."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     PRINCIPAL_FIELD_NUMBER: _builtins.int
     SECRET_FIELD_NUMBER: _builtins.int
+    PROOF_FIELD_NUMBER: _builtins.int
+    ACCESS_TOKEN_FIELD_NUMBER: _builtins.int
     principal: _builtins.str
-    """A name in the trust file."""
+    """A name in the trust file. With a proof or an access token it may be left out."""
     secret: _builtins.str
     """The secret whose hash the trust file holds."""
+    access_token: _builtins.str
+    """A JWT from the OpenID provider of the principal's organisation."""
+    @_builtins.property
+    def proof(self) -> Global___Proof:
+        """Possession of a registered key."""
+
     def __init__(
         self,
         *,
         principal: _builtins.str = ...,
         secret: _builtins.str = ...,
+        proof: Global___Proof | None = ...,
+        access_token: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["proof", b"proof"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["principal", b"principal", "secret", b"secret"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["access_token", b"access_token", "principal", b"principal", "proof", b"proof", "secret", b"secret"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Credentials: _TypeAlias = Credentials  # noqa: Y015
+
+@_typing.final
+class Proof(_message.Message):
+    """An RFC 9449 proof, and the request that it must have been made for."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    JWT_FIELD_NUMBER: _builtins.int
+    METHOD_FIELD_NUMBER: _builtins.int
+    URL_FIELD_NUMBER: _builtins.int
+    TOKEN_FIELD_NUMBER: _builtins.int
+    REPLAY_CHECKED_FIELD_NUMBER: _builtins.int
+    jwt: _builtins.str
+    """The value of the DPoP header."""
+    method: _builtins.str
+    """The HTTP method. With `url`, empty for a proof made for this very call: its `htm` is then POST,
+    and its `htu` is grpc://sidecar/perpro.v1.VoucherService/ and the name of the call.
+    """
+    url: _builtins.str
+    """The public URL, not the one that a server sees behind a proxy."""
+    token: _builtins.str
+    """What follows "DPoP" in the Authorization header: the voucher or, without one, the principal's name."""
+    replay_checked: _builtins.bool
+    """The caller has refused replays of this HTTP request's proof itself, across its own replicas."""
+    def __init__(
+        self,
+        *,
+        jwt: _builtins.str = ...,
+        method: _builtins.str = ...,
+        url: _builtins.str = ...,
+        token: _builtins.str = ...,
+        replay_checked: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["jwt", b"jwt", "method", b"method", "replay_checked", b"replay_checked", "token", b"token", "url", b"url"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Proof: _TypeAlias = Proof  # noqa: Y015
 
 @_typing.final
 class Decision(_message.Message):
@@ -167,6 +229,7 @@ class Decision(_message.Message):
     REASON_FIELD_NUMBER: _builtins.int
     MESSAGE_FIELD_NUMBER: _builtins.int
     ID_FIELD_NUMBER: _builtins.int
+    APPROVAL_REQUEST_FIELD_NUMBER: _builtins.int
     allowed: _builtins.bool
     """True only if every check passed."""
     reason: Global___Reason.ValueType
@@ -175,6 +238,8 @@ class Decision(_message.Message):
     """On a denial, what happened and what to do."""
     id: _builtins.str
     """Finds this decision's record in the audit log."""
+    approval_request: _builtins.str
+    """If approvers have been asked: the digest by which their answers name the request."""
     def __init__(
         self,
         *,
@@ -182,14 +247,81 @@ class Decision(_message.Message):
         reason: Global___Reason.ValueType = ...,
         message: _builtins.str = ...,
         id: _builtins.str = ...,
+        approval_request: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["allowed", b"allowed", "id", b"id", "message", b"message", "reason", b"reason"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["allowed", b"allowed", "approval_request", b"approval_request", "id", b"id", "message", b"message", "reason", b"reason"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Decision: _TypeAlias = Decision  # noqa: Y015
+
+@_typing.final
+class Facts(_message.Message):
+    """What caveats judge a request by. Give the values that the engine will receive, and all of them."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    INSTANCE_FIELD_NUMBER: _builtins.int
+    VARIABLES_FIELD_NUMBER: _builtins.int
+    UNNAMED_FIELD_NUMBER: _builtins.int
+    LISTING_FIELD_NUMBER: _builtins.int
+    DETAIL_FIELD_NUMBER: _builtins.int
+    PREVIEW_FIELD_NUMBER: _builtins.int
+    instance: _builtins.str
+    """The instance that the request is for."""
+    variables: _builtins.str
+    """A JSON object of the variables that it sets. Numbers are compared exactly as they are written."""
+    unnamed: _builtins.str
+    """A JSON list of values that the engine may put in any variable, such as a signal's."""
+    listing: _builtins.bool
+    """It lists instances, and the caller will show only those that the response allows."""
+    detail: _builtins.str
+    """Whatever else tells it from another request, such as the path. An approval is bound to it."""
+    preview: _builtins.bool
+    """It only looks at what the action could be done to, and so needs no values and no approvals."""
+    def __init__(
+        self,
+        *,
+        instance: _builtins.str = ...,
+        variables: _builtins.str = ...,
+        unnamed: _builtins.str = ...,
+        listing: _builtins.bool = ...,
+        detail: _builtins.str = ...,
+        preview: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["detail", b"detail", "instance", b"instance", "listing", b"listing", "preview", b"preview", "unnamed", b"unnamed", "variables", b"variables"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Facts: _TypeAlias = Facts  # noqa: Y015
+
+@_typing.final
+class Instances(_message.Message):
+    """Some instances."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    IDS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Their ids. There may be none."""
+
+    def __init__(
+        self,
+        *,
+        ids: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ids", b"ids"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Instances: _TypeAlias = Instances  # noqa: Y015
 
 @_typing.final
 class Link(_message.Message):
@@ -200,22 +332,38 @@ class Link(_message.Message):
     REL_FIELD_NUMBER: _builtins.int
     HREF_FIELD_NUMBER: _builtins.int
     ACTION_FIELD_NUMBER: _builtins.int
+    INSTANCE_FIELD_NUMBER: _builtins.int
+    NEEDS_APPROVAL_FIELD_NUMBER: _builtins.int
+    PREVIEW_FIELD_NUMBER: _builtins.int
+    BODILESS_FIELD_NUMBER: _builtins.int
     rel: _builtins.str
     """The relation, such as "process:abort". Returned as it came."""
     href: _builtins.str
     """The address. Returned as it came."""
     action: _builtins.str
     """The action that following the link needs."""
+    instance: _builtins.str
+    """The instance that the link is for, if it is not the request's."""
+    needs_approval: _builtins.bool
+    """Set in a response if following the link may need an approval."""
+    preview: _builtins.bool
+    """As in Facts."""
+    bodiless: _builtins.bool
+    """Following the link can supply no variables, so a caveat that requires one rules it out."""
     def __init__(
         self,
         *,
         rel: _builtins.str = ...,
         href: _builtins.str = ...,
         action: _builtins.str = ...,
+        instance: _builtins.str = ...,
+        needs_approval: _builtins.bool = ...,
+        preview: _builtins.bool = ...,
+        bodiless: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "href", b"href", "rel", b"rel"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "bodiless", b"bodiless", "href", b"href", "instance", b"instance", "needs_approval", b"needs_approval", "preview", b"preview", "rel", b"rel"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -233,6 +381,9 @@ class VerifyRequest(_message.Message):
     WORKFLOW_FIELD_NUMBER: _builtins.int
     ACTION_FIELD_NUMBER: _builtins.int
     LINKS_FIELD_NUMBER: _builtins.int
+    FACTS_FIELD_NUMBER: _builtins.int
+    APPROVALS_FIELD_NUMBER: _builtins.int
+    APPROVAL_ID_FIELD_NUMBER: _builtins.int
     voucher: _builtins.str
     """The compact token."""
     engine: _builtins.str
@@ -241,6 +392,8 @@ class VerifyRequest(_message.Message):
     """The workflow that the request is for."""
     action: _builtins.str
     """What the presenter wants to do."""
+    approval_id: _builtins.str
+    """Names this one request for its approvers. With it, those whose approval is lacking are asked."""
     @_builtins.property
     def credentials(self) -> Global___Credentials:
         """The presenter."""
@@ -248,6 +401,14 @@ class VerifyRequest(_message.Message):
     @_builtins.property
     def links(self) -> _containers.RepeatedCompositeFieldContainer[Global___Link]:
         """Links to filter in the same call, which saves a round trip."""
+
+    @_builtins.property
+    def facts(self) -> Global___Facts:
+        """For caveats."""
+
+    @_builtins.property
+    def approvals(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Approvals of this request, 16 at most. Once it is allowed, no approval of it counts again."""
 
     def __init__(
         self,
@@ -258,10 +419,13 @@ class VerifyRequest(_message.Message):
         workflow: _builtins.str = ...,
         action: _builtins.str = ...,
         links: _abc.Iterable[Global___Link] | None = ...,
+        facts: Global___Facts | None = ...,
+        approvals: _abc.Iterable[_builtins.str] | None = ...,
+        approval_id: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["credentials", b"credentials"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["credentials", b"credentials", "facts", b"facts"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "credentials", b"credentials", "engine", b"engine", "links", b"links", "voucher", b"voucher", "workflow", b"workflow"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "approval_id", b"approval_id", "approvals", b"approvals", "credentials", b"credentials", "engine", b"engine", "facts", b"facts", "links", b"links", "voucher", b"voucher", "workflow", b"workflow"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -277,10 +441,14 @@ class VerifyResponse(_message.Message):
     SUBJECT_FIELD_NUMBER: _builtins.int
     TENANT_FIELD_NUMBER: _builtins.int
     LINKS_FIELD_NUMBER: _builtins.int
+    INSTANCES_FIELD_NUMBER: _builtins.int
+    PRESENTER_FIELD_NUMBER: _builtins.int
     subject: _builtins.str
     """The voucher's subject, who differs from the presenter when an engine acts for a person."""
     tenant: _builtins.str
     """The organisation of the root's issuer. It tells of an ancestor: keep it from the holder."""
+    presenter: _builtins.str
+    """Who the credentials turned out to be."""
     @_builtins.property
     def decision(self) -> Global___Decision:
         """Allowed or denied."""
@@ -289,6 +457,10 @@ class VerifyResponse(_message.Message):
     def links(self) -> _containers.RepeatedCompositeFieldContainer[Global___Link]:
         """The request's links whose action the voucher grants, in their order."""
 
+    @_builtins.property
+    def instances(self) -> Global___Instances:
+        """For a listing: if set, the only instances that may be shown."""
+
     def __init__(
         self,
         *,
@@ -296,14 +468,254 @@ class VerifyResponse(_message.Message):
         subject: _builtins.str = ...,
         tenant: _builtins.str = ...,
         links: _abc.Iterable[Global___Link] | None = ...,
+        instances: Global___Instances | None = ...,
+        presenter: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "instances", b"instances"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "links", b"links", "subject", b"subject", "tenant", b"tenant"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "instances", b"instances", "links", b"links", "presenter", b"presenter", "subject", b"subject", "tenant", b"tenant"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___VerifyResponse: _TypeAlias = VerifyResponse  # noqa: Y015
+
+@_typing.final
+class Check(_message.Message):
+    """One request, without its presenter."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    VOUCHER_FIELD_NUMBER: _builtins.int
+    ENGINE_FIELD_NUMBER: _builtins.int
+    WORKFLOW_FIELD_NUMBER: _builtins.int
+    ACTION_FIELD_NUMBER: _builtins.int
+    FACTS_FIELD_NUMBER: _builtins.int
+    voucher: _builtins.str
+    """The compact token."""
+    engine: _builtins.str
+    """The engine that the request is for."""
+    workflow: _builtins.str
+    """The workflow that the request is for."""
+    action: _builtins.str
+    """What the presenter wants to do."""
+    @_builtins.property
+    def facts(self) -> Global___Facts:
+        """For caveats."""
+
+    def __init__(
+        self,
+        *,
+        voucher: _builtins.str = ...,
+        engine: _builtins.str = ...,
+        workflow: _builtins.str = ...,
+        action: _builtins.str = ...,
+        facts: Global___Facts | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["facts", b"facts"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "engine", b"engine", "facts", b"facts", "voucher", b"voucher", "workflow", b"workflow"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Check: _TypeAlias = Check  # noqa: Y015
+
+@_typing.final
+class BatchVerifyRequest(_message.Message):
+    """Several requests to decide."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CREDENTIALS_FIELD_NUMBER: _builtins.int
+    CHECKS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def credentials(self) -> Global___Credentials:
+        """The presenter of them all."""
+
+    @_builtins.property
+    def checks(self) -> _containers.RepeatedCompositeFieldContainer[Global___Check]:
+        """The requests."""
+
+    def __init__(
+        self,
+        *,
+        credentials: Global___Credentials | None = ...,
+        checks: _abc.Iterable[Global___Check] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["credentials", b"credentials"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["checks", b"checks", "credentials", b"credentials"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___BatchVerifyRequest: _TypeAlias = BatchVerifyRequest  # noqa: Y015
+
+@_typing.final
+class BatchVerifyResponse(_message.Message):
+    """A decision for each."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DECISION_FIELD_NUMBER: _builtins.int
+    RESULTS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def decision(self) -> Global___Decision:
+        """Whether the caller is authenticated. It authorises no action."""
+
+    @_builtins.property
+    def results(self) -> _containers.RepeatedCompositeFieldContainer[Global___VerifyResponse]:
+        """In the order of the checks."""
+
+    def __init__(
+        self,
+        *,
+        decision: Global___Decision | None = ...,
+        results: _abc.Iterable[Global___VerifyResponse] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "results", b"results"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___BatchVerifyResponse: _TypeAlias = BatchVerifyResponse  # noqa: Y015
+
+@_typing.final
+class ExplainRequest(_message.Message):
+    """A request to explain."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CREDENTIALS_FIELD_NUMBER: _builtins.int
+    CHECK_FIELD_NUMBER: _builtins.int
+    PRESENTER_FIELD_NUMBER: _builtins.int
+    presenter: _builtins.str
+    """Who would present it; the voucher's subject if empty."""
+    @_builtins.property
+    def credentials(self) -> Global___Credentials:
+        """An operator of the engine."""
+
+    @_builtins.property
+    def check(self) -> Global___Check:
+        """The request."""
+
+    def __init__(
+        self,
+        *,
+        credentials: Global___Credentials | None = ...,
+        check: Global___Check | None = ...,
+        presenter: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["check", b"check", "credentials", b"credentials"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["check", b"check", "credentials", b"credentials", "presenter", b"presenter"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ExplainRequest: _TypeAlias = ExplainRequest  # noqa: Y015
+
+@_typing.final
+class ExplainResponse(_message.Message):
+    """The explanation. It names ancestors: it is for the operator alone."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DECISION_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    STEP_FIELD_NUMBER: _builtins.int
+    NOTE_FIELD_NUMBER: _builtins.int
+    LINKS_FIELD_NUMBER: _builtins.int
+    AT_FIELD_NUMBER: _builtins.int
+    reason: Global___Reason.ValueType
+    """The reason for which the request would be denied, if it would."""
+    step: _builtins.int
+    """The step of the verification that fails, from 1 to 8; 0 if none does."""
+    note: _builtins.str
+    """What is wrong, in full."""
+    at: _builtins.int
+    """The position in `links` of the one at fault, if one is."""
+    @_builtins.property
+    def decision(self) -> Global___Decision:
+        """Whether the caller may have it. It authorises no action."""
+
+    @_builtins.property
+    def links(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The claims of each link that was opened, as JSON, leaf first."""
+
+    def __init__(
+        self,
+        *,
+        decision: Global___Decision | None = ...,
+        reason: Global___Reason.ValueType = ...,
+        step: _builtins.int = ...,
+        note: _builtins.str = ...,
+        links: _abc.Iterable[_builtins.str] | None = ...,
+        at: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_at", b"_at", "at", b"at", "decision", b"decision"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_at", b"_at", "at", b"at", "decision", b"decision", "links", b"links", "note", b"note", "reason", b"reason", "step", b"step"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__at: _TypeAlias = _typing.Literal["at"]  # noqa: Y015
+    _WhichOneofArgType__at: _TypeAlias = _typing.Literal["_at", b"_at"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__at) -> _WhichOneofReturnType__at | None: ...
+
+Global___ExplainResponse: _TypeAlias = ExplainResponse  # noqa: Y015
+
+@_typing.final
+class IntrospectRequest(_message.Message):
+    """A voucher to look at."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CREDENTIALS_FIELD_NUMBER: _builtins.int
+    VOUCHER_FIELD_NUMBER: _builtins.int
+    voucher: _builtins.str
+    """The compact token."""
+    @_builtins.property
+    def credentials(self) -> Global___Credentials:
+        """Any principal."""
+
+    def __init__(
+        self,
+        *,
+        credentials: Global___Credentials | None = ...,
+        voucher: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["credentials", b"credentials"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["credentials", b"credentials", "voucher", b"voucher"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___IntrospectRequest: _TypeAlias = IntrospectRequest  # noqa: Y015
+
+@_typing.final
+class IntrospectResponse(_message.Message):
+    """Whether the voucher's own claims can be taken at their word."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DECISION_FIELD_NUMBER: _builtins.int
+    ACTIVE_FIELD_NUMBER: _builtins.int
+    active: _builtins.bool
+    """False also if the chain has any caveat, or the subject must prove possession of a key."""
+    @_builtins.property
+    def decision(self) -> Global___Decision:
+        """Whether the caller is authenticated. It authorises no action."""
+
+    def __init__(
+        self,
+        *,
+        decision: Global___Decision | None = ...,
+        active: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["active", b"active", "decision", b"decision"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___IntrospectResponse: _TypeAlias = IntrospectResponse  # noqa: Y015
 
 @_typing.final
 class FilterLinksRequest(_message.Message):
@@ -388,6 +800,8 @@ class Draft(_message.Message):
     ACTIONS_FIELD_NUMBER: _builtins.int
     VALID_FOR_FIELD_NUMBER: _builtins.int
     DEPTH_FIELD_NUMBER: _builtins.int
+    CAVEATS_FIELD_NUMBER: _builtins.int
+    NOT_BEFORE_FIELD_NUMBER: _builtins.int
     parent: _builtins.str
     """A voucher made out to the engine's principal."""
     subject: _builtins.str
@@ -396,6 +810,10 @@ class Draft(_message.Message):
     """Seconds from now, cut short at the parent's expiry; the parent's expiry if unset."""
     depth: _builtins.int
     """How many delegations may follow; inherited if unset."""
+    caveats: _builtins.str
+    """A JSON list of caveats to add, as in the voucher format."""
+    not_before: _builtins.int
+    """When it starts to be valid; now if unset."""
     @_builtins.property
     def actions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Some of the parent's actions; all of them if empty."""
@@ -408,17 +826,23 @@ class Draft(_message.Message):
         actions: _abc.Iterable[_builtins.str] | None = ...,
         valid_for: _builtins.int | None = ...,
         depth: _builtins.int | None = ...,
+        caveats: _builtins.str = ...,
+        not_before: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_depth", b"_depth", "_valid_for", b"_valid_for", "depth", b"depth", "valid_for", b"valid_for"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_depth", b"_depth", "_not_before", b"_not_before", "_valid_for", b"_valid_for", "depth", b"depth", "not_before", b"not_before", "valid_for", b"valid_for"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_depth", b"_depth", "_valid_for", b"_valid_for", "actions", b"actions", "depth", b"depth", "parent", b"parent", "subject", b"subject", "valid_for", b"valid_for"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_depth", b"_depth", "_not_before", b"_not_before", "_valid_for", b"_valid_for", "actions", b"actions", "caveats", b"caveats", "depth", b"depth", "not_before", b"not_before", "parent", b"parent", "subject", b"subject", "valid_for", b"valid_for"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__depth: _TypeAlias = _typing.Literal["depth"]  # noqa: Y015
     _WhichOneofArgType__depth: _TypeAlias = _typing.Literal["_depth", b"_depth"]  # noqa: Y015
+    _WhichOneofReturnType__not_before: _TypeAlias = _typing.Literal["not_before"]  # noqa: Y015
+    _WhichOneofArgType__not_before: _TypeAlias = _typing.Literal["_not_before", b"_not_before"]  # noqa: Y015
     _WhichOneofReturnType__valid_for: _TypeAlias = _typing.Literal["valid_for"]  # noqa: Y015
     _WhichOneofArgType__valid_for: _TypeAlias = _typing.Literal["_valid_for", b"_valid_for"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__depth) -> _WhichOneofReturnType__depth | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__not_before) -> _WhichOneofReturnType__not_before | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__valid_for) -> _WhichOneofReturnType__valid_for | None: ...
 
@@ -547,45 +971,45 @@ class RenewResponse(_message.Message):
 Global___RenewResponse: _TypeAlias = RenewResponse  # noqa: Y015
 
 @_typing.final
-class AnswerRenewalRequest(_message.Message):
-    """An issuer's answer to a renewal request."""
+class AnswerRequest(_message.Message):
+    """An answer to a request in the caller's inbox."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     CREDENTIALS_FIELD_NUMBER: _builtins.int
     ITEM_ID_FIELD_NUMBER: _builtins.int
-    VOUCHER_FIELD_NUMBER: _builtins.int
+    TOKEN_FIELD_NUMBER: _builtins.int
     DECLINE_FIELD_NUMBER: _builtins.int
     item_id: _builtins.str
-    """The request's id in the issuer's inbox."""
-    voucher: _builtins.str
-    """The new voucher, signed by the issuer."""
+    """The request's id in the inbox."""
+    token: _builtins.str
+    """What the caller has signed: the new voucher, or the approval."""
     decline: _builtins.bool
     """True declines."""
     @_builtins.property
     def credentials(self) -> Global___Credentials:
-        """The issuer who was asked."""
+        """Who was asked."""
 
     def __init__(
         self,
         *,
         credentials: Global___Credentials | None = ...,
         item_id: _builtins.str = ...,
-        voucher: _builtins.str = ...,
+        token: _builtins.str = ...,
         decline: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "credentials", b"credentials", "decline", b"decline", "voucher", b"voucher"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "credentials", b"credentials", "decline", b"decline", "token", b"token"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "credentials", b"credentials", "decline", b"decline", "item_id", b"item_id", "voucher", b"voucher"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "credentials", b"credentials", "decline", b"decline", "item_id", b"item_id", "token", b"token"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_answer: _TypeAlias = _typing.Literal["voucher", "decline"]  # noqa: Y015
+    _WhichOneofReturnType_answer: _TypeAlias = _typing.Literal["token", "decline"]  # noqa: Y015
     _WhichOneofArgType_answer: _TypeAlias = _typing.Literal["answer", b"answer"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_answer) -> _WhichOneofReturnType_answer | None: ...
 
-Global___AnswerRenewalRequest: _TypeAlias = AnswerRenewalRequest  # noqa: Y015
+Global___AnswerRequest: _TypeAlias = AnswerRequest  # noqa: Y015
 
 @_typing.final
-class AnswerRenewalResponse(_message.Message):
+class AnswerResponse(_message.Message):
     """Whether the answer was passed on."""
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -606,7 +1030,7 @@ class AnswerRenewalResponse(_message.Message):
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___AnswerRenewalResponse: _TypeAlias = AnswerRenewalResponse  # noqa: Y015
+Global___AnswerResponse: _TypeAlias = AnswerResponse  # noqa: Y015
 
 @_typing.final
 class VoucherId(_message.Message):
@@ -893,6 +1317,8 @@ class RenewalRequest(_message.Message):
     PARENT_FIELD_NUMBER: _builtins.int
     LINEAGE_FIELD_NUMBER: _builtins.int
     GRANTED_AT_FIELD_NUMBER: _builtins.int
+    CAVEATS_FIELD_NUMBER: _builtins.int
+    SKIPPED_CAVEATS_FIELD_NUMBER: _builtins.int
     issuer: _builtins.str
     """The issuer who is asked."""
     subject: _builtins.str
@@ -911,6 +1337,10 @@ class RenewalRequest(_message.Message):
     """The new voucher's `jti` must be this, a tilde, and something random."""
     granted_at: _builtins.int
     """When this issuer first granted the right, before any renewal. The new voucher keeps it as `nbf`."""
+    caveats: _builtins.str
+    """The old voucher's own caveats, as a JSON list."""
+    skipped_caveats: _builtins.str
+    """Those of the links that are left out, as a JSON list. They must stay in force."""
     @_builtins.property
     def actions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The most that the new voucher may grant."""
@@ -933,16 +1363,84 @@ class RenewalRequest(_message.Message):
         parent: _builtins.str = ...,
         lineage: _builtins.str = ...,
         granted_at: _builtins.int = ...,
+        caveats: _builtins.str = ...,
+        skipped_caveats: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_depth", b"_depth", "depth", b"depth"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_depth", b"_depth", "actions", b"actions", "depth", b"depth", "engine", b"engine", "expires_at", b"expires_at", "granted_at", b"granted_at", "issuer", b"issuer", "lineage", b"lineage", "parent", b"parent", "subject", b"subject", "via", b"via", "workflow", b"workflow"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_depth", b"_depth", "actions", b"actions", "caveats", b"caveats", "depth", b"depth", "engine", b"engine", "expires_at", b"expires_at", "granted_at", b"granted_at", "issuer", b"issuer", "lineage", b"lineage", "parent", b"parent", "skipped_caveats", b"skipped_caveats", "subject", b"subject", "via", b"via", "workflow", b"workflow"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__depth: _TypeAlias = _typing.Literal["depth"]  # noqa: Y015
     _WhichOneofArgType__depth: _TypeAlias = _typing.Literal["_depth", b"_depth"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType__depth) -> _WhichOneofReturnType__depth | None: ...
 
 Global___RenewalRequest: _TypeAlias = RenewalRequest  # noqa: Y015
+
+@_typing.final
+class ApprovalRequest(_message.Message):
+    """What an approver is asked to sign. The digest is SHA-256 over a JSON list of these fields as written here."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    PRESENTER_FIELD_NUMBER: _builtins.int
+    SUBJECT_FIELD_NUMBER: _builtins.int
+    VOUCHER_ISSUER_FIELD_NUMBER: _builtins.int
+    VOUCHER_ID_FIELD_NUMBER: _builtins.int
+    ENGINE_FIELD_NUMBER: _builtins.int
+    WORKFLOW_FIELD_NUMBER: _builtins.int
+    ACTION_FIELD_NUMBER: _builtins.int
+    INSTANCE_FIELD_NUMBER: _builtins.int
+    VARIABLES_FIELD_NUMBER: _builtins.int
+    UNNAMED_FIELD_NUMBER: _builtins.int
+    DETAIL_FIELD_NUMBER: _builtins.int
+    id: _builtins.str
+    """The request's `approval_id`."""
+    presenter: _builtins.str
+    """Who makes the request."""
+    subject: _builtins.str
+    """The voucher's subject."""
+    voucher_issuer: _builtins.str
+    """The voucher's `iss`."""
+    voucher_id: _builtins.str
+    """The voucher's `jti`."""
+    engine: _builtins.str
+    """The request's engine."""
+    workflow: _builtins.str
+    """The request's workflow."""
+    action: _builtins.str
+    """The request's action."""
+    instance: _builtins.str
+    """As in Facts."""
+    variables: _builtins.str
+    """As in Facts, with sorted keys and no spaces."""
+    unnamed: _builtins.str
+    """The same."""
+    detail: _builtins.str
+    """As in Facts."""
+    def __init__(
+        self,
+        *,
+        id: _builtins.str = ...,
+        presenter: _builtins.str = ...,
+        subject: _builtins.str = ...,
+        voucher_issuer: _builtins.str = ...,
+        voucher_id: _builtins.str = ...,
+        engine: _builtins.str = ...,
+        workflow: _builtins.str = ...,
+        action: _builtins.str = ...,
+        instance: _builtins.str = ...,
+        variables: _builtins.str = ...,
+        unnamed: _builtins.str = ...,
+        detail: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "detail", b"detail", "engine", b"engine", "id", b"id", "instance", b"instance", "presenter", b"presenter", "subject", b"subject", "unnamed", b"unnamed", "variables", b"variables", "voucher_id", b"voucher_id", "voucher_issuer", b"voucher_issuer", "workflow", b"workflow"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ApprovalRequest: _TypeAlias = ApprovalRequest  # noqa: Y015
 
 @_typing.final
 class InboxItem(_message.Message):
@@ -958,6 +1456,9 @@ class InboxItem(_message.Message):
     RENEWS_FIELD_NUMBER: _builtins.int
     REQUEST_FIELD_NUMBER: _builtins.int
     RENEWS_ISSUER_FIELD_NUMBER: _builtins.int
+    APPROVAL_REQUEST_FIELD_NUMBER: _builtins.int
+    APPROVAL_FIELD_NUMBER: _builtins.int
+    ANSWERS_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Ids sort in order of arrival."""
     kind: Global___InboxItemKind.ValueType
@@ -972,9 +1473,17 @@ class InboxItem(_message.Message):
     """On an answer to a renewal request, the `jti` of the old voucher."""
     renews_issuer: _builtins.str
     """With `renews`, the `iss` of the old voucher. Issuers choose their own ids, so only the two name it."""
+    approval: _builtins.str
+    """An approval to send with the request. It is sealed, since the approver may be a hidden ancestor."""
+    answers: _builtins.str
+    """On an approver's answer, the digest of the request."""
     @_builtins.property
     def request(self) -> Global___RenewalRequest:
         """For a renewal request."""
+
+    @_builtins.property
+    def approval_request(self) -> Global___ApprovalRequest:
+        """For a request to approve."""
 
     def __init__(
         self,
@@ -987,10 +1496,13 @@ class InboxItem(_message.Message):
         renews: _builtins.str = ...,
         request: Global___RenewalRequest | None = ...,
         renews_issuer: _builtins.str = ...,
+        approval_request: Global___ApprovalRequest | None = ...,
+        approval: _builtins.str = ...,
+        answers: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["request", b"request"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["approval_request", b"approval_request", "request", b"request"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["engine", b"engine", "id", b"id", "kind", b"kind", "received_at", b"received_at", "renews", b"renews", "renews_issuer", b"renews_issuer", "request", b"request", "voucher", b"voucher"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "approval", b"approval", "approval_request", b"approval_request", "engine", b"engine", "id", b"id", "kind", b"kind", "received_at", b"received_at", "renews", b"renews", "renews_issuer", b"renews_issuer", "request", b"request", "voucher", b"voucher"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1192,7 +1704,7 @@ class SubscribeRequest(_message.Message):
     url: _builtins.str
     """One of the presenter's `webhooks` in the trust file. Any other is FAILED_PRECONDITION."""
     resource: _builtins.str
-    """What is observed, in the caller's own terms. The ticket is good for nothing else."""
+    """The instance that is observed. The ticket is good for nothing else."""
     @_builtins.property
     def credentials(self) -> Global___Credentials:
         """The presenter."""

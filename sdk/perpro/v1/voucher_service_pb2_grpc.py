@@ -47,6 +47,21 @@ class VoucherServiceStub:
                 request_serializer=perpro_dot_v1_dot_voucher__service__pb2.VerifyRequest.SerializeToString,
                 response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.VerifyResponse.FromString,
                 _registered_method=True)
+        self.BatchVerify = channel.unary_unary(
+                '/perpro.v1.VoucherService/BatchVerify',
+                request_serializer=perpro_dot_v1_dot_voucher__service__pb2.BatchVerifyRequest.SerializeToString,
+                response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.BatchVerifyResponse.FromString,
+                _registered_method=True)
+        self.Explain = channel.unary_unary(
+                '/perpro.v1.VoucherService/Explain',
+                request_serializer=perpro_dot_v1_dot_voucher__service__pb2.ExplainRequest.SerializeToString,
+                response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.ExplainResponse.FromString,
+                _registered_method=True)
+        self.Introspect = channel.unary_unary(
+                '/perpro.v1.VoucherService/Introspect',
+                request_serializer=perpro_dot_v1_dot_voucher__service__pb2.IntrospectRequest.SerializeToString,
+                response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.IntrospectResponse.FromString,
+                _registered_method=True)
         self.FilterLinks = channel.unary_unary(
                 '/perpro.v1.VoucherService/FilterLinks',
                 request_serializer=perpro_dot_v1_dot_voucher__service__pb2.FilterLinksRequest.SerializeToString,
@@ -62,10 +77,10 @@ class VoucherServiceStub:
                 request_serializer=perpro_dot_v1_dot_voucher__service__pb2.RenewRequest.SerializeToString,
                 response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.RenewResponse.FromString,
                 _registered_method=True)
-        self.AnswerRenewal = channel.unary_unary(
-                '/perpro.v1.VoucherService/AnswerRenewal',
-                request_serializer=perpro_dot_v1_dot_voucher__service__pb2.AnswerRenewalRequest.SerializeToString,
-                response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.AnswerRenewalResponse.FromString,
+        self.Answer = channel.unary_unary(
+                '/perpro.v1.VoucherService/Answer',
+                request_serializer=perpro_dot_v1_dot_voucher__service__pb2.AnswerRequest.SerializeToString,
+                response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.AnswerResponse.FromString,
                 _registered_method=True)
         self.Revoke = channel.unary_unary(
                 '/perpro.v1.VoucherService/Revoke',
@@ -132,6 +147,27 @@ class VoucherServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def BatchVerify(self, request, context):
+        """Decides up to 100 requests of one caller, each as Verify would with no approvals.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Explain(self, request, context):
+        """For an operator: opens a chain, and says which step fails at which link. It authorises nothing.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Introspect(self, request, context):
+        """Says whether a voucher is good now with no conditions attached, as RFC 7662 needs.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def FilterLinks(self, request, context):
         """Keeps those hypermedia links whose action a voucher grants.
         """
@@ -153,8 +189,8 @@ class VoucherServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
-    def AnswerRenewal(self, request, context):
-        """Approves or declines a renewal request in the caller's inbox.
+    def Answer(self, request, context):
+        """Approves or declines a request in the caller's inbox, for a renewal or for an approval.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -231,6 +267,21 @@ def add_VoucherServiceServicer_to_server(servicer, server):
                     request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.VerifyRequest.FromString,
                     response_serializer=perpro_dot_v1_dot_voucher__service__pb2.VerifyResponse.SerializeToString,
             ),
+            'BatchVerify': grpc.unary_unary_rpc_method_handler(
+                    servicer.BatchVerify,
+                    request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.BatchVerifyRequest.FromString,
+                    response_serializer=perpro_dot_v1_dot_voucher__service__pb2.BatchVerifyResponse.SerializeToString,
+            ),
+            'Explain': grpc.unary_unary_rpc_method_handler(
+                    servicer.Explain,
+                    request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.ExplainRequest.FromString,
+                    response_serializer=perpro_dot_v1_dot_voucher__service__pb2.ExplainResponse.SerializeToString,
+            ),
+            'Introspect': grpc.unary_unary_rpc_method_handler(
+                    servicer.Introspect,
+                    request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.IntrospectRequest.FromString,
+                    response_serializer=perpro_dot_v1_dot_voucher__service__pb2.IntrospectResponse.SerializeToString,
+            ),
             'FilterLinks': grpc.unary_unary_rpc_method_handler(
                     servicer.FilterLinks,
                     request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.FilterLinksRequest.FromString,
@@ -246,10 +297,10 @@ def add_VoucherServiceServicer_to_server(servicer, server):
                     request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.RenewRequest.FromString,
                     response_serializer=perpro_dot_v1_dot_voucher__service__pb2.RenewResponse.SerializeToString,
             ),
-            'AnswerRenewal': grpc.unary_unary_rpc_method_handler(
-                    servicer.AnswerRenewal,
-                    request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.AnswerRenewalRequest.FromString,
-                    response_serializer=perpro_dot_v1_dot_voucher__service__pb2.AnswerRenewalResponse.SerializeToString,
+            'Answer': grpc.unary_unary_rpc_method_handler(
+                    servicer.Answer,
+                    request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.AnswerRequest.FromString,
+                    response_serializer=perpro_dot_v1_dot_voucher__service__pb2.AnswerResponse.SerializeToString,
             ),
             'Revoke': grpc.unary_unary_rpc_method_handler(
                     servicer.Revoke,
@@ -343,6 +394,87 @@ class VoucherService:
             _registered_method=True)
 
     @staticmethod
+    def BatchVerify(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/perpro.v1.VoucherService/BatchVerify',
+            perpro_dot_v1_dot_voucher__service__pb2.BatchVerifyRequest.SerializeToString,
+            perpro_dot_v1_dot_voucher__service__pb2.BatchVerifyResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Explain(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/perpro.v1.VoucherService/Explain',
+            perpro_dot_v1_dot_voucher__service__pb2.ExplainRequest.SerializeToString,
+            perpro_dot_v1_dot_voucher__service__pb2.ExplainResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Introspect(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/perpro.v1.VoucherService/Introspect',
+            perpro_dot_v1_dot_voucher__service__pb2.IntrospectRequest.SerializeToString,
+            perpro_dot_v1_dot_voucher__service__pb2.IntrospectResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
     def FilterLinks(request,
             target,
             options=(),
@@ -424,7 +556,7 @@ class VoucherService:
             _registered_method=True)
 
     @staticmethod
-    def AnswerRenewal(request,
+    def Answer(request,
             target,
             options=(),
             channel_credentials=None,
@@ -437,9 +569,9 @@ class VoucherService:
         return grpc.experimental.unary_unary(
             request,
             target,
-            '/perpro.v1.VoucherService/AnswerRenewal',
-            perpro_dot_v1_dot_voucher__service__pb2.AnswerRenewalRequest.SerializeToString,
-            perpro_dot_v1_dot_voucher__service__pb2.AnswerRenewalResponse.FromString,
+            '/perpro.v1.VoucherService/Answer',
+            perpro_dot_v1_dot_voucher__service__pb2.AnswerRequest.SerializeToString,
+            perpro_dot_v1_dot_voucher__service__pb2.AnswerResponse.FromString,
             options,
             channel_credentials,
             insecure,

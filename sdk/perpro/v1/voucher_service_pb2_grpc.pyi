@@ -43,14 +43,20 @@ class VoucherServiceStub:
     def __new__(cls, channel: _aio.Channel) -> VoucherServiceAsyncStub: ...
     Verify: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.VerifyRequest, _voucher_service_pb2.VerifyResponse]
     """Decides whether the caller may perform one action with a voucher."""
+    BatchVerify: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.BatchVerifyRequest, _voucher_service_pb2.BatchVerifyResponse]
+    """Decides up to 100 requests of one caller, each as Verify would with no approvals."""
+    Explain: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.ExplainRequest, _voucher_service_pb2.ExplainResponse]
+    """For an operator: opens a chain, and says which step fails at which link. It authorises nothing."""
+    Introspect: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.IntrospectRequest, _voucher_service_pb2.IntrospectResponse]
+    """Says whether a voucher is good now with no conditions attached, as RFC 7662 needs."""
     FilterLinks: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.FilterLinksRequest, _voucher_service_pb2.FilterLinksResponse]
     """Keeps those hypermedia links whose action a voucher grants."""
     Delegate: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.DelegateRequest, _voucher_service_pb2.DelegateResponse]
     """Checks a new voucher's whole chain and puts it in its subject's inbox."""
     Renew: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.RenewRequest, _voucher_service_pb2.RenewResponse]
     """Asks for more time, from the nearest issuer who can grant it."""
-    AnswerRenewal: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.AnswerRenewalRequest, _voucher_service_pb2.AnswerRenewalResponse]
-    """Approves or declines a renewal request in the caller's inbox."""
+    Answer: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.AnswerRequest, _voucher_service_pb2.AnswerResponse]
+    """Approves or declines a request in the caller's inbox, for a renewal or for an approval."""
     Revoke: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.RevokeRequest, _voucher_service_pb2.RevokeResponse]
     """Cuts off a voucher and all that descends from it, for good."""
     RevokeAll: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.RevokeAllRequest, _voucher_service_pb2.RevokeAllResponse]
@@ -85,14 +91,20 @@ class VoucherServiceAsyncStub(VoucherServiceStub):
     def __init__(self, channel: _aio.Channel) -> None: ...
     Verify: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.VerifyRequest, _voucher_service_pb2.VerifyResponse]  # type: ignore[assignment]
     """Decides whether the caller may perform one action with a voucher."""
+    BatchVerify: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.BatchVerifyRequest, _voucher_service_pb2.BatchVerifyResponse]  # type: ignore[assignment]
+    """Decides up to 100 requests of one caller, each as Verify would with no approvals."""
+    Explain: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.ExplainRequest, _voucher_service_pb2.ExplainResponse]  # type: ignore[assignment]
+    """For an operator: opens a chain, and says which step fails at which link. It authorises nothing."""
+    Introspect: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.IntrospectRequest, _voucher_service_pb2.IntrospectResponse]  # type: ignore[assignment]
+    """Says whether a voucher is good now with no conditions attached, as RFC 7662 needs."""
     FilterLinks: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.FilterLinksRequest, _voucher_service_pb2.FilterLinksResponse]  # type: ignore[assignment]
     """Keeps those hypermedia links whose action a voucher grants."""
     Delegate: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.DelegateRequest, _voucher_service_pb2.DelegateResponse]  # type: ignore[assignment]
     """Checks a new voucher's whole chain and puts it in its subject's inbox."""
     Renew: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.RenewRequest, _voucher_service_pb2.RenewResponse]  # type: ignore[assignment]
     """Asks for more time, from the nearest issuer who can grant it."""
-    AnswerRenewal: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.AnswerRenewalRequest, _voucher_service_pb2.AnswerRenewalResponse]  # type: ignore[assignment]
-    """Approves or declines a renewal request in the caller's inbox."""
+    Answer: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.AnswerRequest, _voucher_service_pb2.AnswerResponse]  # type: ignore[assignment]
+    """Approves or declines a request in the caller's inbox, for a renewal or for an approval."""
     Revoke: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.RevokeRequest, _voucher_service_pb2.RevokeResponse]  # type: ignore[assignment]
     """Cuts off a voucher and all that descends from it, for good."""
     RevokeAll: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.RevokeAllRequest, _voucher_service_pb2.RevokeAllResponse]  # type: ignore[assignment]
@@ -132,6 +144,30 @@ class VoucherServiceServicer(metaclass=_abc_1.ABCMeta):
         """Decides whether the caller may perform one action with a voucher."""
 
     @_abc_1.abstractmethod
+    def BatchVerify(
+        self,
+        request: _voucher_service_pb2.BatchVerifyRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_voucher_service_pb2.BatchVerifyResponse, _abc.Awaitable[_voucher_service_pb2.BatchVerifyResponse]]:
+        """Decides up to 100 requests of one caller, each as Verify would with no approvals."""
+
+    @_abc_1.abstractmethod
+    def Explain(
+        self,
+        request: _voucher_service_pb2.ExplainRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_voucher_service_pb2.ExplainResponse, _abc.Awaitable[_voucher_service_pb2.ExplainResponse]]:
+        """For an operator: opens a chain, and says which step fails at which link. It authorises nothing."""
+
+    @_abc_1.abstractmethod
+    def Introspect(
+        self,
+        request: _voucher_service_pb2.IntrospectRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_voucher_service_pb2.IntrospectResponse, _abc.Awaitable[_voucher_service_pb2.IntrospectResponse]]:
+        """Says whether a voucher is good now with no conditions attached, as RFC 7662 needs."""
+
+    @_abc_1.abstractmethod
     def FilterLinks(
         self,
         request: _voucher_service_pb2.FilterLinksRequest,
@@ -156,12 +192,12 @@ class VoucherServiceServicer(metaclass=_abc_1.ABCMeta):
         """Asks for more time, from the nearest issuer who can grant it."""
 
     @_abc_1.abstractmethod
-    def AnswerRenewal(
+    def Answer(
         self,
-        request: _voucher_service_pb2.AnswerRenewalRequest,
+        request: _voucher_service_pb2.AnswerRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_voucher_service_pb2.AnswerRenewalResponse, _abc.Awaitable[_voucher_service_pb2.AnswerRenewalResponse]]:
-        """Approves or declines a renewal request in the caller's inbox."""
+    ) -> _typing.Union[_voucher_service_pb2.AnswerResponse, _abc.Awaitable[_voucher_service_pb2.AnswerResponse]]:
+        """Approves or declines a request in the caller's inbox, for a renewal or for an approval."""
 
     @_abc_1.abstractmethod
     def Revoke(

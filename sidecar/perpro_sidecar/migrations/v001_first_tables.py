@@ -1,4 +1,4 @@
-"""Version 1: revocations and the inbox."""
+"""Version 1: revocations, the inbox, and what has been used once."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -37,3 +37,5 @@ def upgrade() -> None:
     op.create_index("inbox_by_recipient", "inbox", ["recipient", "id"])
     op.create_index("inbox_by_topic", "inbox", ["topic"], unique=True)
     op.create_index("inbox_by_quota", "inbox", ["quota"])
+    op.create_table("sidecar_spent", sa.Column("id", sa.Text, primary_key=True), sa.Column("forget_at", sa.BigInteger))
+    op.create_index("sidecar_spent_by_age", "sidecar_spent", ["forget_at"])

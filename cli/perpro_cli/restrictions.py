@@ -1,0 +1,100 @@
+"""The flags that narrow a voucher, and those that describe a request."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from typing import Annotated, Any
+
+import typer
+
+from perpro import Condition, FourEyes, InputError, OnlyInstances
+from perpro._core.caveats import Caveat
+from perpro._core.durations import parse_duration
+from perpro._core.encoding import parse_json, parse_json_object
+from perpro._core.errors import quote
+
+
+def _flag(name: str, metavar: str, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text, rich_help_panel="Caveats")
+
+
+NotBefore = Annotated[str | None, _flag("--not-before", "TIME", "When it starts: 2027-01-03T09:00+01:00, or in 2d.")]
+Only = Annotated[list[str] | None, _flag("--only-instance", "ID", "An activation that it is for. Repeatable.")]
+If = Annotated[
+    list[str] | None,
+    _flag("--if", "TEST", "'amount <= 9999.99', 'amount >= 1', 'currency = EUR' or 'currency in EUR,USD'. Repeatable."),
+]
+RequiredFor = Annotated[str, _flag("--required-for", "A,B", "The actions that must supply each variable of --if.")]
+Approvers = Annotated[str | None, _flag("--approvers", "A,B", "Who may approve a request.")]
+Approvals = Annotated[int | None, _flag("--approvals", "K", "How many of them must, if not one.")]
+ApprovalFor = Annotated[str | None, _flag("--approval-for", "A,B", "The actions that need approval.")]
+Unless = Annotated[list[str] | None, _flag("--unless", "TEST", "No approval is needed if all these hold. Repeatable.")]
+
+Instance = Annotated[str | None, typer.Option(metavar="ID", help="The activation that the request is for.")]
+Variables = Annotated[str | None, typer.Option(metavar="JSON", help="What the request sets, as an object.")]
+
+_TEST = re.compile(r"\s*([^\s<>=!]+)(?:\s*(<=|>=|==?)|\s+(in)\s)\s*([^\s<>=].*?)\s*")
+
+
+def names(text: str) -> list[str]:
+    return [name for name in re.split(r"\s*,\s*", text.strip()) if name]
+
+
+def restrictions(instances: Sequence[str] | None, tests: Sequence[str] | None, required_for: str) -> list[Caveat]:
+    conditions = [_condition(test, names(required_for)) for test in tests or ()]
+    return [*([OnlyInstances(instances)] if instances else []), *conditions]
+
+
+def four_eyes(
+    actions: str | None, approvers: str | None, required: int | None, unless: Sequence[str] | None
+) -> list[Caveat]:
+    if actions is None and approvers is None and required is None and not unless:
+        return []
+    if actions is None or approvers is None:
+        raise InputError("an approval caveat needs both --approval-for and --approvers")
+    conditions = [_condition(test, names(actions)) for test in unless or ()]
+    return [FourEyes(names(actions), names(approvers), required=1 if required is None else required, unless=conditions)]
+
+
+def start_time(text: str | None) -> datetime | None:
+    """A time with no zone is this machine's. The voucher's table shows what was understood."""
+    if text is None:
+        return None
+    with suppress(InputError, OverflowError):
+        return datetime.now(UTC) + timedelta(seconds=parse_duration(text))
+    try:
+        return datetime.fromisoformat(text).astimezone()
+    except (ValueError, OverflowError):
+        raise InputError(f"--not-before: write {quote(text)} like 2027-01-03T09:00+01:00, or like 2d") from None
+
+
+def json_object(text: str | None, flag: str) -> dict[str, Any] | None:
+    try:
+        return None if text is None else parse_json_object(text, exact=True)
+    except InputError as error:
+        raise InputError(f"{flag}: {error}") from None
+
+
+def _condition(text: str, required_for: Sequence[str]) -> Condition:
+    if (found := _TEST.fullmatch(text)) is None:
+        raise InputError(f"{quote(text)}: write a test as NAME <= N, NAME >= N, NAME = VALUE or NAME in A,B")
+    variable, comparison, among, value = found.groups()
+    try:
+        if among:
+            return Condition(variable, one_of=[_scalar(choice) for choice in names(value)], required_for=required_for)
+        if comparison == "<=":
+            return Condition(variable, at_most=value, required_for=required_for)
+        if comparison == ">=":
+            return Condition(variable, at_least=value, required_for=required_for)
+        return Condition(variable, equals=_scalar(value), required_for=required_for)
+    except InputError as error:
+        raise InputError(f"{quote(text)}: {error}") from None
+
+
+def _scalar(text: str) -> Any:
+    """What is not JSON is text, so EUR needs no quotes and the text "42" does."""
+    try:
+        return parse_json(text)
+    except InputError:
+        return text

@@ -1,0 +1,82 @@
+"""Reading who a request says it is from. The sidecar decides whether that is true."""
+
+import base64
+import binascii
+from urllib.parse import unquote
+
+from aiohttp import web
+
+from perpro import Credentials, Denied, InputError, Reason
+from perpro._clients.messages import Forwarded
+from perpro._core import proofs
+from perpro._core.statements import Statement
+from perpro._core.voucher import claimed_target
+from perpro._service.spent import Spent
+from perpro.v1 import voucher_service_pb2 as pb
+from perpro_gateway.incoming import single_header
+
+
+class Callers:
+    def __init__(self, public_url: str | None, spent: Spent) -> None:
+        self._public_url = public_url
+        self._spent = spent
+
+    async def with_voucher(self, request: web.Request) -> tuple[Credentials, str]:
+        scheme, value = _authorization(request)
+        token = single_header(request, "Voucher")
+        if scheme != "dpop":
+            return _plain(scheme, value), token or ""
+        if token not in (None, value):
+            raise InputError("with DPoP the voucher goes in the Authorization header, and the Voucher header differs")
+        return await self._proven(request, "", value), value
+
+    async def alone(self, request: web.Request) -> Credentials:
+        """On a route that takes no voucher, what follows "DPoP" is the principal's name, or a voucher all the same."""
+        scheme, value = _authorization(request)
+        if scheme != "dpop":
+            return _plain(scheme, value)
+        return await self._proven(request, "" if claimed_target(value)[0] else unquote(value), value)
+
+    async def _proven(self, request: web.Request, principal: str, token: str) -> Credentials:
+        jwt = single_header(request, "DPoP") or ""
+        try:
+            # Refused here and not by a sidecar, since each engine's knows only the proofs that it has seen.
+            await self._spent.spend_proof(Statement.parse(jwt, proofs.TYP))
+        except InputError as error:
+            raise Denied(Reason.BAD_CREDENTIALS, f"The DPoP header is refused: {error}. Send a proof in it.") from None
+        url = self._base(request) + request.rel_url.raw_path
+        return Forwarded(
+            principal, proof=pb.Proof(jwt=jwt, method=request.method, url=url, token=token, replay_checked=True)
+        )
+
+    def _base(self, request: web.Request) -> str:
+        """Never just what the request says: a proof made for another server could be replayed with its Host."""
+        if self._public_url is not None:
+            return self._public_url
+        host, port, *_ = request.get_extra_info("sockname") or ("", 0)
+        if request.headers.get("Host", "").lower() == f"localhost:{port}":
+            host = "localhost"
+        return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+def _authorization(request: web.Request) -> tuple[str, str]:
+    scheme, _, value = (single_header(request, "Authorization") or "").partition(" ")
+    return scheme.lower(), value.strip()
+
+
+def _plain(scheme: str, value: str) -> Credentials:
+    if scheme == "bearer" and value:
+        return Credentials("", access_token=value)
+    try:
+        decoded = base64.b64decode(value, validate=True)
+    except (binascii.Error, ValueError):
+        decoded = b""
+    if scheme != "basic" or b":" not in decoded:
+        message = "Send a DPoP proof, your name and secret with HTTP Basic, or your company's token with Bearer."
+        raise Denied(Reason.BAD_CREDENTIALS, message)
+    try:
+        text = decoded.decode()
+    except UnicodeDecodeError:
+        text = decoded.decode("latin-1")  # as many HTTP and OAuth clients write it
+    principal, _, secret = text.partition(":")
+    return Credentials(principal, secret)

@@ -1,0 +1,68 @@
+"""What the sidecar is told of a request. The handler reads the same bytes, so the engine gets what was checked."""
+
+import hashlib
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from perpro import InputError
+from perpro._core.encoding import dump_exact, dump_json
+from perpro._core.voucher import claimed_target
+from perpro.v1 import voucher_service_pb2 as pb
+from perpro_gateway import bodies, operations
+from perpro_gateway.hal import link_to
+from perpro_gateway.incoming import Incoming
+from perpro_gateway.operations import Operation
+from perpro_gateway.providers import Provider
+
+_PREVIEWS = (operations.TASKS, operations.SIGNALS)
+_CANDIDATE_LINKS = [
+    pb.Link(rel=operation.rel, action=operation.action, preview=operation in _PREVIEWS, bodiless=not operation.body)
+    for operation in operations.ALL
+    if operation.action
+]
+
+
+def verify_request(
+    operation: Operation, action: str, incoming: Incoming, token: str, providers: Mapping[str, Provider]
+) -> pb.VerifyRequest:
+    """An activation's own record is not consulted here.
+
+    The voucher is checked for the workflow that it claims, and the record is then looked up within
+    that, so a denial cannot tell that it exists.
+    """
+    engine, workflow = claimed_target(token)
+    facts = pb.Facts(
+        instance=incoming.parameters["id"] if operation.states else "",
+        listing=operation is operations.LIST,
+        preview=operation in _PREVIEWS,
+        detail=f"{operation.method} {link_to(operation, **incoming.parameters).href}",
+    )
+    variables: Mapping[str, Any] = {}
+    unnamed: list[Any] = []
+    with suppress(InputError):  # the handler reports it, to a caller who has passed the check, and does nothing
+        match operation.body and incoming.body(operation.body):
+            case bodies.Start() as start:
+                engine, workflow, variables = start.engine, start.workflow, incoming.exact().get("variables", {})
+                if start.vouchers:
+                    handed = hashlib.sha256(dump_json([voucher.token for voucher in start.vouchers])).hexdigest()
+                    facts.detail += f", handing over {len(start.vouchers)} voucher(s) with the SHA-256 {handed}"
+            case bodies.Completion():
+                variables = incoming.exact().get("variables", {})
+                if engine in providers:
+                    unnamed = [v for name, v in variables.items() if not providers[engine].adapter.keeps_name(name)]
+            case bodies.SignalValue(value=value) if value is not None:
+                unnamed = [incoming.exact()["value"]]
+            case bodies.Definition():
+                unnamed = [incoming.exact()["definition"]]
+    facts.variables, facts.unnamed = (dump_exact(values) if values else "" for values in (variables, unnamed))
+    return pb.VerifyRequest(
+        voucher=token,
+        engine=engine,
+        workflow=workflow,
+        action=action,
+        facts=facts,
+        links=_CANDIDATE_LINKS,
+        approval_id=incoming.approval_id or "",
+        approvals=incoming.approvals,
+    )

@@ -1,0 +1,112 @@
+"""Token introspection (RFC 7662) and revocation (RFC 7009), for OAuth middleware.
+
+Authlib's endpoints check the parameters and shape the answers. They are synchronous and expect to find
+clients and tokens in a local store, so the sidecar is asked between those two steps.
+"""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+from typing import Any
+from urllib.parse import parse_qsl, unquote
+
+from aiohttp import web
+from authlib.oauth2 import OAuth2Error
+from authlib.oauth2.rfc6749 import InvalidClientError, InvalidGrantError, InvalidRequestError, TokenMixin
+from authlib.oauth2.rfc7009 import RevocationEndpoint
+from authlib.oauth2.rfc7662 import IntrospectionEndpoint
+
+from perpro import Credentials, Denied, Reason, Voucher
+from perpro._core.voucher import claimed_target
+from perpro_gateway import operations as op
+from perpro_gateway.guard import Guard, Relay
+
+Json = dict[str, Any]
+
+
+class _Form:
+    def __init__(self, data: bytes) -> None:
+        pairs = parse_qsl(data.decode(errors="replace"))
+        self.form = dict(pairs)
+        if len(self.form) != len(pairs):
+            raise InvalidRequestError("A parameter is repeated.")
+
+
+class _Active(TokenMixin):  # type: ignore[misc]
+    """A voucher that the sidecar has just found good."""
+
+    def __init__(self, token: str) -> None:
+        self.claims = Voucher(token).unverified
+
+    def is_expired(self) -> bool:
+        return False
+
+    def is_revoked(self) -> bool:
+        return False
+
+
+class _Introspection(IntrospectionEndpoint):  # type: ignore[misc]
+    def introspect_token(self, token: _Active) -> Json:
+        """The leaf's own claims and no more: whoever asks has the token, and can read those."""
+        claims = token.claims
+        return {
+            "token_type": "Bearer",
+            "scope": " ".join(action for action in claims.actions if " " not in action),  # or it would pass for two
+            "sub": claims.subject,
+            "username": claims.subject,
+            "iss": claims.issuer,
+            "aud": f"{claims.engine}/{claims.workflow}",
+            "wei": claims.engine,
+            "wfi": claims.workflow,
+            "jti": claims.id,
+            "iat": claims.issued_at,
+            "exp": claims.expires_at,
+        }
+
+
+_INTROSPECTION, _REVOCATION = _Introspection(None), RevocationEndpoint(None)
+
+
+def add_routes(guard: Guard) -> None:
+    guard.relay(op.INTROSPECT, lambda relay: _answer(relay, _INTROSPECTION, _introspect))
+    guard.relay(op.REVOKE_TOKEN, lambda relay: _answer(relay, _REVOCATION, _revoke))
+
+
+async def _introspect(relay: Relay, credentials: Credentials, token: str) -> Json:
+    active = await relay.sidecars.to_ask(claimed_target(token)[0]).introspect(credentials, token)
+    payload: Json = _INTROSPECTION.create_introspection_payload(_Active(token) if active else None)
+    return payload
+
+
+async def _revoke(relay: Relay, credentials: Credentials, token: str) -> Json:
+    try:
+        await relay.sidecars.to_ask(claimed_target(token)[0]).revoke(credentials, token)
+    except Denied as denial:
+        if denial.reason is Reason.WRONG_SUBJECT:
+            raise InvalidGrantError("The caller may not revoke this voucher.") from None
+        if denial.reason in (Reason.BAD_CREDENTIALS, Reason.UNAVAILABLE):
+            raise
+        # Anything else means that the token is no good anyway, which RFC 7009 answers with success.
+    return {}
+
+
+async def _answer(
+    relay: Relay, endpoint: Any, work: Callable[[Relay, Credentials, str], Awaitable[Json]]
+) -> web.Response:
+    credentials = relay.credentials
+    if credentials.secret:  # an OAuth client percent-encodes its id
+        credentials = replace(credentials, principal=unquote(credentials.principal))
+    try:
+        request = _Form(relay.request.data)
+        endpoint.check_params(request, None)
+        return web.json_response(await work(relay, credentials, request.form["token"]))
+    except OAuth2Error as error:
+        return _error(error, {"reason": "bad_request", "detail": error.description or error.error})
+    except Denied as denial:
+        if denial.reason is not Reason.BAD_CREDENTIALS:
+            raise
+        return _error(InvalidClientError(status_code=401), {"reason": denial.reason, "detail": denial.message})
+
+
+def _error(error: OAuth2Error, ours: Json) -> web.Response:
+    status, body, headers = error()
+    return web.json_response({**body, **ours}, status=status, headers={k: v for k, v in headers if k != "Content-Type"})

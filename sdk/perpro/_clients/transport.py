@@ -1,0 +1,163 @@
+"""HTTP to the gateway: authentication going out, problems and pages coming back."""
+
+import json
+import time
+from collections.abc import AsyncGenerator, AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+from urllib.parse import quote
+
+import aiohttp
+from pydantic import BaseModel, ValidationError
+from yarl import URL
+
+from perpro._core.credentials import Credentials, basic_authorization
+from perpro._core.encoding import dump_exact
+from perpro._core.errors import Denied, InputError, Reason, ServiceError
+from perpro._core.proofs import make_proof
+from perpro._core.voucher import Voucher
+
+_Model = TypeVar("_Model", bound=BaseModel)
+
+_DENIALS = frozenset(Reason)
+
+approval_headers: ContextVar[Mapping[str, str] | None] = ContextVar("approval_headers", default=None)
+"""Set by `with_approval` around the call that it wraps."""
+
+
+class Transport:
+    def __init__(self, url: str, credentials: Credentials, timeout: float) -> None:
+        self._base = check_url(url)
+        self._credentials = credentials
+        self._session = aiohttp.ClientSession(
+            timeout=aiohttp.ClientTimeout(total=timeout),
+            connector=aiohttp.TCPConnector(limit=0),  # open streams must not use up the connections for calls
+            read_bufsize=1 << 20,  # an event is one line, with a whole voucher in it
+        )
+
+    async def close(self) -> None:
+        await self._session.close()
+
+    async def pages(
+        self, path: str, name: str, model: type[_Model], voucher: Voucher | None = None
+    ) -> AsyncGenerator[_Model]:
+        while path:
+            page = await self.send("GET", path, voucher)
+            try:
+                items, path = page["_embedded"][name], page["_links"].get("next", {}).get("href", "")
+            except (KeyError, TypeError):
+                raise not_a_gateway() from None
+            if path and not path.startswith("/"):  # anything else could carry the credentials to another host
+                raise not_a_gateway()
+            for item in items:
+                yield read_model(model, item)
+
+    async def send(
+        self,
+        method: str,
+        path: str,
+        voucher: Voucher | None = None,
+        body: Any = None,
+        headers: Mapping[str, str] | None = None,
+    ) -> dict[str, Any]:
+        data = None if body is None else dump_exact(body).encode()
+        headers = {"Content-Type": "application/json", **(headers or {})} if data else headers
+        async with self.request(method, path, voucher, headers, data=data) as reply:
+            return read_document(reply.status, await reply.read())
+
+    @asynccontextmanager
+    async def request(
+        self,
+        method: str,
+        path: str,
+        voucher: Voucher | None = None,
+        headers: Mapping[str, str] | None = None,
+        **options: Any,
+    ) -> AsyncIterator[aiohttp.ClientResponse]:
+        url = URL(self._base + path, encoded=True)
+        sent = {**(headers or {}), **((voucher and approval_headers.get()) or {})}
+
+        async def authenticate(
+            request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
+        ) -> aiohttp.ClientResponse:
+            # Here, so that when aiohttp repeats a request on a new connection, it has a new proof.
+            request.headers.update(self._authentication(method, str(url), voucher))
+            return await send(request)
+
+        try:
+            async with self._session.request(
+                method, url, headers=sent, middlewares=[authenticate], allow_redirects=False, **options
+            ) as reply:
+                yield reply
+        except (aiohttp.ClientError, TimeoutError) as error:
+            cause = "timed out" if isinstance(error, TimeoutError) else type(error).__name__
+            message = f"The gateway at {self._base} did not answer ({cause}). Check that it is running."
+            raise ServiceError(503, "gateway_unreachable", message) from None
+
+    def _authentication(self, method: str, url: str, voucher: Voucher | None) -> dict[str, str]:
+        credentials = self._credentials
+        if credentials.key is not None:
+            token = voucher.token if voucher else quote(credentials.principal, safe="")
+            return {
+                "Authorization": f"DPoP {token}",
+                "DPoP": make_proof(credentials.key, method, url, token, time.time()),
+            }
+        login = f"Bearer {credentials.access_token}" if credentials.access_token else basic_authorization(credentials)
+        return {"Authorization": login, **({"Voucher": voucher.token} if voucher else {})}
+
+
+def read_document(status: int, data: bytes) -> dict[str, Any]:
+    """A reply's JSON. A problem is raised."""
+    try:
+        document = json.loads(data or "{}")
+    except ValueError:
+        raise not_a_gateway(status) from None
+    if not isinstance(document, dict) or (status >= 300 and not isinstance(document.get("reason"), str)):
+        raise not_a_gateway(status)
+    if status < 300:
+        return document
+    reason, detail = document["reason"], str(document.get("detail", ""))
+    if reason in _DENIALS:
+        raise Denied(Reason(reason), detail, document.get("decision_id"), document.get("approval_request"))
+    raise ServiceError(status, reason, detail)
+
+
+def engine_query(engine: str | None) -> str:
+    return "" if engine is None else f"?engine={quote(engine, safe='')}"
+
+
+def check_url(text: str) -> str:
+    """An HTTP base URL, without its trailing slash."""
+    try:
+        url = URL(text)
+    except ValueError:
+        url = URL()
+    if url.scheme not in ("http", "https") or not url.host or url.user or url.query_string or url.fragment:
+        raise InputError("write a URL like http://127.0.0.1:8080, with no password and no query in it")
+    return str(url).rstrip("/")
+
+
+def path_of(*segments: str) -> str:
+    if not all(segments):
+        raise InputError("an id or name is empty")
+    return "".join("/" + quote(segment, safe="") for segment in segments)
+
+
+def read_model(model: type[_Model], document: object) -> _Model:
+    try:
+        return model.model_validate(document)
+    except ValidationError:
+        raise not_a_gateway() from None
+
+
+def not_a_gateway(status: int = 200) -> ServiceError:
+    message = f"The answer (HTTP {status}) is not one that a perpro gateway gives. Check the URL and any proxy."
+    return ServiceError(status if status >= 400 else 502, "bad_answer", message)
+
+
+def is_passing(error: Denied | ServiceError) -> bool:
+    """Whether the same request may well succeed a little later."""
+    if isinstance(error, Denied):
+        return error.reason is Reason.UNAVAILABLE
+    return error.status >= 500 or error.status == 429 or error.reason == "start_in_progress"

@@ -1,0 +1,96 @@
+"""Approvals: one person's signature on one request."""
+
+import hashlib
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import astuple, dataclass
+from typing import Self
+
+from perpro._core import jose
+from perpro._core.claims import Claims
+from perpro._core.encoding import b64encode, dump_exact, dump_json
+from perpro._core.errors import InputError
+from perpro._core.keys import SealingKey
+from perpro._core.request import Request
+from perpro._core.statements import Statement
+from perpro._core.verifier import Verifier
+
+TYP = "approval+jwt"
+MAX_LIFETIME = 3_600
+MAX_APPROVALS = 16
+_PADDED_TO = 256  # or its length would tell that of the approver's name
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class ApprovalRequest:
+    """One request, whole. An approval signs a digest of exactly these fields, so what is shown is what is signed."""
+
+    id: str
+    """Chosen by the requester. However many approve it, a request is allowed once."""
+    presenter: str
+    subject: str
+    voucher_issuer: str
+    voucher_id: str
+    engine: str
+    workflow: str
+    action: str
+    instance: str
+    variables: str
+    """As JSON, with every number as it was written."""
+    unnamed: str
+    """Values that the engine may put in any variable, as a JSON list."""
+    detail: str
+
+    @classmethod
+    def _of(cls, request: Request, leaf: Claims, presenter: str, request_id: str) -> Self:
+        return cls(
+            id=request_id,
+            presenter=presenter,
+            subject=leaf.subject,
+            voucher_issuer=leaf.issuer,
+            voucher_id=leaf.id,
+            engine=request.engine,
+            workflow=request.workflow,
+            action=request.action,
+            instance=request.instance or "",
+            variables=dump_exact(request.variables, sort_keys=True),
+            unnamed=dump_exact(request.unnamed, sort_keys=True),
+            detail=request.detail,
+        )
+
+    @property
+    def digest(self) -> str:
+        return b64encode(hashlib.sha256(dump_json(astuple(self))).digest())
+
+
+def check_approval(token: str, request: ApprovalRequest, verifier: Verifier, now: float) -> str:
+    """Gives the approver. `token` is bare, or sealed to the engine so that the requester cannot see who signed."""
+    if token.count(".") == 4:
+        opened = jose.decrypt(token, verifier.sealing_keys)
+        token = opened[1].decode("latin-1").rstrip() if opened else ""
+    statement = Statement.parse(token, TYP)
+    approver, leeway = statement.text("iss"), verifier.limits.leeway
+    principal = verifier.trust.principals.get(approver)
+    if principal is None or not statement.is_signed_by(principal.keys):
+        raise InputError("it is not signed by a registered key of its issuer")
+    if statement.unverified.keys() != {"jti", "iss", "iat", "exp", "req"} or statement.text("req") != request.digest:
+        raise InputError("it is for another request")
+    if approver in (request.presenter, request.subject):
+        raise InputError("nobody can approve their own request")
+    issued_at, expires_at = statement.time("iat"), statement.time("exp")
+    if not issued_at - leeway <= now < expires_at + leeway or expires_at - issued_at > MAX_LIFETIME:
+        raise InputError("it is not valid now, or is valid for more than an hour")
+    return approver
+
+
+def approvers_of(tokens: Iterable[str], request: ApprovalRequest, verifier: Verifier, now: float) -> set[str]:
+    """An approval that fails its check simply does not count."""
+    found = set()
+    for token in tokens:
+        with suppress(InputError):
+            found.add(check_approval(token, request, verifier, now))
+    return found
+
+
+def seal_approval(token: str, key: SealingKey) -> str:
+    return jose.encrypt(token.encode().ljust(-(-len(token) // _PADDED_TO) * _PADDED_TO), key)

@@ -1,0 +1,23 @@
+"""What a presenter wants to do."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Request:
+    engine: str
+    workflow: str
+    action: str
+    instance: str | None = None
+    variables: Mapping[str, Any] = field(default_factory=dict)
+    """What the request sets, by the names that the process knows."""
+    unnamed: Sequence[Any] = ()
+    """Values that the engine may put in any variable, such as a signal's."""
+    listing: bool = False
+    """It lists instances, and whoever asks will leave out those that the chain does not cover."""
+    preview: bool = False
+    """It only looks at what the action could be done to, as a list of tasks does. It needs no values or approvals."""
+    detail: str = ""
+    """Whatever else tells this request from another. An approval is bound to it."""

@@ -1,0 +1,57 @@
+"""Who is calling: by secret, by proof of a key, or by their company's login."""
+
+import time
+from collections import defaultdict
+
+from perpro import Credentials, Denied, InputError, Reason, SigningKey, Trust, Voucher
+from perpro._clients.messages import call_url
+from perpro._core import proofs
+from perpro._core.statements import Statement
+from perpro._service.spent import Spent
+from perpro.v1 import voucher_service_pb2 as pb
+from perpro_sidecar.logins import Logins
+
+
+class Authenticator:
+    def __init__(self, trust: Trust, logins: Logins, spent: Spent) -> None:
+        self._trust = trust
+        self._logins = logins
+        self._spent = spent
+        self._owners: dict[str, dict[str, SigningKey]] = defaultdict(dict)
+        for name, principal in trust.principals.items():
+            for key in principal.keys:
+                self._owners[key.thumbprint][name] = key
+
+    async def authenticate(self, credentials: pb.Credentials, call: str) -> str:
+        if credentials.HasField("proof"):
+            try:
+                return await self._by_proof(credentials.proof, credentials.principal, call)
+            except InputError as error:
+                raise Denied(Reason.BAD_CREDENTIALS, f"The DPoP proof is refused: {error}. Make a new one.") from None
+        if credentials.access_token:
+            name = await self._logins.principal_for(credentials.access_token)
+            if credentials.principal not in ("", name) or self._trust.principals[name].require_dpop:
+                raise Denied(Reason.BAD_CREDENTIALS, "That login is not enough for this principal. Prove your key.")
+            return name
+        if not self._trust.authenticate(Credentials(credentials.principal, credentials.secret)):
+            message = "The name or the secret is wrong, or you must prove your key instead. Check them."
+            raise Denied(Reason.BAD_CREDENTIALS, message)
+        return credentials.principal
+
+    async def _by_proof(self, given: pb.Proof, claimed: str, call: str) -> str:
+        proof = Statement.parse(given.jwt, proofs.TYP)
+        method, url = (given.method, given.url) if given.url else ("POST", call_url(call))
+        named = proofs.key_named_by(proof)
+        # First with the key that it names, so that only that key's holder learns whether it is registered.
+        proofs.check_proof(proof, named, method, url, given.token, time.time())
+        owners = self._owners.get(named.thumbprint, {})
+        name = claimed or (_subject_of(given.token) if len(owners) > 1 else next(iter(owners), ""))
+        if name not in owners or not proof.is_signed_by([owners[name]]):
+            raise InputError("its key is not one that is registered for you")
+        if not (given.url and given.replay_checked):
+            await self._spent.spend_proof(proof)
+        return name
+
+
+def _subject_of(token: str) -> str:
+    return Voucher(token).unverified.subject

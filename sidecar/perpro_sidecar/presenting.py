@@ -1,0 +1,114 @@
+"""What a presented voucher amounts to: its chain, its links, and an account of it."""
+
+import json
+from collections.abc import Iterable
+
+from perpro import Denied, FourEyes, InputError, OnlyInstances, Reason, Verifier
+from perpro._clients.messages import reason_number
+from perpro._core.chain import Chain, Fault
+from perpro._core.claims import public_claims
+from perpro._core.encoding import parse_json, parse_json_object
+from perpro._core.request import Request
+from perpro._core.verifier import check_engine, check_request, check_voucher, known_caveats, read_leaf, refusal
+from perpro.v1 import voucher_service_pb2 as pb
+from perpro_sidecar.audit import Case
+from perpro_sidecar.revocation_list import RevocationList
+
+
+class Presenting:
+    def __init__(self, verifier: Verifier, revocations: RevocationList) -> None:
+        self._verifier = verifier
+        self._revocations = revocations
+
+    def chain(self, case: Case, token: str, presenter: str | None = None) -> Chain:
+        """Steps 1 to 7, for the caller unless another presenter is named."""
+        revocations = self._revocations.current()
+        chain = check_voucher(self._verifier, token, presenter or case.caller, case.now, revocations, case.trail)
+        # Engines may share a sealing key, but this sidecar knows the revocations of its own alone.
+        check_engine(chain.leaf, self._verifier.engine)
+        return chain
+
+    def explain(self, case: Case, check: pb.Check, presenter: str) -> pb.ExplainResponse:
+        if case.caller not in self._verifier.trust.engines[self._verifier.engine].operators:
+            raise Denied(Reason.WRONG_SUBJECT, "Only an operator of the engine may see a chain. Ask one.")
+        response = pb.ExplainResponse()
+        try:
+            chain = self.chain(case, check.voucher, presenter or self._subject(check.voucher))
+            check_request(chain, read_request(case, check))
+        except Fault as fault:
+            response.reason, response.step, response.note = (
+                reason_number(fault.reason),
+                fault.step,
+                fault.note or fault.message,
+            )
+            if fault.at is not None:
+                response.at = case.trail.index(fault.at)
+        response.links.extend(json.dumps(public_claims(link)) for link in case.trail)
+        return response
+
+    def is_unconditional(self, case: Case, token: str) -> bool:
+        """Whether someone who reads only the leaf's actions, and takes it as a bearer token, would be right."""
+        try:
+            chain = self.chain(case, token, self._subject(token))
+        except Fault as fault:
+            case.facts["inactive"] = fault.reason
+            return False
+        bound = self._verifier.trust.principals[chain.leaf.subject].require_dpop
+        return not bound and not any(link.caveats for link in chain.claims)
+
+    def _subject(self, token: str) -> str:
+        return read_leaf(token, self._verifier.limits).unverified.subject
+
+
+def read_request(case: Case, asked: pb.VerifyRequest | pb.Check) -> Request:
+    """The audit record gets the target, and not the values: they are the tenant's business."""
+    facts = asked.facts
+    case.facts.update(engine=asked.engine, workflow=asked.workflow, action=asked.action)
+    if facts.instance:
+        case.facts["instance"] = facts.instance
+    try:
+        variables = parse_json_object(facts.variables, exact=True) if facts.variables else {}
+        unnamed = parse_json(facts.unnamed, exact=True) if facts.unnamed else []
+        if not isinstance(unnamed, list):
+            raise InputError("unnamed is not a JSON list")
+    except InputError as error:
+        raise Denied(Reason.MALFORMED, f"The request's values cannot be read: {error}. Send them as JSON.") from None
+    return Request(
+        engine=asked.engine,
+        workflow=asked.workflow,
+        action=asked.action,
+        instance=facts.instance or None,
+        variables=variables,
+        unnamed=unnamed,
+        listing=facts.listing,
+        preview=facts.preview,
+        detail=facts.detail,
+    )
+
+
+def granted_links(links: Iterable[pb.Link], chain: Chain, instance: str | None, *, listing: bool) -> list[pb.Link]:
+    """Those that some request could follow, given the right values and approvals."""
+    caveats, leaf, granted = [caveat for _, caveat in known_caveats(chain)], chain.leaf, []
+    for link in links:
+        if link.action not in leaf.actions:
+            continue
+        if caveats:
+            probe = Request(
+                engine=leaf.engine,
+                workflow=leaf.workflow,
+                action=link.action,
+                instance=link.instance or instance,
+                listing=listing,
+                preview=link.preview or not link.bodiless,  # values are not known yet, so conditions are not judged
+            )
+            if any(refusal(caveat, probe) for caveat in caveats):
+                continue
+        needs = not link.preview and any(isinstance(c, FourEyes) and link.action in c.actions for c in caveats)
+        granted.append(link)
+        link.needs_approval = needs
+    return granted
+
+
+def listable_instances(chain: Chain) -> pb.Instances | None:
+    limits = [set(caveat.ids) for _, caveat in known_caveats(chain) if isinstance(caveat, OnlyInstances)]
+    return pb.Instances(ids=sorted(set.intersection(*limits))) if limits else None
