@@ -44,9 +44,13 @@ def up(launcher, port):
     assert launcher.alive() == {}
 
 
+needs_curl_and_jq = pytest.mark.skipif(
+    not (shutil.which("curl") and shutil.which("jq")) and not os.environ.get("CI"), reason="it needs curl and jq"
+)
+
+
+@needs_curl_and_jq
 def test_the_tutorial_works_as_written_and_the_logs_keep_its_secrets(launcher, port, up):
-    if not (shutil.which("curl") and shutil.which("jq")) and not os.environ.get("CI"):
-        pytest.skip("the tutorial needs curl and jq")
     _, *steps = blocks("docs/tutorial.md", "sh")  # the first block is what the fixtures have done
     expected = re.findall(r"^# → (.*)", "".join(steps), re.MULTILINE)
 
@@ -67,6 +71,16 @@ def test_the_tutorial_works_as_written_and_the_logs_keep_its_secrets(launcher, p
     assert '"reason": "revoked"' in logs
     assert len(tokens) >= 3
     assert [text for text in (*secrets.values(), header[6:30], *(token[:60] for token in tokens)) if text in logs] == []
+
+
+@needs_curl_and_jq
+def test_the_example_of_caveats_works_as_written(launcher, up):
+    (script,) = blocks("docs/caveats.md", "sh")
+
+    result = launcher.run("bash", "-c", f"cd federation\n{script}")
+
+    outcomes = re.findall(r"^[a-z_]+$", result.stdout, re.MULTILINE)
+    assert outcomes == re.findall(r"^# → (.*)", script, re.MULTILINE) != [], result.stdout + result.stderr
 
 
 def test_the_readmes_program_runs(launcher, port, up):

@@ -118,3 +118,15 @@ async def test_over_grpc_a_proof_is_for_one_call_on_one_replica(fed):
     allowed = [(await sidecar._stub.Verify(message)).decision.allowed for sidecar, message in sent]
 
     assert allowed == [False, True, False, False]
+
+
+async def test_a_proof_that_cannot_be_remembered_is_not_accepted(live):
+    sidecar, voucher, key = await live.start_sidecar(), live.issue("clerk"), live.key("clerk")
+    for service in ("gateway", "sidecar"):
+        await live.alter(service, f"DROP TABLE {service}_spent")
+
+    answer = await get(live, voucher, proof(key, url_of(live), voucher.token))
+    asking = {"engine": "ruote", "workflow": "billing", "action": "get"}
+    decision = await sidecar.verify(Credentials("clerk", key=key), voucher, **asking)
+
+    assert (answer.problem, decision.reason) == ((503, "unavailable"), "unavailable")
