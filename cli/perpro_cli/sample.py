@@ -12,7 +12,7 @@ import tomlkit
 
 import perpro_engines
 from perpro import InputError, SealingKey
-from perpro._core.credentials import new_secret
+from perpro._core.credentials import hash_secret, new_secret
 from perpro._files.key_files import write_key_pair
 from perpro._files.text import write_new
 from perpro._service.database_url import POSTGRES
@@ -54,6 +54,8 @@ def write_sample(
         )
         write_key_pair(SealingKey.generate(), home / "sealing.jwk", home / "sealing.pub.jwk")
         settings = _sidecar_table(engine, sidecar, postgres or "sqlite:///sidecar.db", leeway)
+        write_new(home / "gateway-secret", (secret := new_secret()) + "\n", private=True)
+        settings["gateway_secret_hashes"] = [hash_secret(secret)]
         _write(home / "sidecar.toml", f"The sidecar of the engine {engine.name}.", settings, private=private)
         _write_mock(home, engine, address, sidecar, url)
         gateway["engines"][engine.name] = _gateway_table(engine, address, sidecar)
@@ -97,6 +99,7 @@ def _gateway_table(engine: SampleEngine, address: str, sidecar: str) -> Table:
         "kind": engine.kind,
         "url": f"http://{address}{_BASES[engine.kind]}",
         "sidecar": sidecar,
+        "sidecar_secret_file": f"{home}/gateway-secret",
         **({"user": _KIE_USER, "password_file": f"{home}/password"} if engine.kind == "jbpm" else {}),
         "definitions": {engine.workflow: f"{home}/{engine.workflow}.json"},
     }

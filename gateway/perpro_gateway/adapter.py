@@ -25,6 +25,7 @@ class EngineSettings(Table):
     kind: str
     url: Annotated[str, AfterValidator(check_url)]
     sidecar: Annotated[str, AfterValidator(require_local)]
+    sidecar_secret_file: FilePath | None = None
     definitions: dict[Name, FilePath] = {}
     timeout: Annotated[Seconds, Field(ge=1, le=60)] = 10
 
@@ -78,6 +79,10 @@ class Adapter(ABC):
     def keeps_name(self, result: str) -> bool:
         """Whether a task's result of this name can only end up in the variable of the same name."""
         return False
+
+    def variable_of_signal(self, signal: str) -> str | None:
+        """The only variable in which this signal's value can end up, if that is known."""
+        return None
 
     @abstractmethod
     async def start(

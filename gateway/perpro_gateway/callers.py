@@ -45,9 +45,7 @@ class Callers:
         except InputError as error:
             raise Denied(Reason.BAD_CREDENTIALS, f"The DPoP header is refused: {error}. Send a proof in it.") from None
         url = self._base(request) + request.rel_url.raw_path
-        return Forwarded(
-            principal, proof=pb.Proof(jwt=jwt, method=request.method, url=url, token=token, replay_checked=True)
-        )
+        return Forwarded(principal, proof=pb.Proof(jwt=jwt, method=request.method, url=url, token=token))
 
     def _base(self, request: web.Request) -> str:
         """Never just what the request says: a proof made for another server could be replayed with its Host."""

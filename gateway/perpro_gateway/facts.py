@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 from perpro import InputError
@@ -40,21 +39,22 @@ def verify_request(
     )
     variables: Mapping[str, Any] = {}
     unnamed: list[Any] = []
-    with suppress(InputError):  # the handler reports it, to a caller who has passed the check, and does nothing
-        match operation.body and incoming.body(operation.body):
-            case bodies.Start() as start:
-                engine, workflow, variables = start.engine, start.workflow, incoming.exact().get("variables", {})
-                if start.vouchers:
-                    handed = hashlib.sha256(dump_json([voucher.token for voucher in start.vouchers])).hexdigest()
-                    facts.detail += f", handing over {len(start.vouchers)} voucher(s) with the SHA-256 {handed}"
-            case bodies.Completion():
-                variables = incoming.exact().get("variables", {})
-                if engine in providers:
-                    unnamed = [v for name, v in variables.items() if not providers[engine].adapter.keeps_name(name)]
-            case bodies.SignalValue(value=value) if value is not None:
-                unnamed = [incoming.exact()["value"]]
-            case bodies.Definition():
-                unnamed = [incoming.exact()["definition"]]
+    adapter = providers[engine].adapter if engine in providers else None
+    match _body(operation, incoming):
+        case bodies.Start() as start:
+            engine, workflow, variables = start.engine, start.workflow, incoming.exact().get("variables", {})
+            if start.vouchers:
+                handed = hashlib.sha256(dump_json([voucher.token for voucher in start.vouchers])).hexdigest()
+                facts.detail += f", handing over {len(start.vouchers)} voucher(s) with the SHA-256 {handed}"
+        case bodies.Completion():
+            variables = incoming.exact().get("variables", {})
+            unnamed = [value for name, value in variables.items() if not (adapter and adapter.keeps_name(name))]
+        case bodies.SignalValue():
+            value = incoming.exact().get("value")  # null too is stored, over whatever was there
+            variable = adapter and adapter.variable_of_signal(incoming.parameters["name"])
+            variables, unnamed = ({variable: value}, []) if variable else ({}, [value])
+        case bodies.Definition():
+            unnamed = [incoming.exact()["definition"]]
     facts.variables, facts.unnamed = (dump_exact(values) if values else "" for values in (variables, unnamed))
     return pb.VerifyRequest(
         voucher=token,
@@ -63,6 +63,16 @@ def verify_request(
         action=action,
         facts=facts,
         links=_CANDIDATE_LINKS,
-        approval_id=incoming.approval_id or "",
+        approval_id=""
+        if operation is operations.OBSERVE
+        else incoming.approval_id or "",  # one is not for many reports
         approvals=incoming.approvals,
     )
+
+
+def _body(operation: Operation, incoming: Incoming) -> bodies.Body | None:
+    """None if it is unreadable. The handler then fails alike, but only a caller who passed the check is told."""
+    try:
+        return incoming.body(operation.body) if operation.body else None
+    except InputError:
+        return None

@@ -48,19 +48,22 @@ class Incoming:
         )
 
     def exact(self) -> dict[str, Any]:
-        """The body with its numbers as they were written, for caveats. Call `body` first."""
-        return parse_json_object(self.data.strip() or b"{}", exact=True)
+        """The body with its numbers as they were written, for caveats."""
+        return self._members(exact=True)
 
     def body(self, model: type[_B]) -> _B:
         """The body as JSON, whatever type it claims: curl's default is a form's."""
+        self.exact()  # nothing may be acted on that could not have been checked
         try:
-            members = parse_json_object(self.data.strip() or b"{}")
-        except InputError as error:
-            raise InputError(f"the body cannot be read, as {error}") from None
-        try:
-            return model.model_validate(members)
+            return model.model_validate(self._members(exact=False))
         except ValidationError as error:
             raise InputError("; ".join(describe_faults(error)[:10])) from None
+
+    def _members(self, *, exact: bool) -> dict[str, Any]:
+        try:
+            return parse_json_object(self.data.strip() or b"{}", exact=exact)
+        except InputError as error:
+            raise InputError(f"the body cannot be read, as {error}") from None
 
     def paging(self) -> Paging:
         return Paging.of(self.path, self.query)

@@ -10,7 +10,7 @@ import aiohttp
 
 from perpro import InputError, SidecarClient
 from perpro._core.encoding import parse_json
-from perpro._files.text import read_text
+from perpro._files.text import read_secret, read_text
 from perpro._service.background import repeating
 from perpro._service.database import Database
 from perpro_gateway.adapter import Adapter
@@ -36,6 +36,8 @@ async def connect_provider(config: GatewayConfig, name: str, database: Database)
     settings = config.engines[name]
     async with AsyncExitStack() as stack:
         sidecar = await stack.enter_async_context(SidecarClient(settings.sidecar))
+        if settings.sidecar_secret_file is not None:
+            sidecar._gateway_secret = read_secret(settings.sidecar_secret_file)
         session = aiohttp.ClientSession(
             timeout=aiohttp.ClientTimeout(total=settings.timeout), cookie_jar=aiohttp.DummyCookieJar()
         )

@@ -2,10 +2,12 @@
 
 import time
 from collections import defaultdict
+from collections.abc import Collection
 
 from perpro import Credentials, Denied, InputError, Reason, SigningKey, Trust, Voucher
 from perpro._clients.messages import call_url
 from perpro._core import proofs
+from perpro._core.credentials import hash_secret
 from perpro._core.statements import Statement
 from perpro._service.spent import Spent
 from perpro.v1 import voucher_service_pb2 as pb
@@ -13,7 +15,8 @@ from perpro_sidecar.logins import Logins
 
 
 class Authenticator:
-    def __init__(self, trust: Trust, logins: Logins, spent: Spent) -> None:
+    def __init__(self, trust: Trust, logins: Logins, spent: Spent, gateway_hashes: Collection[str]) -> None:
+        self._gateway_hashes = gateway_hashes
         self._trust = trust
         self._logins = logins
         self._spent = spent
@@ -39,6 +42,10 @@ class Authenticator:
         return credentials.principal
 
     async def _by_proof(self, given: pb.Proof, claimed: str, call: str) -> str:
+        if given.url and hash_secret(given.gateway_secret) not in self._gateway_hashes:
+            # Or whoever had seen a proof for one request could pass it off here for any other.
+            message = "Only a known gateway may forward a proof. Have the operator check gateway_secret_hashes."
+            raise Denied(Reason.UNAVAILABLE, message)
         proof = Statement.parse(given.jwt, proofs.TYP)
         method, url = (given.method, given.url) if given.url else ("POST", call_url(call))
         named = proofs.key_named_by(proof)
@@ -48,7 +55,7 @@ class Authenticator:
         name = claimed or (_subject_of(given.token) if len(owners) > 1 else next(iter(owners), ""))
         if name not in owners or not proof.is_signed_by([owners[name]]):
             raise InputError("its key is not one that is registered for you")
-        if not (given.url and given.replay_checked):
+        if not given.url:
             await self._spent.spend_proof(proof)
         return name
 

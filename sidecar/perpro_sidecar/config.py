@@ -7,6 +7,7 @@ from pydantic import AfterValidator, Field, ValidationInfo
 
 from perpro import InputError, Limits, SealingKey, SigningKey, Verifier, load_signing_key, load_trust
 from perpro._core.addresses import require_local
+from perpro._core.credentials import HASH_PATTERN
 from perpro._core.errors import quote
 from perpro._core.keys import same_key
 from perpro._core.limits import DEFAULT_LIMITS
@@ -44,6 +45,7 @@ class SidecarConfig(Document):
     sealing_keys: Annotated[list[FilePath], Field(min_length=1)]
     database: DatabaseUrl = Field(default="sqlite:///sidecar.db", validate_default=True)
     audit_log: FilePath | None = None
+    gateway_secret_hashes: list[Annotated[str, Field(pattern=HASH_PATTERN)]] = []
     signer: SignerConfig | None = None
     limits: LimitsConfig = LimitsConfig()
 

@@ -26,7 +26,7 @@ class Approvals:
 
     async def check(self, case: Case, chain: Chain, request: Request, request_id: str, tokens: Sequence[str]) -> None:
         """Step 8, for a request that may come with approvals."""
-        if not request_id or not (needs := unmet_approvals(chain, request, ())):
+        if not request_id or not (needs := list(unmet_approvals(chain, request, ()))):
             check_request(chain, request)
             return
         if not is_name(request_id) or len(tokens) > MAX_APPROVALS:
@@ -46,7 +46,7 @@ class Approvals:
         # request could be made to pay for it twice.
         if not await self._spent.spend(wanted.digest):
             raise _used_up()
-        await self._inbox.withdraw(case.caller, {name for _, c in needs for name in c.approvers}, _topic(wanted))
+        await self._inbox.withdraw(case.caller, {name for *_, names in needs for name in names}, _topic(wanted))
 
     async def answer(self, case: Case, letter: Letter, token: str | None) -> None:
         """Pass on an approval, or with no token a refusal."""
@@ -69,9 +69,9 @@ class Approvals:
         if await self._spent.has(wanted.digest):
             raise _used_up()
         able = self._verifier.trust.principals.keys() - {wanted.presenter, wanted.subject}
-        unmet = [caveat for _, caveat in unmet_approvals(chain, request, done)]
-        if any(len(able & set(caveat.approvers)) < caveat.required for caveat in unmet):
-            message = "Too few others can approve this request, and you cannot. Have someone else make it."
+        unmet = [(caveat, eligible & able) for _, caveat, eligible in unmet_approvals(chain, request, done)]
+        if any(len(eligible) < caveat.required for caveat, eligible in unmet):
+            message = "Too few others can approve this request: no holder of the voucher can. Ask its issuer."
             raise Denied(Reason.APPROVAL_REQUIRED, message)
         item = pb.InboxItem(
             kind=pb.INBOX_ITEM_KIND_APPROVAL_REQUEST,
@@ -81,7 +81,7 @@ class Approvals:
         )
         if item.ByteSize() > _MAX_SHOWN:
             raise InputError(f"a request that needs approval can have {_MAX_SHOWN:,} bytes of values at most")
-        for approver in sorted({name for caveat in unmet for name in caveat.approvers} & able - done):
+        for approver in sorted({name for _, eligible in unmet for name in eligible} - done):
             await self._inbox.put(Letter(case.caller, approver, item), _topic(wanted), ["approval", chain.leaf.issuer])
 
 
@@ -90,4 +90,5 @@ def _topic(request: ApprovalRequest) -> list[str]:
 
 
 def _used_up() -> Denied:
-    return Denied(Reason.APPROVAL_REQUIRED, "This approved request has been made already. Ask under a new approval id.")
+    message = "This approval is used up. If the request did not take effect, ask again under a new approval id."
+    return Denied(Reason.APPROVAL_REQUIRED, message)

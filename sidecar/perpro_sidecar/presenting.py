@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from perpro import Denied, FourEyes, InputError, OnlyInstances, Reason, Verifier
 from perpro._clients.messages import reason_number
+from perpro._core.caveats import HeldBy
 from perpro._core.chain import Chain, Fault
 from perpro._core.claims import public_claims
 from perpro._core.encoding import parse_json, parse_json_object
@@ -50,11 +51,12 @@ class Presenting:
         """Whether someone who reads only the leaf's actions, and takes it as a bearer token, would be right."""
         try:
             chain = self.chain(case, token, self._subject(token))
+            caveats = [caveat for _, caveat in known_caveats(chain)]
         except Fault as fault:
             case.facts["inactive"] = fault.reason
             return False
         bound = self._verifier.trust.principals[chain.leaf.subject].require_dpop
-        return not bound and not any(link.caveats for link in chain.claims)
+        return not bound and all(isinstance(caveat, HeldBy) for caveat in caveats)
 
     def _subject(self, token: str) -> str:
         return read_leaf(token, self._verifier.limits).unverified.subject

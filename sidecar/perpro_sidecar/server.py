@@ -47,7 +47,8 @@ async def run_sidecar(config: SidecarConfig, clock: Callable[[], float] = time.t
         delegations = Delegations(verifier, revocations, inbox, signer)
         used = Spent(database, spent)
         await stack.enter_async_context(repeating("forgetting old proofs", used.forget_old, 60))
-        authenticator = Authenticator(verifier.trust, Logins(verifier.trust, verifier.limits.leeway, clock), used)
+        logins = Logins(verifier.trust, verifier.limits.leeway, clock)
+        authenticator = Authenticator(verifier.trust, logins, used, config.gateway_secret_hashes)
         service = VoucherService(
             verifier=verifier,
             revocations=revocations,

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import pytest
 
-from perpro import Condition, Denied, FourEyes, sign_approval
+from perpro import Condition, Denied, FourEyes, sign_approval, sign_renewal
 from perpro._core.statements import sign_statement
 from tests.federation import eventually, listed
-from tests.gateway.driving import Job, start_body
+from tests.gateway.driving import Job, start_body, step, tree
 
 LARGE = FourEyes(["start"], ["accountant", "operator", "clerk"], unless=[Condition("amount", at_most=100)])
 
@@ -77,7 +77,7 @@ async def test_an_approved_request_passes_once_across_replicas_whoever_else_appr
 
     assert sorted(statuses) == [201] + [403] * 11
     await live.start_sidecar()
-    assert "made already" in (await send(live, voucher, signed(live, request, "operator"))).text
+    assert "used up" in (await send(live, voucher, signed(live, request, "operator"))).text
     assert await count(live) == 1
 
 
@@ -161,3 +161,46 @@ async def test_a_small_start_cannot_be_made_large_later(live):
 
     with pytest.raises(Denied, match="approval_required"):
         await clerk.complete(voucher, job.id, (await job.task()).id, {"amount": 500})
+
+
+async def test_what_was_approved_cannot_be_overwritten_without_approval(live):
+    job = await Job(live).start({"amount": 5})
+    voucher, clerk = live.issue("clerk", caveats=[FourEyes(["start"], ["manager"])]), live.client("clerk")
+    task = await job.task()
+
+    with pytest.raises(Denied, match="approval_required"):
+        await clerk.complete(voucher, job.id, task.id, {"amount": 500})
+    with pytest.raises(Denied, match="approval_required"):
+        await clerk.deploy(voucher, tree(step("pay")))
+    assert await clerk.complete(voucher, job.id, task.id)
+
+
+async def test_principals_who_share_a_key_are_one_pair_of_eyes(live):
+    shared = {"accountant": "clerk", "operator": "manager"}
+    live.edit_trust({"principals": {name: {"keys": [f"principals/{of}/key.pub.jwk"]} for name, of in shared.items()}})
+    await live.start_sidecar()
+    one = live.issue("clerk", caveats=[FourEyes(["start"], ["accountant", "manager"])])
+    two = live.issue("clerk", caveats=[FourEyes(["start"], ["operator", "manager"], required=2)])
+
+    for voucher, names in ((one, ["accountant"]), (two, ["operator", "manager"])):
+        await send(live, voucher)
+        request = (await next_item(live, names[0])).approval_request
+        approvals = [sign_approval(request, live.key(shared.get(name, name)), approver=name) for name in names]
+        assert (await send(live, voucher, *approvals)).problem == (403, "approval_required")
+
+
+@pytest.mark.parametrize("renewed", [False, True], ids=["delegated", "renewed"])
+async def test_a_holder_cannot_approve_what_their_engine_asks_unless_the_caveat_is_their_own(live, renewed):
+    root = live.issue("clerk", caveats=[FourEyes(["start"], ["clerk", "manager"])])
+    voucher = live.delegate(root, "jbpm-engine", caveats=[FourEyes(["start"], ["clerk"])])
+    if renewed:
+        await live.client("jbpm-engine").renew(voucher)
+        item = await next_item(live, "manager")
+        voucher = sign_renewal(item.request, live.key("manager"), valid_for="60d", sealing_key=live.sealing_key())
+        await live.client().approve(item, voucher)
+    await send(live, voucher)
+    request = (await next_item(live, "clerk")).approval_request
+    clerks, managers = (signed(live, request, name) for name in ("clerk", "manager"))
+
+    assert (await send(live, voucher, clerks)).problem == (403, "approval_required")
+    assert (await send(live, voucher, clerks, managers)).status == 201

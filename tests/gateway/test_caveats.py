@@ -53,6 +53,17 @@ async def test_a_completion_cannot_raise_the_amount(live):
     assert (await job.progress()).variables.items() >= {"amount": 5, "note": "printed"}.items()
 
 
+@pytest.mark.parametrize("odd", ["1e-99999999999999999999", "1e999", "9" * 5_000, '"\\ud800"'], ids=lambda odd: odd[:9])
+async def test_a_value_that_cannot_be_checked_does_not_hide_the_others(live, odd):
+    job = await Job(live).start({"amount": 5})
+    path, voucher = f"/activations/{job.id}/tasks/{(await job.task()).id}", live.issue("clerk", caveats=[LIMIT])
+
+    answer = await live.call("POST", path, voucher, data=f'{{"variables": {{"amount": 99999, "x": {odd}}}}}')
+
+    assert answer.problem == (400, "bad_request")
+    assert (await job.progress()).variables == {"amount": 5}
+
+
 async def test_jbpm_could_store_a_result_or_signal_anywhere_so_each_must_pass(live):
     job = await Job(live, "jbpm").start()
     voucher, clerk = live.issue("clerk", engine="jbpm", caveats=[LIMIT]), live.client("clerk")
@@ -63,9 +74,14 @@ async def test_jbpm_could_store_a_result_or_signal_anywhere_so_each_must_pass(li
     await live.start_gateway(engines={"jbpm": {"plain_results": ["parcels"]}})
     await clerk.complete(voucher, job.id, task.id, {"parcels": 20_000})
 
+    for value in (20_000, None):
+        with pytest.raises(Denied, match="caveat_failed"):
+            await clerk.signal(voucher, job.id, "delivered", value)
+    await live.start_gateway(engines={"jbpm": {"signal_variables": {"delivered": "amount"}}})
     with pytest.raises(Denied, match="caveat_failed"):
         await clerk.signal(voucher, job.id, "delivered", 20_000)
-    assert (await clerk.signal(voucher, job.id, "delivered")).state == "completed"
+    await live.start_gateway(engines={"jbpm": {"signal_variables": {"delivered": "signedBy"}}})
+    assert (await clerk.signal(voucher, job.id, "delivered", "Zoë")).state == "completed"
 
 
 @pytest.mark.parametrize("caveat", [LIMIT, FourEyes(["start"], ["manager"], unless=[LIMIT])], ids=["limit", "unless"])

@@ -15,7 +15,7 @@ def stock(live):
             client.trust_env = False
             method = client.introspect_token if what == "introspect" else client.revoke_token
             url = f"http://{live.addresses['gateway']}/oauth/{what}"
-            return method(url, token=getattr(token, "token", token), token_type_hint="access_token")
+            return method(url, token=getattr(token, "token", token), token_type_hint="voucher")
 
     return lambda name, what, token, secret=None: asyncio.to_thread(call, name, what, token, secret)
 

@@ -130,3 +130,17 @@ async def test_a_proof_that_cannot_be_remembered_is_not_accepted(live):
     decision = await sidecar.verify(Credentials("clerk", key=key), voucher, **asking)
 
     assert (answer.problem, decision.reason) == ((503, "unavailable"), "unavailable")
+
+
+async def test_only_the_gateway_can_forward_a_proof(live):
+    sidecar, voucher = await live.start_sidecar(), live.issue("clerk")
+    made = proof(live.key("clerk"), url_of(live), voucher.token)
+    assert (await get(live, voucher, made)).status == 200
+
+    async def allowed(secret):
+        seen = pb.Proof(jwt=made, method="GET", url=url_of(live), token=voucher.token, gateway_secret=secret)
+        response = await sidecar._stub.ListInbox(pb.ListInboxRequest(credentials=pb.Credentials(proof=seen)))
+        return response.decision.allowed
+
+    other, own = ((live.folder / f"engines/{name}/gateway-secret").read_text().strip() for name in ("jbpm", "ruote"))
+    assert [await allowed(secret) for secret in ("", other, own)] == [False, False, True]

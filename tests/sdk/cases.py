@@ -277,6 +277,8 @@ CASES = [
     start("an action that needs approval", "approval_required", TWO_PEOPLE),
     case("an ancestor's need for approval", "approval_required", W.chain({"caveats": [TWO_PEOPLE]}), action="start"),
     case("an action that needs none", None, root(caveats=[TWO_PEOPLE])),
+    case("a later value", "approval_required", root(caveats=[TWO_PEOPLE]), variables={"amount": 1}),
+    case("the mark of a skipped holder", None, W.chain({"caveats": [{"type": "held_by", "principal": "robot"}]})),
     start("too small to need approval", None, {**TWO_PEOPLE, "unless": [LIMIT]}, amount=5),
     start("large enough to need it", "approval_required", {**TWO_PEOPLE, "unless": [LIMIT]}, amount=20_000),
     start("no amount to excuse it", "approval_required", {**TWO_PEOPLE, "unless": [LIMIT]}),

@@ -48,7 +48,8 @@ def permits(link, below, request):
             verdicts.append(holds(caveat, variables, action == "start"))
         else:
             named, unless = action in caveat["actions"], caveat.get("unless")
-            verdicts.append(all(holds(test, variables, named) for test in unless) if unless else not named)
+            later = action != "start" and variables and {"start", "complete"} & set(caveat["actions"])
+            verdicts.append(all(holds(test, variables, named) for test in unless) if unless else not (named or later))
     return all(verdicts)
 
 

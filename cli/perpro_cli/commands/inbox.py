@@ -124,7 +124,7 @@ def _described(item: InboxItem) -> tuple[str, str]:
         via = f"\nThey had it through {', '.join(request.via)}, whom a renewal skips." if request.via else ""
         rights = f"{', '.join(request.actions)} of {request.workflow} on {request.engine}"
         times = f"First granted: {moment(request.granted_at)}\nExpiry: {moment(request.expires_at)}"
-        caveats = _caveat_lines([*request.caveats, *request.skipped_caveats])
+        caveats = _caveat_lines([*request.caveats, *(c for c in request.skipped_caveats if c.get("type") != "held_by")])
         return f"{request.subject} asks for more time: {rights}.\n{times}{caveats}{via}", "approve\ndecline"
     if item.voucher is not None:
         return _described_voucher(item.voucher, "A renewed voucher" if item.renews else "A voucher"), "take"

@@ -40,6 +40,7 @@ class JbpmSettings(EngineSettings):
     user: Name
     password_file: FilePath
     plain_results: list[Name] = []
+    signal_variables: dict[Name, Name] = {}
 
 
 class Jbpm(Adapter):
@@ -49,6 +50,7 @@ class Jbpm(Adapter):
     def __init__(self, settings: JbpmSettings, http: EngineHttp) -> None:
         super().__init__(settings, http)
         self._plain_results = settings.plain_results
+        self._signal_variables = settings.signal_variables
         credentials = Credentials(settings.user, read_secret(settings.password_file))
         http.headers["Authorization"] = basic_authorization(credentials)
 
@@ -87,6 +89,9 @@ class Jbpm(Adapter):
     def keeps_name(self, result: str) -> bool:
         """BPMN maps a result to any variable, and KIE Server does not say which. The operator can."""
         return result in self._plain_results
+
+    def variable_of_signal(self, signal: str) -> str | None:
+        return self._signal_variables.get(signal)
 
     async def start(
         self, activation_id: str, definition: Any, variables: Variables, vouchers: Sequence[str]

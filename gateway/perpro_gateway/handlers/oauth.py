@@ -29,6 +29,7 @@ class _Form:
         self.form = dict(pairs)
         if len(self.form) != len(pairs):
             raise InvalidRequestError("A parameter is repeated.")
+        self.form.pop("token_type_hint", None)  # there is one kind of token, and Authlib refuses hints that it lacks
 
 
 class _Active(TokenMixin):  # type: ignore[misc]

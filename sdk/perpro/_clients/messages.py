@@ -41,10 +41,12 @@ def call_url(call: str) -> str:
     return f"grpc://sidecar/perpro.v1.VoucherService/{call}"
 
 
-def credentials_message(credentials: Credentials, call: str) -> pb.Credentials:
+def credentials_message(credentials: Credentials, call: str, gateway_secret: str = "") -> pb.Credentials:
     name = credentials.principal
     if isinstance(credentials, Forwarded):
-        return pb.Credentials(principal=name, proof=credentials.proof)
+        message = pb.Credentials(principal=name, proof=credentials.proof)
+        message.proof.gateway_secret = gateway_secret
+        return message
     if credentials.key is not None:
         jwt = make_proof(credentials.key, "POST", call_url(call), name, time.time())
         return pb.Credentials(principal=name, proof=pb.Proof(jwt=jwt, token=name))

@@ -58,6 +58,7 @@ class SidecarClient:
         self._channel = grpc.aio.insecure_channel(require_local(address), _CHANNEL_OPTIONS)
         self._stub = VoucherServiceStub(self._channel)
         self._timeout = timeout
+        self._gateway_secret = ""
 
     async def __aenter__(self) -> Self:
         return self
@@ -268,7 +269,8 @@ class SidecarClient:
 
     async def _inbox_batches(self, credentials: Credentials) -> AsyncGenerator[list[InboxItem]]:
         """The first comes at once. An empty one shows that the sidecar is still there."""
-        call = self._stub.WatchInbox(pb.WatchInboxRequest(credentials=credentials_message(credentials, "WatchInbox")))
+        caller = credentials_message(credentials, "WatchInbox", self._gateway_secret)
+        call = self._stub.WatchInbox(pb.WatchInboxRequest(credentials=caller))
         patience = self._timeout
         try:
             while isinstance(message := await asyncio.wait_for(call.read(), patience), pb.WatchInboxResponse):
@@ -313,9 +315,8 @@ class SidecarClient:
         self, method: Callable[..., Awaitable[_Response]], request: Any, credentials: Credentials | None = None
     ) -> _Response:
         if credentials is not None:  # made for each call, since a proof is good for one
-            request.credentials.CopyFrom(
-                credentials_message(credentials, type(request).__name__.removesuffix("Request"))
-            )
+            call = type(request).__name__.removesuffix("Request")
+            request.credentials.CopyFrom(credentials_message(credentials, call, self._gateway_secret))
         try:
             return await method(request, timeout=self._timeout)
         except grpc.aio.AioRpcError as error:

@@ -75,7 +75,7 @@ def check_approval(token: str, request: ApprovalRequest, verifier: Verifier, now
         raise InputError("it is not signed by a registered key of its issuer")
     if statement.unverified.keys() != {"jti", "iss", "iat", "exp", "req"} or statement.text("req") != request.digest:
         raise InputError("it is for another request")
-    if approver in (request.presenter, request.subject):
+    if not _are_distinct(approver, {request.presenter, request.subject}, verifier):
         raise InputError("nobody can approve their own request")
     issued_at, expires_at = statement.time("iat"), statement.time("exp")
     if not issued_at - leeway <= now < expires_at + leeway or expires_at - issued_at > MAX_LIFETIME:
@@ -85,11 +85,21 @@ def check_approval(token: str, request: ApprovalRequest, verifier: Verifier, now
 
 def approvers_of(tokens: Iterable[str], request: ApprovalRequest, verifier: Verifier, now: float) -> set[str]:
     """An approval that fails its check simply does not count."""
-    found = set()
+    found: set[str] = set()
     for token in tokens:
         with suppress(InputError):
-            found.add(check_approval(token, request, verifier, now))
+            if _are_distinct(approver := check_approval(token, request, verifier, now), found, verifier):
+                found.add(approver)
     return found
+
+
+def _are_distinct(name: str, others: Iterable[str], verifier: Verifier) -> bool:
+    """Principals who share a key are one pair of eyes."""
+    principals = verifier.trust.principals
+    own = {key.thumbprint for key in principals[name].keys}
+    return all(
+        own.isdisjoint(key.thumbprint for key in principals[other].keys) for other in others if other in principals
+    )
 
 
 def seal_approval(token: str, key: SealingKey) -> str:

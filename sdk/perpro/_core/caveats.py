@@ -13,6 +13,9 @@ from perpro._core.request import Request
 
 _DECIMAL = re.compile(r"-?[0-9]{1,40}(?:\.[0-9]{1,40})?")
 _MISSING = object()
+_SETTING = ("start", "complete", "signal")
+
+REDEFINING = ("deploy", "undeploy")
 
 Scalar = str | int | bool
 
@@ -103,7 +106,8 @@ class Condition:
 class FourEyes:
     """`actions` need the approval of `required` of the `approvers`, unless every condition in `unless` holds.
 
-    Any other action needs it too if it sets a variable so that one of those conditions fails.
+    So does any later request that could undo what was approved: one that makes a condition in `unless` fail
+    or, with no `unless`, one that sets any value or changes a definition.
     """
 
     actions: Sequence[str]
@@ -126,16 +130,35 @@ class FourEyes:
 
     def applies_to(self, request: Request) -> bool:
         listed = request.action in self.actions
-        return (listed and not self.unless) or any(test.refuses(request, required=listed) for test in self.unless)
+        if self.unless:
+            return any(test.refuses(request, required=listed) for test in self.unless)
+        overwrites = request.action != "start" and bool(request.variables or request.unnamed)
+        approves_values = any(action in _SETTING for action in self.actions)
+        return listed or (approves_values and (overwrites or request.action in REDEFINING))
 
 
-Caveat = OnlyInstances | Condition | FourEyes
+@dataclass(frozen=True)
+class HeldBy:
+    """Stands for a holder whom a renewal skips, and who must not gain the right to approve by that."""
+
+    principal: str
+
+    def __post_init__(self) -> None:
+        _check_names([self.principal], "the principal")
+
+    def __str__(self) -> str:
+        return f"{self.principal} has held it, and so cannot approve its use"
+
+
+Caveat = OnlyInstances | Condition | FourEyes | HeldBy
 
 
 def caveat_to_json(caveat: Caveat) -> dict[str, Any]:
     match caveat:
         case OnlyInstances():
             return {"type": "instances", "ids": list(caveat.ids)}
+        case HeldBy():
+            return {"type": "held_by", "principal": caveat.principal}
         case FourEyes():
             members = {
                 "actions": list(caveat.actions),
@@ -168,6 +191,8 @@ def caveat_from_json(given: object) -> Caveat:
         match given.get("type"):
             case "instances":
                 return OnlyInstances(**members)
+            case "held_by":
+                return HeldBy(**members)
             case "variable":
                 return Condition(**members)
             case "approval" if isinstance(unless := members.pop("unless", []), list):

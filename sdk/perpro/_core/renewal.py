@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from perpro._core.caveats import HeldBy, caveat_to_json
 from perpro._core.chain import Chain, Fault
 from perpro._core.claims import Claims, lineage_of
 from perpro._core.encoding import b64encode, dump_exact, dump_json
@@ -60,9 +61,13 @@ def route_renewal(chain: Chain, now: float) -> RenewalRequest:
         depth=delegations_left(claims),
         via=tuple(link.subject for link in reversed(replaced[1:]) if link.subject != own.issuer),
         caveats=leaf.caveats,
-        skipped_caveats=tuple(caveat for link in replaced[1:] for caveat in link.caveats),
+        skipped_caveats=tuple(caveat for link in reversed(replaced[1:]) for caveat in _left_behind_by(link)),
         parent=Voucher(chain.links[above].token) if above < len(claims) else None,
     )
+
+
+def _left_behind_by(link: Claims) -> list[Mapping[str, Any]]:
+    return [*link.caveats, *([] if link.subject == link.issuer else [caveat_to_json(HeldBy(link.subject))])]
 
 
 def lineage_under(issuer: str, old: Claims) -> str:

@@ -14,11 +14,11 @@ Its note is for the operator.
 """
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from perpro._core.caveats import Caveat, Condition, FourEyes, OnlyInstances, caveat_from_json
+from perpro._core.caveats import REDEFINING, Caveat, Condition, FourEyes, HeldBy, OnlyInstances, caveat_from_json
 from perpro._core.chain import Chain, Fault
 from perpro._core.claims import Claims
 from perpro._core.decision import Decision
@@ -34,7 +34,6 @@ from perpro._core.trust import Trust
 from perpro._core.voucher import Voucher, token_of
 
 _ASK_AGAIN = "Ask whoever gave it to you for a new one."
-_REDEFINING = ("deploy", "undeploy")
 
 
 @dataclass(frozen=True, slots=True)
@@ -315,30 +314,44 @@ def _check_restrictions(chain: Chain, request: Request) -> None:
 
 def refusal(caveat: Caveat, request: Request) -> str | None:
     """Why no approval could make `request` acceptable to `caveat`."""
-    if request.action in _REDEFINING and (not isinstance(caveat, FourEyes) or caveat.unless):
+    if request.action in REDEFINING and (
+        caveat.unless if isinstance(caveat, FourEyes) else not isinstance(caveat, HeldBy)
+    ):
         return "A definition could get round that, so it cannot be used for deployments. Use another."
     if isinstance(caveat, OnlyInstances) and (caveat.refuses(request) or request.action == "start"):
         return "This request is for none of them. Use another voucher."
     if isinstance(caveat, Condition) and not request.preview and caveat.refuses(request):
-        unnamed = " So must any value that the engine could store under that name." if request.unnamed else ""
+        unnamed = (
+            " So must any value that the engine could store under that name, for all the gateway knows."
+            if request.unnamed
+            else ""
+        )
         return f"The request's value is missing, of another type or outside that, and must fit it.{unnamed}"
     return None
 
 
 def _check_approvals(chain: Chain, request: Request, approvers: Collection[str]) -> None:
-    for claims, caveat in unmet_approvals(chain, request, approvers):
+    for claims, caveat, _ in unmet_approvals(chain, request, approvers):
         own = f"The voucher has the caveat that {caveat}."
         needs = own if claims is chain.leaf else "This request needs the approval of others."
         message = f"{needs} Ask for it, and send the request again with the approvals. They are good for one request."
         raise Fault(Reason.APPROVAL_REQUIRED, message, at=claims, note=str(caveat))
 
 
-def unmet_approvals(chain: Chain, request: Request, approvers: Collection[str]) -> list[tuple[Claims, FourEyes]]:
-    return [
-        (claims, caveat)
-        for claims, caveat in known_caveats(chain)
-        if isinstance(caveat, FourEyes)
-        and not request.preview
-        and caveat.applies_to(request)
-        and len(set(caveat.approvers) & set(approvers)) < caveat.required
-    ]
+def unmet_approvals(
+    chain: Chain, request: Request, approvers: Collection[str]
+) -> Iterator[tuple[Claims, FourEyes, set[str]]]:
+    """Each caveat that lacks approvals, with its link and those who can give them.
+
+    Nobody can who held the voucher under that caveat. They could have an engine ask for them.
+    """
+    caveats, holders = known_caveats(chain), set[str]()
+    for claims in chain.claims:
+        holders |= {claims.subject} - {claims.issuer}
+        for caveat in reversed([caveat for link, caveat in caveats if link is claims]):
+            if isinstance(caveat, HeldBy):
+                holders.add(caveat.principal)
+            elif isinstance(caveat, FourEyes) and not request.preview and caveat.applies_to(request):
+                eligible = set(caveat.approvers) - holders
+                if len(eligible & set(approvers)) < caveat.required:
+                    yield claims, caveat, eligible

@@ -189,7 +189,7 @@ class Proof(_message.Message):
     METHOD_FIELD_NUMBER: _builtins.int
     URL_FIELD_NUMBER: _builtins.int
     TOKEN_FIELD_NUMBER: _builtins.int
-    REPLAY_CHECKED_FIELD_NUMBER: _builtins.int
+    GATEWAY_SECRET_FIELD_NUMBER: _builtins.int
     jwt: _builtins.str
     """The value of the DPoP header."""
     method: _builtins.str
@@ -200,8 +200,10 @@ class Proof(_message.Message):
     """The public URL, not the one that a server sees behind a proxy."""
     token: _builtins.str
     """What follows "DPoP" in the Authorization header: the voucher or, without one, the principal's name."""
-    replay_checked: _builtins.bool
-    """The caller has refused replays of this HTTP request's proof itself, across its own replicas."""
+    gateway_secret: _builtins.str
+    """Needed with `url`: the secret of the gateway that received that request. The gateway may use the
+    proof for several calls, and so must refuse replays itself, across its replicas.
+    """
     def __init__(
         self,
         *,
@@ -209,11 +211,11 @@ class Proof(_message.Message):
         method: _builtins.str = ...,
         url: _builtins.str = ...,
         token: _builtins.str = ...,
-        replay_checked: _builtins.bool = ...,
+        gateway_secret: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["jwt", b"jwt", "method", b"method", "replay_checked", b"replay_checked", "token", b"token", "url", b"url"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gateway_secret", b"gateway_secret", "jwt", b"jwt", "method", b"method", "token", b"token", "url", b"url"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
