@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from perpro_cli.commands import asking, enrolment, inbox, revoking, running, signing, verify
+from perpro_cli.commands import asking, enrolment, inbox, operating, revoking, running, signing, verify
 
 app = typer.Typer(
     help="Delegate narrow, expiring, revocable rights over outsourced business processes.",
@@ -45,7 +45,10 @@ for _panel, _commands in {
         verify.verify,
         asking.explain,
         enrolment.keygen,
+        enrolment.new_secret,
         enrolment.enrol,
+        operating.check_config,
+        operating.audit,
         running.sidecar,
         running.gateway,
         running.engine,

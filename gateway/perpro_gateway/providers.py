@@ -44,7 +44,7 @@ async def connect_provider(config: GatewayConfig, name: str, database: Database)
         adapter = adapter_for(settings.kind)(
             settings, EngineHttp(await stack.enter_async_context(session), settings.url)
         )
-        definitions = {workflow: _read_definition(path, adapter) for workflow, path in settings.definitions.items()}
+        definitions = {workflow: read_definition(path, adapter) for workflow, path in settings.definitions.items()}
         records = Records(database)
         tracker = Tracker(name, adapter, records, config.launch_timeout)
         await stack.enter_async_context(repeating(f"following starts on {name}", tracker.sweep_starts_and_ends, 0.2))
@@ -54,7 +54,7 @@ async def connect_provider(config: GatewayConfig, name: str, database: Database)
         yield Provider(sidecar, adapter, tracker, definitions)
 
 
-def _read_definition(path: Path, adapter: Adapter) -> Any:
+def read_definition(path: Path, adapter: Adapter) -> Any:
     text = read_text(path)
     try:
         definition = parse_json(text)

@@ -1,6 +1,7 @@
 """The sidecar's configuration file, and the keys that it names."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated
 
 from pydantic import AfterValidator, Field, ValidationInfo
@@ -11,8 +12,9 @@ from perpro._core.credentials import HASH_PATTERN
 from perpro._core.errors import quote
 from perpro._core.keys import same_key
 from perpro._core.limits import DEFAULT_LIMITS
+from perpro._files.faults import Faults
 from perpro._files.key_files import read_private_keys
-from perpro._files.settings import Document, FilePath, Name, Seconds, Table, VoucherSize, folder_of
+from perpro._files.settings import Document, FilePath, Name, Seconds, Table, VoucherSize, folder_of, read_settings
 from perpro._service.database_url import DatabaseUrl
 
 DAY = 86_400
@@ -83,3 +85,28 @@ def load_signer(config: SidecarConfig, verifier: Verifier) -> Signer | None:
     if principal is None or not any(same_key(key, registered) for registered in principal.keys):
         raise InputError(f"{config.signer.key}: is not a key of {quote(config.signer.principal)} in {config.trust}")
     return Signer(config.signer.principal, key)
+
+
+def check_sidecar_file(path: Path) -> None:
+    """Raise every fault that can be found without starting."""
+    config, faults, in_trust = read_settings(path, SidecarConfig), Faults(path), []
+    for key_path in config.sealing_keys:
+        with faults.at("sealing_keys"):
+            read_private_keys(key_path, SealingKey)
+    if config.signer is not None:
+        with faults.at("signer.key"):
+            load_signing_key(config.signer.key)
+    if config.audit_log is not None and not config.audit_log.parent.is_dir():
+        faults.add("audit_log", f"there is no folder {config.audit_log.parent}")
+    try:
+        load_trust(
+            config.trust.parent.resolve() / config.trust.name
+        )  # so that sidecars which share it name its faults alike
+    except InputError as error:
+        in_trust.append(str(error))
+    if not faults and not in_trust:
+        with faults.at("trust"):
+            verifier = load_verifier(config)
+            with faults.at("signer"):
+                load_signer(config, verifier)
+    faults.raise_any(*in_trust)

@@ -76,12 +76,23 @@ class _ProviderKeys:
             self._keys, self._fetched_at = [key for key in map(_public_key, members) if key is not None], self._clock()
 
 
+class LoginKeys:
+    """Each provider's keys. They outlast a reload of the trust file, which may come during its outage."""
+
+    def __init__(self, clock: Callable[[], float]) -> None:
+        self._clock = clock
+        self._by_provider: dict[LoginProvider, _ProviderKeys] = {}
+
+    def __getitem__(self, provider: LoginProvider) -> _ProviderKeys:
+        return self._by_provider.setdefault(provider, _ProviderKeys(provider, self._clock))
+
+
 class Logins:
-    def __init__(self, trust: Trust, leeway: int, clock: Callable[[], float]) -> None:
+    def __init__(self, trust: Trust, leeway: int, clock: Callable[[], float], keys: LoginKeys) -> None:
         self._providers = trust.logins
         self._leeway = leeway
         self._clock = clock
-        self._keys = {provider: _ProviderKeys(provider, clock) for provider in trust.logins.values()}
+        self._keys = keys
         self._names = {(p.organisation, p.login): name for name, p in trust.principals.items() if p.login is not None}
 
     async def principal_for(self, token: str) -> str:

@@ -4,6 +4,7 @@ import socket
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from typing import cast
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
@@ -13,22 +14,12 @@ from perpro import InputError
 from perpro._service.background import repeating
 from perpro._service.spent import Spent
 from perpro.v1 import voucher_service_pb2 as pb
-from perpro.v1.voucher_service_pb2_grpc import add_VoucherServiceServicer_to_server
+from perpro.v1.voucher_service_pb2_grpc import VoucherServiceServicer, add_VoucherServiceServicer_to_server
 from perpro_sidecar.audit import open_audit_log
-from perpro_sidecar.authentication import Authenticator
-from perpro_sidecar.config import SidecarConfig, load_signer, load_verifier
-from perpro_sidecar.deciding import Decider
-from perpro_sidecar.delegation import Delegations
-from perpro_sidecar.four_eyes import Approvals
-from perpro_sidecar.inbox import Inbox
-from perpro_sidecar.logins import Logins
-from perpro_sidecar.presenting import Presenting
-from perpro_sidecar.renewals import Renewals
+from perpro_sidecar.config import SidecarConfig
+from perpro_sidecar.generations import Generations
 from perpro_sidecar.revocation_list import RevocationList
-from perpro_sidecar.revoking import Revoking
-from perpro_sidecar.service import VoucherService
 from perpro_sidecar.tables import open_store, spent
-from perpro_sidecar.tickets import Tickets
 
 _SERVICE = pb.DESCRIPTOR.services_by_name["VoucherService"].full_name
 
@@ -36,35 +27,18 @@ _SERVICE = pb.DESCRIPTOR.services_by_name["VoucherService"].full_name
 @asynccontextmanager
 async def run_sidecar(config: SidecarConfig, clock: Callable[[], float] = time.time) -> AsyncIterator[str]:
     """Serve for the length of the block, and give the address that was bound."""
-    verifier = load_verifier(config)
-    signer = load_signer(config, verifier)
     async with AsyncExitStack() as stack:
         audit = stack.enter_context(open_audit_log(config.audit_log, config.engine))
         database = await stack.enter_async_context(open_store(config.database))
         revocations = RevocationList(database, config.engine, config.limits.staleness)
         await stack.enter_async_context(revocations.following())
-        inbox = Inbox(database, config.engine, verifier.sealing_keys, config.limits.inbox_items_per_sender)
-        delegations = Delegations(verifier, revocations, inbox, signer)
-        used = Spent(database, spent)
-        await stack.enter_async_context(repeating("forgetting old proofs", used.forget_old, 60))
-        logins = Logins(verifier.trust, verifier.limits.leeway, clock)
-        authenticator = Authenticator(verifier.trust, logins, used, config.gateway_secret_hashes)
-        service = VoucherService(
-            verifier=verifier,
-            revocations=revocations,
-            presenting=Presenting(verifier, revocations),
-            approvals=Approvals(verifier, inbox, used),
-            inbox=inbox,
-            delegations=delegations,
-            renewals=Renewals(verifier, revocations, inbox, delegations, config.limits.renewal_window),
-            revoking=Revoking(verifier, revocations),
-            tickets=Tickets(verifier.sealing_keys),
-            decider=Decider(authenticator, audit, clock),
-        )
+        await stack.enter_async_context(repeating("forgetting old proofs", Spent(database, spent).forget_old, 60))
+        generations = Generations(config, database, revocations, audit, clock)
+        await stack.enter_async_context(generations.service.following())
 
         # By default a second server would silently share the port.
         server = grpc.aio.server(options=[("grpc.so_reuseport", 0)])
-        add_VoucherServiceServicer_to_server(service, server)
+        add_VoucherServiceServicer_to_server(cast("VoucherServiceServicer", generations), server)
         report_health = _add_health(server, revocations)
         reflection.enable_server_reflection([_SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME], server)
         address = _bind(server, config.listen)
@@ -73,7 +47,7 @@ async def run_sidecar(config: SidecarConfig, clock: Callable[[], float] = time.t
         await stack.enter_async_context(repeating("reporting health", report_health, 0.2))
         await server.start()
         stack.push_async_callback(server.stop, 5)
-        stack.callback(inbox.close_streams)
+        stack.callback(lambda: generations.service.value.inbox.close_streams())
         yield address
 
 

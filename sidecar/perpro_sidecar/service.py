@@ -3,7 +3,7 @@
 import asyncio
 import functools
 import json
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncGenerator, AsyncIterator, Iterable
 from contextlib import AsyncExitStack, aclosing, suppress
 from dataclasses import dataclass
 
@@ -153,7 +153,9 @@ class VoucherService(VoucherServiceServicer):
 
         return await self.decider.for_caller(pb.ListInboxResponse, request.credentials, context, list_inbox)
 
-    async def WatchInbox(self, request: pb.WatchInboxRequest, context: Context) -> AsyncIterator[pb.WatchInboxResponse]:
+    async def WatchInbox(
+        self, request: pb.WatchInboxRequest, context: Context
+    ) -> AsyncGenerator[pb.WatchInboxResponse]:
         async with AsyncExitStack() as stack:
             batches: AsyncIterator[list[pb.InboxItem]]
 

@@ -6,8 +6,10 @@ from typing import Annotated
 import typer
 
 from perpro import SealingKey, SigningKey
+from perpro._core import credentials
 from perpro._core.keys import Suite
 from perpro._files.key_files import write_key_pair
+from perpro._files.text import write_new
 from perpro_cli.enrolling import enrol_principal
 from perpro_cli.output import Json, reporting
 
@@ -30,6 +32,16 @@ def keygen(
             f"Wrote the private key {key.kid} to {file}. Keep it to yourself.",
             f"Give {public} to the operator, for the trust file.",
         )
+
+
+def new_secret(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A new file for the secret.")], as_json: Json = False
+) -> None:
+    """Make a secret for a principal or a gateway, and print the hash by which a sidecar knows it."""
+    with reporting(as_json) as output:
+        write_new(file, (secret := credentials.new_secret()) + "\n", private=True)
+        digest = credentials.hash_secret(secret)
+        output.result({"file": str(file), "hash": digest}, f"Wrote a secret to {file}. Its hash is:", digest)
 
 
 def enrol(
@@ -74,5 +86,4 @@ def enrol(
             {"principal": name, "folder": str(folder)},
             f"Enrolled {name} of {organisation}. Their folder is {folder}.",
             *(["They add their private key to it, as key.jwk."] if public_key else []),
-            "Restart the sidecars, which read the trust file when they start.",
         )

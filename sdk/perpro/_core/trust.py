@@ -12,7 +12,7 @@ from perpro._core.keys import SealingKey, SigningKey
 class Principal:
     organisation: str
     keys: tuple[SigningKey, ...] = ()
-    secret_hash: str | None = field(default=None, repr=False)
+    secret_hashes: tuple[str, ...] = field(default=(), repr=False)
     acts_for: frozenset[str] = frozenset()
     webhooks: frozenset[str] = frozenset()
     require_dpop: bool = False
@@ -54,5 +54,6 @@ class Trust:
     def authenticate(self, credentials: Credentials) -> bool:
         """Whether the secret is the principal's, and enough. An unknown name costs the same work as a wrong secret."""
         principal = self.principals.get(credentials.principal)
-        expected = principal.secret_hash if principal and not principal.require_dpop else None
-        return hmac.compare_digest(hash_secret(credentials.secret), expected or "-" * 71)
+        expected = principal.secret_hashes if principal and not principal.require_dpop else ()
+        given = hash_secret(credentials.secret)
+        return any(hmac.compare_digest(given, one) for one in expected or ["-" * len(given)])

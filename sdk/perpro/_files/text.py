@@ -5,11 +5,13 @@ import os
 from pathlib import Path
 
 from perpro._core.errors import InputError
+from perpro._files.changes import note_reading
 
 StrPath = str | os.PathLike[str]
 
 
 def read_text(path: StrPath) -> str:
+    note_reading(Path(path))
     try:
         data = Path(path).read_bytes()
     except OSError as error:

@@ -5,13 +5,14 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, TypeVar
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from perpro._core.addresses import require_https
 from perpro._core.credentials import HASH_PATTERN
 from perpro._core.errors import InputError, quote
 from perpro._core.keys import SealingKey, SigningKey
 from perpro._core.trust import Engine, LoginProvider, Principal, Trust, Workflow
+from perpro._files.faults import Faults
 from perpro._files.key_files import read_keys
 from perpro._files.settings import Document, FilePath, Name, Table, read_settings
 from perpro._files.text import StrPath
@@ -31,10 +32,18 @@ def _webhook_url(url: str) -> str:
     return url
 
 
+def _hashes(value: object) -> object:
+    """One, or several while a secret is being replaced."""
+    hashes = value if isinstance(value, list) else [value]
+    if not all(isinstance(one, str) and re.fullmatch(HASH_PATTERN, one) for one in hashes):
+        raise InputError("write sha256: and 64 hex digits, as `perpro new-secret` prints them")
+    return hashes
+
+
 class _Principal(Table):
     organisation: Name
     keys: list[FilePath] = []
-    secret_hash: Annotated[str, Field(pattern=HASH_PATTERN)] | None = None
+    secret_hash: Annotated[list[str], BeforeValidator(_hashes)] = []
     acts_for: list[Name] = []
     webhooks: list[Annotated[str, AfterValidator(_webhook_url)]] = []
     require_dpop: bool = False
@@ -71,26 +80,26 @@ class TrustFile(Document):
 
 def load_trust(path: StrPath) -> Trust:
     """Read a trust file and the public keys that it names."""
-    file = read_settings(path, TrustFile)
+    file, faults = read_settings(path, TrustFile), Faults(path)
 
     def enrolled(names: list[str], place: str) -> frozenset[str]:
         for name in names:
             if name not in file.principals:
-                raise InputError(f"{path}: {place}: there is no principal {quote(name)}")
+                faults.add(place, f"there is no principal {quote(name)}")
         return frozenset(names)
 
     def public_keys(paths: Iterable[Path], kind: type[_K], place: str) -> tuple[_K, ...]:
-        try:
-            keys = [key for key_path in paths for key in read_keys(key_path, kind)]
-        except InputError as error:
-            raise InputError(f"{path}: {place}: {error}") from None
+        keys: list[_K] = []
+        for key_path in paths:
+            with faults.at(place):
+                keys += read_keys(key_path, kind)
         return tuple(key.public() if key.is_private else key for key in keys)
 
     principals = {
         name: Principal(
             organisation=entry.organisation,
             keys=public_keys(entry.keys, SigningKey, f"principals.{name}.keys"),
-            secret_hash=entry.secret_hash,
+            secret_hashes=tuple(entry.secret_hash),
             acts_for=enrolled(entry.acts_for, f"principals.{name}.acts_for"),
             webhooks=frozenset(entry.webhooks),
             require_dpop=entry.require_dpop,
@@ -112,21 +121,22 @@ def load_trust(path: StrPath) -> Trust:
         )
         for name, entry in file.engines.items()
     }
-    _check_ways_in(file, path)
+    _check_ways_in(file, faults)
+    faults.raise_any()
     logins = {name: LoginProvider(**dict(entry.login)) for name, entry in file.organisations.items()}
     return Trust(principals, engines, logins)
 
 
-def _check_ways_in(file: TrustFile, path: StrPath) -> None:
+def _check_ways_in(file: TrustFile, faults: Faults) -> None:
     taken: dict[tuple[str, str, str], str] = {}
     for name, entry in file.principals.items():
         if entry.require_dpop and not entry.keys:
-            raise InputError(f"{path}: principals.{name}.require_dpop: the principal has no key to prove")
-        if entry.login is not None:
-            if entry.organisation not in file.organisations:
-                raise InputError(
-                    f"{path}: principals.{name}.login: organisations.{entry.organisation}.login is missing"
-                )
-            provider = file.organisations[entry.organisation].login
-            if (other := taken.setdefault((provider.issuer, provider.subject_claim, entry.login), name)) != name:
-                raise InputError(f"{path}: principals.{name}.login: it is also that of {quote(other)}")
+            faults.add(f"principals.{name}.require_dpop", "the principal has no key to prove")
+        if entry.login is None:
+            continue
+        if entry.organisation not in file.organisations:
+            faults.add(f"principals.{name}.login", f"organisations.{entry.organisation}.login is missing")
+            continue
+        provider = file.organisations[entry.organisation].login
+        if (other := taken.setdefault((provider.issuer, provider.subject_claim, entry.login), name)) != name:
+            faults.add(f"principals.{name}.login", f"it is also that of {quote(other)}")

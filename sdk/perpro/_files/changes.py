@@ -1,0 +1,53 @@
+"""Which files a piece of work read, and whether any has changed since.
+
+This looks at the files themselves. A watcher would miss the swap of a symlink above them, which is how
+a mounted Kubernetes Secret changes.
+"""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+
+_TICK = 0.02  # a file system's clock is this coarse at most
+
+Stamp = tuple[int, ...]
+
+
+class FilesRead:
+    def __init__(self) -> None:
+        self._stamps: dict[Path, Stamp] = {}
+
+    @contextmanager
+    def noting(self) -> Iterator[None]:
+        reset = _current.set(self)
+        try:
+            yield
+        finally:
+            _current.reset(reset)
+
+    def has_changed(self, path: Path) -> bool:
+        return path in self._stamps and self._stamps[path] != _stamp(path)
+
+    def any_changed(self) -> bool:
+        return any(map(self.has_changed, self._stamps))
+
+
+_current: ContextVar[FilesRead | None] = ContextVar("files_read", default=None)
+
+
+def note_reading(path: Path) -> None:
+    """Call it before reading, so that a write in between shows as a change."""
+    if (files := _current.get()) is not None:
+        stamp = files._stamps.setdefault(path, _stamp(path))
+        if stamp and 0 <= (age := time.time() - stamp[-1] / 1e9) < _TICK:
+            time.sleep(_TICK - age)  # a second write within the tick could leave the same stamp
+
+
+def _stamp(path: Path) -> Stamp:
+    try:
+        status = path.stat()
+    except OSError:
+        return ()
+    return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns

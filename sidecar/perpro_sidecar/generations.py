@@ -1,0 +1,94 @@
+"""The service as one reading of the trust file makes it. A call is decided by one generation from start to end."""
+
+from collections.abc import AsyncIterator, Callable
+from contextlib import aclosing
+from typing import Any
+
+import structlog
+
+from perpro import InputError, Verifier
+from perpro._service.database import Database
+from perpro._service.reloading import Reloading
+from perpro._service.spent import Spent
+from perpro_sidecar.audit import AuditLog
+from perpro_sidecar.authentication import Authenticator
+from perpro_sidecar.config import SidecarConfig, Signer, load_signer, load_verifier
+from perpro_sidecar.deciding import Context, Decider
+from perpro_sidecar.delegation import Delegations
+from perpro_sidecar.four_eyes import Approvals
+from perpro_sidecar.inbox import Inbox
+from perpro_sidecar.logins import LoginKeys, Logins
+from perpro_sidecar.presenting import Presenting
+from perpro_sidecar.renewals import Renewals
+from perpro_sidecar.revocation_list import RevocationList
+from perpro_sidecar.revoking import Revoking
+from perpro_sidecar.service import VoucherService
+from perpro_sidecar.tables import spent
+from perpro_sidecar.tickets import Tickets
+
+_log = structlog.get_logger()
+
+
+class Generations:
+    """To gRPC this is the servicer. It hands each call to the newest generation."""
+
+    def __init__(
+        self,
+        config: SidecarConfig,
+        database: Database,
+        revocations: RevocationList,
+        audit: AuditLog,
+        clock: Callable[[], float],
+    ) -> None:
+        self._config = config
+        self._database = database
+        self._revocations = revocations
+        self._audit = audit
+        self._clock = clock
+        self._login_keys = LoginKeys(clock)
+        self._is_first = True
+        # A stream was authenticated under the old file. Its client opens another.
+        self.service = Reloading("the trust file and keys", self._make, lambda old: old.inbox.close_streams())
+        self._is_first = False
+
+    def __getattr__(self, rpc: str) -> Callable[[Any, Context], Any]:
+        async def call(request: Any, context: Context) -> Any:
+            return await getattr(await self.service.as_of_now(self._config.trust), rpc)(request, context)
+
+        return call
+
+    async def WatchInbox(self, request: Any, context: Context) -> AsyncIterator[Any]:
+        service = await self.service.as_of_now(self._config.trust)
+        async with aclosing(service.WatchInbox(request, context)) as responses:
+            async for response in responses:
+                yield response
+
+    def _make(self) -> VoucherService:
+        config, revocations, verifier = self._config, self._revocations, load_verifier(self._config)
+        inbox = Inbox(self._database, config.engine, verifier.sealing_keys, config.limits.inbox_items_per_sender)
+        delegations = Delegations(verifier, revocations, inbox, self._signer(verifier))
+        used = Spent(self._database, spent)
+        logins = Logins(verifier.trust, verifier.limits.leeway, self._clock, self._login_keys)
+        authenticator = Authenticator(verifier.trust, logins, used, config.gateway_secret_hashes)
+        return VoucherService(
+            verifier=verifier,
+            revocations=revocations,
+            presenting=Presenting(verifier, revocations),
+            approvals=Approvals(verifier, inbox, used),
+            inbox=inbox,
+            delegations=delegations,
+            renewals=Renewals(verifier, revocations, inbox, delegations, config.limits.renewal_window),
+            revoking=Revoking(verifier, revocations),
+            tickets=Tickets(verifier.sealing_keys),
+            decider=Decider(authenticator, self._audit, self._clock),
+        )
+
+    def _signer(self, verifier: Verifier) -> Signer | None:
+        try:
+            return load_signer(self._config, verifier)
+        except InputError as error:
+            if self._is_first:
+                raise
+            # Taking the engine's own key off the trust file must take effect too, and not count as a bad edit.
+            _log.error("the sidecar has stopped signing for its engine", cause=str(error))
+            return None
