@@ -23,12 +23,13 @@ lint: $(VENV)/.dev
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports --no-cache
 	$(VENV)/bin/buf lint protos
-	@fresh=$$(mktemp -d) && trap 'rm -r "$$fresh"' EXIT && protos/generate "$$fresh" && \
-		diff -r -x __pycache__ "$$fresh/perpro/v1" sdk/perpro/v1 || { echo "The stubs are stale: run make stubs."; exit 1; }
+	@fresh=$$(mktemp -d) && trap 'rm -r "$$fresh"' EXIT && protos/generate "$$fresh" "$$fresh" && \
+		diff -r -x __pycache__ "$$fresh/perpro/v1" sdk/perpro/v1 && \
+		diff -r -x __pycache__ "$$fresh/perpro_sidecar/envoy/v1" sidecar/perpro_sidecar/envoy/v1 || { echo "The stubs are stale: run make stubs."; exit 1; }
 
-## Regenerate sdk/perpro/v1 from protos/.
+## Regenerate the stubs from protos/.
 stubs: $(VENV)/.dev
-	protos/generate sdk
+	protos/generate sdk sidecar
 
 ## Regenerate the test vectors, with new keys.
 vectors: $(VENV)/.dev

@@ -47,6 +47,7 @@ for _panel, _commands in {
         enrolment.keygen,
         enrolment.new_secret,
         enrolment.enrol,
+        operating.secrets,
         operating.check_config,
         operating.audit,
         running.sidecar,

@@ -1,6 +1,7 @@
 """A principal's folder: their name, key and secret, and where their gateway is."""
 
 import asyncio
+import os
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -43,7 +44,10 @@ class Profile:
         path = folder / PROFILE_FILE
         if not path.exists():
             raise InputError(f"{folder}: is not a principal's folder, as it has no {PROFILE_FILE}; see `perpro enrol`")
-        return cls(path, read_settings(path, ProfileFile))
+        file = read_settings(path, ProfileFile)
+        if url := os.environ.get("PERPRO_GATEWAY"):
+            file = file.model_copy(update={"gateway": url})
+        return cls(path, file)
 
     @property
     def name(self) -> str:

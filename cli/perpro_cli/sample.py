@@ -45,7 +45,12 @@ def write_sample(
     private = postgres is not None  # the URL may hold a password
     trust = {"engines": {engine.name: _trust_table(engine) for engine in scenario.engines}}
     _write(folder / "trust.toml", "Who exists, and who owns which workflow. Paths are relative to this file.", trust)
-    gateway: Table = {"listen": f"127.0.0.1:{port}", "database": postgres or "sqlite:///gateway.db", "engines": {}}
+    gateway: Table = {
+        "listen": f"127.0.0.1:{port}",
+        "database": postgres or "sqlite:///gateway.db",
+        "drain": "0s",
+        "engines": {},
+    }
     for engine in scenario.engines:
         home, address, sidecar = (
             folder / "engines" / engine.name,
@@ -55,7 +60,7 @@ def write_sample(
         write_key_pair(SealingKey.generate(), home / "sealing.jwk", home / "sealing.pub.jwk")
         settings = _sidecar_table(engine, sidecar, postgres or "sqlite:///sidecar.db", leeway)
         write_new(home / "gateway-secret", (secret := new_secret()) + "\n", private=True)
-        settings["gateway_secret_hashes"] = [hash_secret(secret)]
+        write_new(home / "gateway-hashes", hash_secret(secret) + "\n", private=False)
         _write(home / "sidecar.toml", f"The sidecar of the engine {engine.name}.", settings, private=private)
         _write_mock(home, engine, address, sidecar, url)
         gateway["engines"][engine.name] = _gateway_table(engine, address, sidecar)
@@ -73,10 +78,11 @@ def write_sample(
 
 
 def _trust_table(engine: SampleEngine) -> Table:
+    native = {"engine-api": {"owners": list(engine.operators), "actions": _ACTIONS}} if engine.operators else {}
     return {
         "sealing_keys": [f"engines/{engine.name}/sealing.pub.jwk"],
         **({"operators": list(engine.operators)} if engine.operators else {}),
-        "workflows": {engine.workflow: {"owners": list(engine.owners), "actions": _ACTIONS}},
+        "workflows": {engine.workflow: {"owners": list(engine.owners), "actions": _ACTIONS}, **native},
     }
 
 
@@ -88,6 +94,8 @@ def _sidecar_table(engine: SampleEngine, listen: str, database: str, leeway: str
         "sealing_keys": ["sealing.jwk"],
         "database": database,
         "audit_log": "audit.jsonl",
+        "gateway_secret_hashes": "gateway-hashes",
+        "drain": "0s",
         "signer": {"principal": engine.principal, "key": f"../../principals/{engine.principal}/key.jwk"},
         "limits": {"leeway": leeway},
     }

@@ -42,11 +42,12 @@ SCENARIOS: Mapping[ScenarioName, Scenario] = {
             "clerk": "acme",
             "globex-manager": "globex",
             "operator": "billing-provider",
+            "courier-operator": "courier",
         },
         engines=(
             SampleEngine("jbpm", "jbpm", "acme", "accounting", ("manager",), acts_for=("accountant",)),
             SampleEngine("ruote", "ruote", "billing-provider", "billing", _MANAGERS, operators=("operator",)),
-            SampleEngine("courier", "jbpm", "courier", "delivery", _MANAGERS),
+            SampleEngine("courier", "jbpm", "courier", "delivery", _MANAGERS, operators=("courier-operator",)),
         ),
     ),
     "factoring": Scenario(

@@ -5,12 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, ValidationInfo, field_validator
 
 from perpro import State, Step, Task
 from perpro._clients.transport import check_url
-from perpro._core.addresses import require_local
+from perpro._core.addresses import check_sidecar_address
 from perpro._files.settings import FilePath, Name, Seconds, Table
+from perpro._service.tls import MutualTlsConfig
 from perpro_gateway.engine_http import EngineHttp
 
 Variables = Mapping[str, Any]
@@ -24,10 +25,17 @@ class EngineSettings(Table):
 
     kind: str
     url: Annotated[str, AfterValidator(check_url)]
-    sidecar: Annotated[str, AfterValidator(require_local)]
+    tls: MutualTlsConfig | None = None
+    sidecar: str
     sidecar_secret_file: FilePath | None = None
     definitions: dict[Name, FilePath] = {}
     timeout: Annotated[Seconds, Field(ge=1, le=60)] = 10
+
+    @field_validator("sidecar")
+    @classmethod
+    def _is_local_or_encrypted(cls, address: str, info: ValidationInfo) -> str:
+        check_sidecar_address(address, encrypted=info.data.get("tls", "faulty") is not None)
+        return address
 
 
 @dataclass(frozen=True, slots=True)

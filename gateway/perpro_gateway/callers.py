@@ -1,7 +1,5 @@
 """Reading who a request says it is from. The sidecar decides whether that is true."""
 
-import base64
-import binascii
 from urllib.parse import unquote
 
 from aiohttp import web
@@ -11,6 +9,7 @@ from perpro._clients.messages import Forwarded
 from perpro._core import proofs
 from perpro._core.statements import Statement
 from perpro._core.voucher import claimed_target
+from perpro._service.authorization import plain_credentials, split_authorization
 from perpro._service.spent import Spent
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_gateway.incoming import single_header
@@ -25,7 +24,7 @@ class Callers:
         scheme, value = _authorization(request)
         token = single_header(request, "Voucher")
         if scheme != "dpop":
-            return _plain(scheme, value), token or ""
+            return plain_credentials(scheme, value), token or ""
         if token not in (None, value):
             raise InputError("with DPoP the voucher goes in the Authorization header, and the Voucher header differs")
         return await self._proven(request, "", value), value
@@ -34,7 +33,7 @@ class Callers:
         """On a route that takes no voucher, what follows "DPoP" is the principal's name, or a voucher all the same."""
         scheme, value = _authorization(request)
         if scheme != "dpop":
-            return _plain(scheme, value)
+            return plain_credentials(scheme, value)
         return await self._proven(request, "" if claimed_target(value)[0] else unquote(value), value)
 
     async def _proven(self, request: web.Request, principal: str, token: str) -> Credentials:
@@ -54,27 +53,8 @@ class Callers:
         host, port, *_ = request.get_extra_info("sockname") or ("", 0)
         if request.headers.get("Host", "").lower() == f"localhost:{port}":
             host = "localhost"
-        return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+        return f"{request.scheme}://{f'[{host}]' if ':' in host else host}:{port}"
 
 
 def _authorization(request: web.Request) -> tuple[str, str]:
-    scheme, _, value = (single_header(request, "Authorization") or "").partition(" ")
-    return scheme.lower(), value.strip()
-
-
-def _plain(scheme: str, value: str) -> Credentials:
-    if scheme == "bearer" and value:
-        return Credentials("", access_token=value)
-    try:
-        decoded = base64.b64decode(value, validate=True)
-    except (binascii.Error, ValueError):
-        decoded = b""
-    if scheme != "basic" or b":" not in decoded:
-        message = "Send a DPoP proof, your name and secret with HTTP Basic, or your company's token with Bearer."
-        raise Denied(Reason.BAD_CREDENTIALS, message)
-    try:
-        text = decoded.decode()
-    except UnicodeDecodeError:
-        text = decoded.decode("latin-1")  # as many HTTP and OAuth clients write it
-    principal, _, secret = text.partition(":")
-    return Credentials(principal, secret)
+    return split_authorization(single_header(request, "Authorization") or "")

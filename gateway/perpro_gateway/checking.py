@@ -9,6 +9,7 @@ from perpro import InputError
 from perpro._files.faults import Faults
 from perpro._files.settings import read_settings
 from perpro._files.text import read_secret
+from perpro._service.tls import Identity
 from perpro_gateway.adapters import adapter_for
 from perpro_gateway.config import GatewayConfig
 from perpro_gateway.engine_http import EngineHttp
@@ -22,8 +23,14 @@ def check_gateway_file(path: Path) -> None:
 
 
 async def _check(config: GatewayConfig, faults: Faults) -> None:
+    if config.tls is not None:
+        with faults.at("tls"):
+            Identity.load(config.tls, server=True)
     async with aiohttp.ClientSession() as unused:
         for name, settings in config.engines.items():
+            if settings.tls is not None:
+                with faults.at(f"engines.{name}.tls"):
+                    Identity.load(settings.tls, server=False)
             before = len(faults)
             for key, value in settings:
                 if isinstance(value, Path):

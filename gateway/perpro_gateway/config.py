@@ -6,9 +6,10 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
 from perpro._clients.transport import check_url
 from perpro._core.limits import DEFAULT_LIMITS
-from perpro._files.settings import Document, Name, Seconds, Table, VoucherSize, folder_of
+from perpro._files.settings import Document, FromEnvironment, Name, Seconds, Table, VoucherSize, folder_of
 from perpro._service.database_url import DatabaseUrl
 from perpro._service.http import ListenAddress
+from perpro._service.tls import TlsConfig
 from perpro_gateway.adapter import EngineSettings
 from perpro_gateway.adapters import adapter_for
 
@@ -35,7 +36,10 @@ class WebhooksConfig(Table):
 
 class GatewayConfig(Document):
     listen: ListenAddress = "127.0.0.1:8080"
-    public_url: Annotated[str, AfterValidator(check_url)] | None = None
+    public_url: Annotated[str, AfterValidator(check_url), FromEnvironment] | None = None
+    tls: TlsConfig | None = None
+    admin_listen: ListenAddress | None = None
+    drain: Seconds = 2
     database: DatabaseUrl = Field(default="sqlite:///gateway.db", validate_default=True)
     engines: Annotated[
         dict[Name, Annotated[EngineSettings, BeforeValidator(_settings_of_its_kind)]], Field(min_length=1)

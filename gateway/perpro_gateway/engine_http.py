@@ -1,6 +1,7 @@
 """HTTP to an engine: with a deadline, without redirects, and with none of its text reaching a caller."""
 
 import json
+import ssl
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ import structlog
 from yarl import URL
 
 from perpro import InputError, ServiceError
+from perpro._service.tracing import trace_headers
 
 _log = structlog.get_logger()
 
@@ -47,6 +49,7 @@ class EngineHttp:
         self._session = session
         self._url = url
         self.headers: dict[str, str] = dict(_JSON)
+        self.tls: ssl.SSLContext | bool = True
 
     async def send(
         self, method: str, *path: object, body: Any = None, query: Mapping[str, Any] | None = None
@@ -59,7 +62,12 @@ class EngineHttp:
         data = None if body is None else json.dumps(body).encode()
         try:
             async with self._session.request(
-                method, URL(url, encoded=True), data=data, headers=self.headers, allow_redirects=False
+                method,
+                URL(url, encoded=True),
+                data=data,
+                headers=self.headers | dict(trace_headers()),
+                ssl=self.tls,
+                allow_redirects=False,
             ) as response:
                 return Answer(response.status, (await response.read()).decode(errors="replace"))
         except aiohttp.ClientConnectorError:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import sqlalchemy as sa
 
-from perpro._service.database import Database
+from perpro._service.database import Database, DatabaseError
 from perpro_gateway.providers import Provider
 
 _PATIENCE = 2.0
@@ -18,7 +18,7 @@ class Health:
 
     async def missing(self) -> list[str]:
         """The parts that do not answer."""
-        checks = {"the database": self._database_answers()}
+        checks = {"the database": _database_answers(self._database)}
         for name, provider in self._providers.items():
             checks[f"the sidecar of {name}"] = provider.sidecar.is_ready()
             checks[f"the engine {name}"] = _engine_answers(provider)
@@ -26,9 +26,17 @@ class Health:
         outcomes = await asyncio.gather(*timed, return_exceptions=True)
         return [part for part, outcome in zip(checks, outcomes, strict=True) if outcome is not True]
 
-    async def _database_answers(self) -> bool:
-        async with self._database.read() as connection:
-            return await connection.scalar(sa.select(1)) == 1
+
+async def database_is_up(database: Database) -> bool:
+    try:
+        return await asyncio.wait_for(_database_answers(database), _PATIENCE)
+    except (DatabaseError, TimeoutError):
+        return False
+
+
+async def _database_answers(database: Database) -> bool:
+    async with database.read() as connection:
+        return await connection.scalar(sa.select(1)) == 1
 
 
 async def _engine_answers(provider: Provider) -> bool:

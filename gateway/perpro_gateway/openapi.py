@@ -8,9 +8,9 @@ from typing import Any
 from pydantic import BaseModel
 from pydantic.json_schema import JsonSchemaMode, models_json_schema
 
+from perpro._service.problems import Problem
 from perpro_gateway import hal, operations
 from perpro_gateway.operations import Operation
-from perpro_gateway.problems import Problem
 
 Json = dict[str, Any]
 

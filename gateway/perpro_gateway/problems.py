@@ -1,22 +1,13 @@
-"""Every failure as an RFC 9457 problem. This is the one place where reasons become HTTP statuses."""
-
-from http import HTTPStatus
+"""Answering every failure with a problem."""
 
 import structlog
 from aiohttp import web
 from aiohttp.typedefs import Handler
-from pydantic import BaseModel
 
 from perpro import Denied, InputError, Reason, ServiceError
 from perpro._service.database import DatabaseError
+from perpro._service.problems import Problem
 
-_DENIAL_STATUS = {Reason.BAD_CREDENTIALS: 401, Reason.UNAVAILABLE: 503}
-_CHALLENGES = (
-    'Basic realm="perpro", charset="UTF-8"',
-    'DPoP algs="Ed25519 EdDSA ES256 ES384 ES512 RS256 RS512"',
-    'Bearer realm="perpro"',
-)
-_HEADERS = {401: [("WWW-Authenticate", challenge) for challenge in _CHALLENGES], 503: [("Retry-After", "1")]}
 _ROUTING = {
     404: ("not_found", "There is no such route. See /openapi.json."),
     405: ("method_not_allowed", "This route does not take that method. See the Allow header."),
@@ -24,18 +15,6 @@ _ROUTING = {
 }
 
 _log = structlog.get_logger()
-
-
-class Problem(BaseModel):
-    """Why a request failed. Branch on `reason`; show `detail`."""
-
-    type: str = "about:blank"
-    title: str
-    status: int
-    reason: str
-    detail: str
-    decision_id: str | None = None
-    approval_request: str | None = None
 
 
 def not_found(what: str) -> ServiceError:
@@ -48,7 +27,7 @@ async def as_problems(request: web.Request, handler: Handler) -> web.StreamRespo
     try:
         return await handler(request)
     except Denied as denial:
-        return _problem(_DENIAL_STATUS.get(denial.reason, 403), denial.reason, denial.message, denial)
+        return _answer(Problem.of_denial(denial))
     except ServiceError as error:
         return _problem(error.status, error.reason, error.message)
     except InputError as error:
@@ -66,14 +45,9 @@ async def as_problems(request: web.Request, handler: Handler) -> web.StreamRespo
         return _problem(500, "internal_error", "The gateway failed. Tell its operator.")
 
 
-def _problem(status: int, reason: str, detail: str, denial: Denied | None = None) -> web.Response:
-    problem = Problem(
-        title=HTTPStatus(status).phrase,
-        status=status,
-        reason=reason,
-        detail=detail,
-        decision_id=denial and denial.decision_id,
-        approval_request=denial and denial.approval_request,
-    )
-    body = problem.model_dump_json(exclude_none=True).encode()
-    return web.Response(status=status, body=body, content_type="application/problem+json", headers=_HEADERS.get(status))
+def _problem(status: int, reason: str, detail: str) -> web.Response:
+    return _answer(Problem.of(status, reason, detail))
+
+
+def _answer(problem: Problem) -> web.Response:
+    return web.Response(status=problem.status, body=problem.body.encode(), headers=problem.headers)

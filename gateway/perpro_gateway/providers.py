@@ -6,17 +6,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import aiohttp
-
 from perpro import InputError, SidecarClient
 from perpro._core.encoding import parse_json
-from perpro._files.text import read_secret, read_text
+from perpro._files.text import read_text
+from perpro._service.admin import Admin
 from perpro._service.background import repeating
 from perpro._service.database import Database
 from perpro_gateway.adapter import Adapter
 from perpro_gateway.adapters import adapter_for
 from perpro_gateway.config import GatewayConfig
-from perpro_gateway.engine_http import EngineHttp
+from perpro_gateway.connections import connect
 from perpro_gateway.records import Records
 from perpro_gateway.tracker import Tracker
 from perpro_gateway.webhooks import Webhooks
@@ -32,18 +31,13 @@ class Provider:
 
 
 @asynccontextmanager
-async def connect_provider(config: GatewayConfig, name: str, database: Database) -> AsyncIterator[Provider]:
+async def connect_provider(
+    config: GatewayConfig, name: str, database: Database, admin: Admin
+) -> AsyncIterator[Provider]:
     settings = config.engines[name]
     async with AsyncExitStack() as stack:
-        sidecar = await stack.enter_async_context(SidecarClient(settings.sidecar))
-        if settings.sidecar_secret_file is not None:
-            sidecar._gateway_secret = read_secret(settings.sidecar_secret_file)
-        session = aiohttp.ClientSession(
-            timeout=aiohttp.ClientTimeout(total=settings.timeout), cookie_jar=aiohttp.DummyCookieJar()
-        )
-        adapter = adapter_for(settings.kind)(
-            settings, EngineHttp(await stack.enter_async_context(session), settings.url)
-        )
+        sidecar, http = await stack.enter_async_context(connect(name, settings, admin))
+        adapter = adapter_for(settings.kind)(settings, http)
         definitions = {workflow: read_definition(path, adapter) for workflow, path in settings.definitions.items()}
         records = Records(database)
         tracker = Tracker(name, adapter, records, config.launch_timeout)

@@ -1,35 +1,64 @@
 """Putting a gateway together, and serving it."""
 
+import ssl
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
 
 from aiohttp import web
 
+from perpro._service.admin import Admin
 from perpro._service.background import repeating
 from perpro._service.database import Database
 from perpro._service.http import serving
+from perpro._service.reloading import Reloading
 from perpro._service.spent import Spent
+from perpro._service.tls import Identity, TlsConfig
 from perpro_gateway.config import GatewayConfig
 from perpro_gateway.guard import Guard
 from perpro_gateway.handlers import activations, checks, deployments, oauth, observers, public, vouchers
+from perpro_gateway.health import database_is_up
 from perpro_gateway.problems import as_problems
 from perpro_gateway.providers import Provider, connect_provider
 from perpro_gateway.tables import open_store, spent
+from perpro_gateway.telemetry import telemetry
+
+_LAST_REQUESTS = 15  # seconds
 
 
 @asynccontextmanager
 async def run_gateway(config: GatewayConfig) -> AsyncIterator[str]:
     """Serve for the length of the block, and give the address that was bound."""
     async with AsyncExitStack() as stack:
+        admin = Admin()
+        tls = await stack.enter_async_context(_certificate(config.tls, admin)) if config.tls else None
         database = await stack.enter_async_context(open_store(config.database))
         providers = {
-            name: await stack.enter_async_context(connect_provider(config, name, database)) for name in config.engines
+            name: await stack.enter_async_context(connect_provider(config, name, database, admin))
+            for name in config.engines
         }
         await stack.enter_async_context(repeating("forgetting old proofs", Spent(database, spent).forget_old, 60))
         app = make_app(providers, database, config.limits.body_size, config.public_url)
         # Room above the limit, so that a voucher just over it is told `too_large` instead of a bare 400.
         longest_header = 2 * config.limits.voucher_size + 8_190
-        yield await stack.enter_async_context(serving(app, config.listen, max_field_size=longest_header))
+        app.middlewares.insert(0, telemetry(admin.registry))
+        server = serving(app, config.listen, tls=tls, shutdown_timeout=_LAST_REQUESTS, max_field_size=longest_header)
+        address = await stack.enter_async_context(server)
+        # Not the engines: one that is down must not take the gateway away from the others' callers.
+        async with admin.serving(config.admin_listen, lambda: database_is_up(database), config.drain):
+            yield address
+
+
+@asynccontextmanager
+async def _certificate(config: TlsConfig, admin: Admin) -> AsyncIterator[ssl.SSLContext]:
+    identity = Reloading("the certificate", lambda: Identity.load(config, server=True))
+    admin.report(identity)
+
+    def use_newest(connection: ssl.SSLObject | ssl.SSLSocket, name: str | None, context: object) -> None:
+        connection.context = identity.value.context
+
+    identity.value.context.sni_callback = use_newest  # called for each handshake, with a server name or without
+    async with identity.following():
+        yield identity.value.context
 
 
 def make_app(

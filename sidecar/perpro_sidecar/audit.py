@@ -3,6 +3,7 @@
 import json
 import os
 import secrets
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ from perpro import Claims, Denied, InputError
 from perpro._core.chain import Fault
 from perpro._core.claims import MAX_NAME_LENGTH
 from perpro._service.logs import scrub
+from perpro_sidecar.metrics import Metrics
 
 
 @dataclass(slots=True)
@@ -24,12 +26,15 @@ class Case:
     id: str = field(default_factory=lambda: secrets.token_hex(12))
     caller: str = ""
     """Set once authenticated. A name that failed might be a secret typed in the wrong place."""
+    trace_id: str | None = None
+    began: float = field(default_factory=time.monotonic)
     trail: list[Claims] = field(default_factory=list)
     facts: dict[str, str] = field(default_factory=dict)
 
 
 class AuditLog:
-    def __init__(self, descriptor: int, engine: str) -> None:
+    def __init__(self, descriptor: int, engine: str, metrics: Metrics) -> None:
+        self._metrics = metrics
         self._descriptor = descriptor
         self._engine = engine
 
@@ -44,6 +49,7 @@ class AuditLog:
             "version": 1,
             "time": datetime.fromtimestamp(case.now, UTC).isoformat(),
             "decision_id": case.id,
+            **({"trace_id": case.trace_id} if case.trace_id else {}),
             "sidecar": self._engine,
             "rpc": case.rpc,
             "caller": case.caller or None,
@@ -57,16 +63,17 @@ class AuditLog:
         line = json.dumps(entry).encode() + b"\n"
         while line:
             line = line[os.write(self._descriptor, line) :]
+        self._metrics.count(case.rpc, str(outcome.get("reason", "allowed")), time.monotonic() - case.began)
 
 
 @contextmanager
-def open_audit_log(path: Path | None, engine: str) -> Iterator[AuditLog]:
+def open_audit_log(path: Path | None, engine: str, metrics: Metrics) -> Iterator[AuditLog]:
     """With no path, the records go to standard output."""
     try:
         descriptor = os.dup(1) if path is None else os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600)
     except OSError as error:
         raise InputError(f"{path}: cannot be opened for the audit log: {error.strerror}") from None
     try:
-        yield AuditLog(descriptor, engine)
+        yield AuditLog(descriptor, engine, metrics)
     finally:
         os.close(descriptor)

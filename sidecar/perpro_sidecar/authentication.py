@@ -27,10 +27,14 @@ class Authenticator:
 
     async def authenticate(self, credentials: pb.Credentials, call: str) -> str:
         if credentials.HasField("proof"):
-            try:
-                return await self._by_proof(credentials.proof, credentials.principal, call)
-            except InputError as error:
-                raise Denied(Reason.BAD_CREDENTIALS, f"The DPoP proof is refused: {error}. Make a new one.") from None
+            given, claimed = credentials.proof, credentials.principal
+            if not given.url:
+                return await self.by_proof(given.jwt, "POST", call_url(call), given.token, claimed)
+            if hash_secret(given.gateway_secret) not in self._gateway_hashes:
+                # Or whoever had seen a proof for one request could pass it off here for any other.
+                message = "Only a known gateway may forward a proof. Have the operator check gateway_secret_hashes."
+                raise Denied(Reason.UNAVAILABLE, message)
+            return await self.by_proof(given.jwt, given.method, given.url, given.token, claimed, spend=False)
         if credentials.access_token:
             name = await self._logins.principal_for(credentials.access_token)
             if credentials.principal not in ("", name) or self._trust.principals[name].require_dpop:
@@ -41,22 +45,22 @@ class Authenticator:
             raise Denied(Reason.BAD_CREDENTIALS, message)
         return credentials.principal
 
-    async def _by_proof(self, given: pb.Proof, claimed: str, call: str) -> str:
-        if given.url and hash_secret(given.gateway_secret) not in self._gateway_hashes:
-            # Or whoever had seen a proof for one request could pass it off here for any other.
-            message = "Only a known gateway may forward a proof. Have the operator check gateway_secret_hashes."
-            raise Denied(Reason.UNAVAILABLE, message)
-        proof = Statement.parse(given.jwt, proofs.TYP)
-        method, url = (given.method, given.url) if given.url else ("POST", call_url(call))
-        named = proofs.key_named_by(proof)
-        # First with the key that it names, so that only that key's holder learns whether it is registered.
-        proofs.check_proof(proof, named, method, url, given.token, time.time())
-        owners = self._owners.get(named.thumbprint, {})
-        name = claimed or (_subject_of(given.token) if len(owners) > 1 else next(iter(owners), ""))
-        if name not in owners or not proof.is_signed_by([owners[name]]):
-            raise InputError("its key is not one that is registered for you")
-        if not given.url:
-            await self._spent.spend_proof(proof)
+    async def by_proof(
+        self, jwt: str, method: str, url: str, token: str, claimed: str = "", *, spend: bool = True
+    ) -> str:
+        try:
+            proof = Statement.parse(jwt, proofs.TYP)
+            named = proofs.key_named_by(proof)
+            # First with the key that it names, so that only that key's holder learns whether it is registered.
+            proofs.check_proof(proof, named, method, url, token, time.time())
+            owners = self._owners.get(named.thumbprint, {})
+            name = claimed or (_subject_of(token) if len(owners) > 1 else next(iter(owners), ""))
+            if name not in owners or not proof.is_signed_by([owners[name]]):
+                raise InputError("its key is not one that is registered for you")
+            if spend:
+                await self._spent.spend_proof(proof)
+        except InputError as error:
+            raise Denied(Reason.BAD_CREDENTIALS, f"The DPoP proof is refused: {error}. Make a new one.") from None
         return name
 
 

@@ -1,28 +1,38 @@
 """The sidecar's configuration file, and the keys that it names."""
 
+import re
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Annotated
 
 from pydantic import AfterValidator, Field, ValidationInfo
 
 from perpro import InputError, Limits, SealingKey, SigningKey, Verifier, load_signing_key, load_trust
-from perpro._core.addresses import require_local
+from perpro._core.addresses import require_local, split_address
 from perpro._core.credentials import HASH_PATTERN
 from perpro._core.errors import quote
 from perpro._core.keys import same_key
 from perpro._core.limits import DEFAULT_LIMITS
-from perpro._files.faults import Faults
 from perpro._files.key_files import read_private_keys
-from perpro._files.settings import Document, FilePath, Name, Seconds, Table, VoucherSize, folder_of, read_settings
+from perpro._files.settings import Document, FilePath, Name, Seconds, Table, VoucherSize, folder_of
+from perpro._files.text import read_text
 from perpro._service.database_url import DatabaseUrl
+from perpro._service.http import ListenAddress
+from perpro._service.tls import MutualTlsConfig
+from perpro_sidecar.envoy.config import EnvoyConfig
 
 DAY = 86_400
 
 
-def _listen_address(address: str, info: ValidationInfo) -> str:
+def _local_address(address: str, info: ValidationInfo) -> str:
     if require_local(address).startswith("unix:"):
         return f"unix:{folder_of(info) / address.removeprefix('unix:')}"
+    return address
+
+
+def _listen_address(address: str, info: ValidationInfo) -> str:
+    if info.data.get("tls", "faulty") is None:
+        return _local_address(address, info)
+    split_address(address)
     return address
 
 
@@ -42,12 +52,17 @@ class LimitsConfig(Table):
 
 class SidecarConfig(Document):
     engine: Name
+    tls: MutualTlsConfig | None = None
     listen: Annotated[str, AfterValidator(_listen_address)]
+    local_listen: Annotated[str, AfterValidator(_local_address)] | None = None
+    admin_listen: ListenAddress | None = None
+    drain: Seconds = 2
     trust: FilePath
     sealing_keys: Annotated[list[FilePath], Field(min_length=1)]
     database: DatabaseUrl = Field(default="sqlite:///sidecar.db", validate_default=True)
     audit_log: FilePath | None = None
-    gateway_secret_hashes: list[Annotated[str, Field(pattern=HASH_PATTERN)]] = []
+    gateway_secret_hashes: FilePath | None = None
+    envoy: EnvoyConfig | None = None
     signer: SignerConfig | None = None
     limits: LimitsConfig = LimitsConfig()
 
@@ -87,26 +102,8 @@ def load_signer(config: SidecarConfig, verifier: Verifier) -> Signer | None:
     return Signer(config.signer.principal, key)
 
 
-def check_sidecar_file(path: Path) -> None:
-    """Raise every fault that can be found without starting."""
-    config, faults, in_trust = read_settings(path, SidecarConfig), Faults(path), []
-    for key_path in config.sealing_keys:
-        with faults.at("sealing_keys"):
-            read_private_keys(key_path, SealingKey)
-    if config.signer is not None:
-        with faults.at("signer.key"):
-            load_signing_key(config.signer.key)
-    if config.audit_log is not None and not config.audit_log.parent.is_dir():
-        faults.add("audit_log", f"there is no folder {config.audit_log.parent}")
-    try:
-        load_trust(
-            config.trust.parent.resolve() / config.trust.name
-        )  # so that sidecars which share it name its faults alike
-    except InputError as error:
-        in_trust.append(str(error))
-    if not faults and not in_trust:
-        with faults.at("trust"):
-            verifier = load_verifier(config)
-            with faults.at("signer"):
-                load_signer(config, verifier)
-    faults.raise_any(*in_trust)
+def load_gateway_hashes(config: SidecarConfig) -> frozenset[str]:
+    hashes = read_text(config.gateway_secret_hashes).split() if config.gateway_secret_hashes else []
+    if not all(re.fullmatch(HASH_PATTERN, one) for one in hashes):
+        raise InputError(f"{config.gateway_secret_hashes}: each line must be a hash, as `perpro new-secret` prints it")
+    return frozenset(hashes)

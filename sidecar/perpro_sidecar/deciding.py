@@ -10,6 +10,7 @@ import structlog
 
 from perpro import Denied, InputError, Reason, ServiceError
 from perpro._clients.messages import denial_message
+from perpro._service.tracing import trace_id_of
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.audit import AuditLog, Case
 from perpro_sidecar.authentication import Authenticator
@@ -58,6 +59,7 @@ class Decider:
     ) -> _Response:
         """Allow if `work` returns. Nothing else in the sidecar makes a decision that says "allowed"."""
         case = Case(rpc=response_type.__name__.removesuffix("Response"), now=self.clock())
+        case.trace_id = trace_id_of(str(dict(context.invocation_metadata() or ()).get("traceparent", "")))
         try:
             response = await work(case) or response_type()
             self.audit.record(case, None)  # inside the try: what cannot be recorded is not allowed

@@ -4,6 +4,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import aclosing
 from typing import Any
 
+import grpc
 import structlog
 
 from perpro import InputError, Verifier
@@ -12,9 +13,11 @@ from perpro._service.reloading import Reloading
 from perpro._service.spent import Spent
 from perpro_sidecar.audit import AuditLog
 from perpro_sidecar.authentication import Authenticator
-from perpro_sidecar.config import SidecarConfig, Signer, load_signer, load_verifier
+from perpro_sidecar.config import SidecarConfig, Signer, load_gateway_hashes, load_signer, load_verifier
 from perpro_sidecar.deciding import Context, Decider
 from perpro_sidecar.delegation import Delegations
+from perpro_sidecar.envoy.authorization import Authorization
+from perpro_sidecar.envoy.v1.ext_authz_pb2 import CheckRequest, CheckResponse
 from perpro_sidecar.four_eyes import Approvals
 from perpro_sidecar.inbox import Inbox
 from perpro_sidecar.logins import LoginKeys, Logins
@@ -63,24 +66,32 @@ class Generations:
             async for response in responses:
                 yield response
 
+    async def Check(self, request: CheckRequest, context: Context) -> CheckResponse:
+        envoy = (await self.service.as_of_now(self._config.trust)).envoy
+        if envoy is None:
+            await context.abort(grpc.StatusCode.UNIMPLEMENTED, "This sidecar has no [envoy] table.")
+        return await envoy.check(request, context)
+
     def _make(self) -> VoucherService:
         config, revocations, verifier = self._config, self._revocations, load_verifier(self._config)
         inbox = Inbox(self._database, config.engine, verifier.sealing_keys, config.limits.inbox_items_per_sender)
         delegations = Delegations(verifier, revocations, inbox, self._signer(verifier))
         used = Spent(self._database, spent)
         logins = Logins(verifier.trust, verifier.limits.leeway, self._clock, self._login_keys)
-        authenticator = Authenticator(verifier.trust, logins, used, config.gateway_secret_hashes)
+        authenticator = Authenticator(verifier.trust, logins, used, load_gateway_hashes(config))
+        presenting, decider = Presenting(verifier, revocations), Decider(authenticator, self._audit, self._clock)
         return VoucherService(
             verifier=verifier,
             revocations=revocations,
-            presenting=Presenting(verifier, revocations),
+            presenting=presenting,
             approvals=Approvals(verifier, inbox, used),
             inbox=inbox,
             delegations=delegations,
             renewals=Renewals(verifier, revocations, inbox, delegations, config.limits.renewal_window),
             revoking=Revoking(verifier, revocations),
             tickets=Tickets(verifier.sealing_keys),
-            decider=Decider(authenticator, self._audit, self._clock),
+            decider=decider,
+            envoy=Authorization(config.envoy, config.engine, presenting, decider) if config.envoy else None,
         )
 
     def _signer(self, verifier: Verifier) -> Signer | None:

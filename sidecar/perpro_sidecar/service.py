@@ -17,6 +17,7 @@ from perpro.v1.voucher_service_pb2_grpc import VoucherServiceServicer
 from perpro_sidecar.audit import Case
 from perpro_sidecar.deciding import Context, Decider
 from perpro_sidecar.delegation import Delegations
+from perpro_sidecar.envoy.authorization import Authorization
 from perpro_sidecar.four_eyes import Approvals
 from perpro_sidecar.inbox import Inbox, no_such_request
 from perpro_sidecar.presenting import Presenting, granted_links, listable_instances, read_request
@@ -41,6 +42,7 @@ class VoucherService(VoucherServiceServicer):
     revoking: Revoking
     tickets: Tickets
     decider: Decider
+    envoy: Authorization | None
 
     async def Verify(self, request: pb.VerifyRequest, context: Context) -> pb.VerifyResponse:
         async def verify(case: Case) -> pb.VerifyResponse:

@@ -29,7 +29,7 @@ def check_config(
 ) -> None:
     """Check configuration, and the files that it names. Nothing is started or contacted."""
     from perpro_gateway.checking import check_gateway_file
-    from perpro_sidecar.config import check_sidecar_file
+    from perpro_sidecar.checking import check_sidecar_file
 
     with reporting(as_json) as output:
         sidecars = [*(sidecar or ()), *(sorted(folder.glob("engines/*/sidecar.toml")) if folder else ())]
@@ -51,6 +51,28 @@ def check_config(
         output.result({"checked": checked, "faults": list(faults)}, *(faults or [f"No fault in {', '.join(checked)}."]))
     if faults:
         raise typer.Exit(USAGE)
+
+
+def secrets(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A federation's folder.")],
+    engine: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Only this engine. Repeatable.")] = None,
+    host: Annotated[list[str] | None, typer.Option(metavar="NAME", help="A public name of the gateway.")] = None,
+    namespace: Annotated[str, typer.Option(metavar="NAME", help="The Kubernetes namespace.")] = "perpro",
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write them as folders, for Compose.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Print the Secrets that the manifests mount, with new certificates. Pipe it to `kubectl apply -f -`."""
+    from perpro_cli.cluster_secrets import as_manifests, make_secrets, write_folders
+
+    with reporting(as_json) as output:
+        if out is None and sys.stdout.isatty():
+            raise InputError("this prints private keys: pipe it to `kubectl apply -f -`, or use --out")
+        made = make_secrets(folder, engine or (), host or (), namespace)
+        if out is None:
+            typer.echo(json.dumps(as_manifests(made, namespace), indent=1))
+        else:
+            write_folders(made, out)
+            output.result({"folder": str(out), "secrets": list(made)}, f"Wrote {', '.join(made)} to {out}.")
 
 
 def audit(

@@ -10,6 +10,7 @@ from typing import Any, Self, TypeVar
 import grpc
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
+from perpro._clients.channel import open_channel
 from perpro._clients.messages import (
     check_message,
     credentials_message,
@@ -21,7 +22,6 @@ from perpro._clients.messages import (
     read_verdict,
 )
 from perpro._clients.resources import STREAM_SILENCE, Check, Explanation, InboxItem, Revocation
-from perpro._core.addresses import require_local
 from perpro._core.caveats import Caveat, caveat_to_json
 from perpro._core.credentials import Credentials
 from perpro._core.decision import Decision
@@ -29,16 +29,12 @@ from perpro._core.errors import Denied, InputError, Reason, ServiceError
 from perpro._core.keys import SealingKey
 from perpro._core.voucher import Voucher, token_of
 from perpro._issuing import action_names, epoch_of, seconds_of
+from perpro._service.tracing import trace_headers
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro.v1.voucher_service_pb2_grpc import VoucherServiceStub
 
 _Response = TypeVar("_Response")
 
-_CHANNEL_OPTIONS = (
-    ("grpc.enable_http_proxy", 0),  # an http_proxy variable must not carry secrets off the machine
-    ("grpc.initial_reconnect_backoff_ms", 100),
-    ("grpc.max_reconnect_backoff_ms", 500),  # the default lets a restarted sidecar wait two minutes
-)
 _REFUSALS = {
     grpc.StatusCode.INVALID_ARGUMENT: (400, "bad_request"),
     grpc.StatusCode.NOT_FOUND: (404, "not_found"),
@@ -54,8 +50,11 @@ class SidecarClient:
     `verify` returns its decision. Every other call raises `Denied`, also when the sidecar is out of reach.
     """
 
-    def __init__(self, address: str, *, timeout: float = 5.0) -> None:
-        self._channel = grpc.aio.insecure_channel(require_local(address), _CHANNEL_OPTIONS)
+    def __init__(self, address: str, *, timeout: float = 5.0, tls: grpc.ChannelCredentials | None = None) -> None:
+        """Without `tls`, the address must be on this machine. Commas separate those of replicas."""
+        self._address = address
+        self._channel = open_channel(address, tls)
+        self._retiring: set[asyncio.Task[None]] = set()
         self._stub = VoucherServiceStub(self._channel)
         self._timeout = timeout
         self._gateway_secret = ""
@@ -67,7 +66,7 @@ class SidecarClient:
         await self.close()
 
     async def close(self) -> None:
-        await self._channel.close()
+        await asyncio.gather(self._channel.close(), *self._retiring)
 
     async def is_ready(self) -> bool:
         check = health_pb2_grpc.HealthStub(self._channel).Check  # type: ignore[attr-defined]
@@ -267,6 +266,13 @@ class SidecarClient:
 
     # For the gateway
 
+    def _reconnect(self, tls: grpc.ChannelCredentials | None) -> None:
+        """Go on with other certificates. Calls in flight get their time to end."""
+        old, self._channel = self._channel, open_channel(self._address, tls)
+        self._stub = VoucherServiceStub(self._channel)
+        self._retiring = {task for task in self._retiring if not task.done()}
+        self._retiring.add(asyncio.create_task(old.close(self._timeout)))
+
     async def _inbox_batches(self, credentials: Credentials) -> AsyncGenerator[list[InboxItem]]:
         """The first comes at once. An empty one shows that the sidecar is still there."""
         caller = credentials_message(credentials, "WatchInbox", self._gateway_secret)
@@ -318,7 +324,7 @@ class SidecarClient:
             call = type(request).__name__.removesuffix("Request")
             request.credentials.CopyFrom(credentials_message(credentials, call, self._gateway_secret))
         try:
-            return await method(request, timeout=self._timeout)
+            return await method(request, timeout=self._timeout, metadata=trace_headers())
         except grpc.aio.AioRpcError as error:
             if error.code() in _REFUSALS:
                 raise ServiceError(*_REFUSALS[error.code()], error.details() or "") from None

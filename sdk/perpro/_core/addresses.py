@@ -1,6 +1,7 @@
 """Where a server listens: `host:port`, or `unix:` and a path."""
 
 import ipaddress
+import re
 from urllib.parse import urlsplit
 
 from perpro._core.errors import InputError, quote
@@ -18,8 +19,18 @@ def require_local(address: str) -> str:
     if address.startswith("unix:"):
         return address
     if not _is_loopback(split_address(address)[0]):
-        raise InputError(f"{quote(address)} is neither loopback nor a Unix socket, and the link is not encrypted")
+        raise InputError(f"{quote(address)} is neither loopback nor a Unix socket, and the link has no mutual TLS")
     return address
+
+
+def check_sidecar_address(address: str, *, encrypted: bool) -> list[str]:
+    """One address, or those of replicas with commas between them."""
+    addresses = [address] if address.startswith("unix:") else [part.strip() for part in address.split(",")]
+    for one in addresses:
+        (split_address if encrypted else require_local)(one)
+        if len(addresses) > 1 and not re.fullmatch(r"[0-9.]+:[0-9]+", one):
+            raise InputError("list replicas by IPv4 address, or give one name that resolves to them all")
+    return addresses
 
 
 def require_https(url: str) -> str:

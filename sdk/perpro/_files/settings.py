@@ -1,5 +1,6 @@
 """TOML files, checked against a model. Every fault is reported with its file and key."""
 
+import os
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
@@ -46,6 +47,15 @@ def _name(value: str) -> str:
     return value
 
 
+def _from_environment(value: object) -> object:
+    if not isinstance(value, str) or not value.startswith("env:"):
+        return value
+    if not (found := os.environ.get(name := value.removeprefix("env:"), "").strip()):
+        raise InputError(f"the environment variable {quote(name)} is not set")
+    return found
+
+
+FromEnvironment = BeforeValidator(_from_environment)
 FilePath = Annotated[Path, AfterValidator(_beside_the_file)]
 Seconds = Annotated[int, BeforeValidator(_seconds)]
 Name = Annotated[str, AfterValidator(_name)]

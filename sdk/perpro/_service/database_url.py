@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, ValidationInfo
 
 from perpro._core.errors import InputError
-from perpro._files.settings import folder_of
+from perpro._files.settings import FromEnvironment, folder_of
 
 SQLITE = "sqlite:///"
 POSTGRES = ("postgresql://", "postgres://")
@@ -28,4 +28,4 @@ def _database_url(url: str, info: ValidationInfo) -> str:
     return f"{SQLITE}{folder_of(info) / url.removeprefix(SQLITE)}"
 
 
-DatabaseUrl = Annotated[str, AfterValidator(_database_url)]
+DatabaseUrl = Annotated[str, AfterValidator(_database_url), FromEnvironment]

@@ -21,7 +21,7 @@ class Reloading(Generic[_T]):
     """A fault in the first load is raised. After that, one leaves the last good value in place."""
 
     def __init__(self, what: str, load: Callable[[], _T], replaced: Callable[[_T], None] | None = None) -> None:
-        self._what = what
+        self.what = what
         self._load = load
         self._replaced = replaced
         self._files = FilesRead()
@@ -32,7 +32,7 @@ class Reloading(Generic[_T]):
             self.value = load()
 
     def following(self) -> AbstractAsyncContextManager[None]:
-        return repeating(f"reloading {self._what}", self._look, 1)
+        return repeating(f"reloading {self.what}", self._look, 1)
 
     async def as_of_now(self, path: Path) -> _T:
         """The value, after any change to this one file. Looking at all of them would cost too much."""
@@ -57,10 +57,10 @@ class Reloading(Generic[_T]):
                 self.value = await asyncio.to_thread(self._load)
         except InputError as error:
             self.is_current = False
-            _log.error("a change is not in force, and the last good state is", what=self._what, cause=str(error))
+            _log.error("a change is not in force, and the last good state is", what=self.what, cause=str(error))
         else:
             self.is_current = True
-            _log.info("reloaded", what=self._what)
+            _log.info("reloaded", what=self.what)
             if self._replaced is not None:
                 self._replaced(old)
         self._files = files

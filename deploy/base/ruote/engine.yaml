@@ -1,0 +1,23 @@
+# The engine as it would run without perpro, but for listening on 127.0.0.1:8080.
+apiVersion: apps/v1
+kind: Deployment
+metadata: {name: ruote}
+spec:
+  selector: {matchLabels: {app.kubernetes.io/name: ruote}}
+  template:
+    metadata:
+      labels: {app.kubernetes.io/name: ruote}
+    spec:
+      automountServiceAccountToken: false
+      containers:
+        - name: engine
+          image: ruote-kit
+          lifecycle: {preStop: {sleep: {seconds: 5}}}  # until the Service has let go of the pod
+          resources: {requests: {cpu: 250m, memory: 512Mi}}
+          securityContext:
+            runAsNonRoot: true
+            runAsUser: 65532
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: false
+            capabilities: {drop: [ALL]}
+            seccompProfile: {type: RuntimeDefault}

@@ -1,0 +1,30 @@
+"""Reading an Authorization header. Only a sidecar decides whether it is true."""
+
+import base64
+import binascii
+
+from perpro._core.credentials import Credentials
+from perpro._core.errors import Denied, Reason
+
+
+def split_authorization(header: str) -> tuple[str, str]:
+    scheme, _, value = header.partition(" ")
+    return scheme.lower(), value.strip()
+
+
+def plain_credentials(scheme: str, value: str) -> Credentials:
+    if scheme == "bearer" and value:
+        return Credentials("", access_token=value)
+    try:
+        decoded = base64.b64decode(value, validate=True)
+    except (binascii.Error, ValueError):
+        decoded = b""
+    if scheme != "basic" or b":" not in decoded:
+        message = "Send a DPoP proof, your name and secret with HTTP Basic, or your company's token with Bearer."
+        raise Denied(Reason.BAD_CREDENTIALS, message)
+    try:
+        text = decoded.decode()
+    except UnicodeDecodeError:
+        text = decoded.decode("latin-1")  # as many HTTP and OAuth clients write it
+    principal, _, secret = text.partition(":")
+    return Credentials(principal, secret)

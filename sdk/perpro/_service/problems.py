@@ -1,0 +1,46 @@
+"""A failure as an RFC 9457 problem. This is the one place where reasons become HTTP statuses."""
+
+from http import HTTPStatus
+from typing import Self
+
+from pydantic import BaseModel
+
+from perpro._core.errors import Denied, Reason
+
+_DENIAL_STATUS = {Reason.BAD_CREDENTIALS: 401, Reason.UNAVAILABLE: 503}
+_CHALLENGES = (
+    'Basic realm="perpro", charset="UTF-8"',
+    'DPoP algs="Ed25519 EdDSA ES256 ES384 ES512 RS256 RS512"',
+    'Bearer realm="perpro"',
+)
+_HEADERS = {401: [("WWW-Authenticate", challenge) for challenge in _CHALLENGES], 503: [("Retry-After", "1")]}
+
+
+class Problem(BaseModel):
+    """Why a request failed. Branch on `reason`; show `detail`."""
+
+    type: str = "about:blank"
+    title: str
+    status: int
+    reason: str
+    detail: str
+    decision_id: str | None = None
+    approval_request: str | None = None
+
+    @classmethod
+    def of(cls, status: int, reason: str, detail: str) -> Self:
+        return cls(title=HTTPStatus(status).phrase, status=status, reason=reason, detail=detail)
+
+    @classmethod
+    def of_denial(cls, denial: Denied) -> Self:
+        problem = cls.of(_DENIAL_STATUS.get(denial.reason, 403), denial.reason, denial.message)
+        problem.decision_id, problem.approval_request = denial.decision_id, denial.approval_request
+        return problem
+
+    @property
+    def headers(self) -> list[tuple[str, str]]:
+        return [("Content-Type", "application/problem+json"), *_HEADERS.get(self.status, ())]
+
+    @property
+    def body(self) -> str:
+        return self.model_dump_json(exclude_none=True)

@@ -1,0 +1,55 @@
+"""Certificates, for HTTP and for gRPC."""
+
+import ssl
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Self
+
+from cryptography import x509
+
+from perpro._core.errors import InputError
+from perpro._files.settings import FilePath, Table
+from perpro._files.text import read_text
+
+
+class TlsConfig(Table):
+    certificate: FilePath
+    key: FilePath
+
+
+class MutualTlsConfig(TlsConfig):
+    ca: FilePath
+    """What the other side's certificate must chain to. The system's authorities do not count."""
+
+
+@dataclass(frozen=True, slots=True)
+class Identity:
+    """A certificate and its key, checked to belong together."""
+
+    certificate: bytes
+    key: bytes = field(repr=False)
+    ca: bytes
+    context: ssl.SSLContext
+
+    @classmethod
+    def load(cls, config: TlsConfig, *, server: bool) -> Self:
+        certificate, key = _certificates(config.certificate), read_text(config.key).encode()
+        ca = _certificates(config.ca) if isinstance(config, MutualTlsConfig) else b""
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
+        context.minimum_version = ssl.TLSVersion.TLSv1_2
+        try:
+            context.load_cert_chain(config.certificate, config.key, password=b"")
+        except OSError:
+            raise InputError(f"{config.key}: is not the unencrypted PEM key of {config.certificate}") from None
+        if ca:
+            context.load_verify_locations(cadata=ca.decode("ascii", "ignore"))
+        return cls(certificate, key, ca, context)
+
+
+def _certificates(path: Path) -> bytes:
+    data = read_text(path).encode()
+    try:
+        x509.load_pem_x509_certificates(data)
+    except ValueError:
+        raise InputError(f"{path}: holds no PEM certificate") from None
+    return data

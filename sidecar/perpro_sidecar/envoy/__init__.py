@@ -1,0 +1,1 @@
+"""Protecting any HTTP service through Envoy's ext_authz filter."""

@@ -1,0 +1,114 @@
+"""Envoy's Check call. It goes through the same `Decider` and verifier as Verify."""
+
+from collections.abc import Iterable, Mapping
+from urllib.parse import quote
+
+import grpc
+
+from perpro import Denied, Reason
+from perpro._clients.messages import credentials_message, read_decision
+from perpro._core.request import Request
+from perpro._core.verifier import check_request
+from perpro._files.settings import read_settings
+from perpro._service.authorization import plain_credentials, split_authorization
+from perpro._service.problems import Problem
+from perpro._service.tracing import trace_id_of
+from perpro.v1 import voucher_service_pb2 as pb
+from perpro_sidecar.audit import Case
+from perpro_sidecar.deciding import Context, Decider
+from perpro_sidecar.envoy.config import EnvoyConfig
+from perpro_sidecar.envoy.routes import RouteTable
+from perpro_sidecar.envoy.v1 import ext_authz_pb2 as envoy
+from perpro_sidecar.presenting import Presenting
+
+SERVICE = "envoy.service.auth.v3.Authorization"
+
+_CREDENTIALS = ("authorization", "voucher", "dpop", "approval", "approval-id")
+_IDENTITY = "x-perpro-"
+_OVERWRITE = 2
+
+
+class Authorization:
+    def __init__(self, config: EnvoyConfig, engine: str, presenting: Presenting, decider: Decider) -> None:
+        self._table = read_settings(config.routes, RouteTable)
+        self._account = config.account()
+        self._public_url = config.public_url
+        self._engine = engine
+        self._presenting = presenting
+        self._decider = decider
+
+    async def check(self, request: envoy.CheckRequest, context: Context) -> envoy.CheckResponse:
+        http = request.attributes.request.http
+        method, path = (text.decode("latin-1") for text in (http.method, http.path))
+        headers = {name.lower(): value.decode("latin-1") for name, value in http.headers.items()}
+
+        async def verify(case: Case) -> pb.VerifyResponse:
+            case.rpc, case.trace_id = "Check", trace_id_of(headers.get("traceparent", "")) or case.trace_id
+            case.facts.update(method=method, path=path.partition("?")[0])  # a query may hold anything
+            token = await self._authenticate(case, method, path, headers)
+            target = self._table.target(method, path, headers)
+            case.facts.update(engine=self._engine, workflow=target.workflow, action=target.action)
+            chain = self._presenting.chain(case, token)
+            asked = Request(
+                engine=self._engine,
+                workflow=target.workflow,
+                action=target.action,
+                instance=target.instance,
+                unnamed=() if method in ("GET", "HEAD") else (None,),  # an unseen body, which meets no condition
+            )
+            check_request(chain, asked)
+            return pb.VerifyResponse(subject=chain.leaf.subject, presenter=case.caller, tenant=chain.tenant)
+
+        verdict = await self._decider.for_anyone(pb.VerifyResponse, context, verify)
+        try:
+            read_decision(verdict.decision).require()
+        except Denied as denial:
+            return _denied(Problem.of_denial(denial))
+        return self._allowed(verdict, headers)
+
+    async def _authenticate(self, case: Case, method: str, path: str, headers: Mapping[str, str]) -> str:
+        """Sets the caller, and gives the voucher."""
+        scheme, value = split_authorization(headers.get("authorization", ""))
+        authenticator = self._decider.authenticator
+        if scheme != "dpop":
+            credentials = credentials_message(plain_credentials(scheme, value), case.rpc)
+            case.caller = await authenticator.authenticate(credentials, case.rpc)
+            return headers.get("voucher", "")
+        if self._public_url is None:
+            raise Denied(Reason.BAD_CREDENTIALS, "DPoP is off here. Have the operator set envoy.public_url.")
+        url = self._public_url + path.partition("?")[0]
+        case.caller = await authenticator.by_proof(headers.get("dpop", ""), method, url, value)
+        return value
+
+    def _allowed(self, verdict: pb.VerifyResponse, given: Iterable[str]) -> envoy.CheckResponse:
+        identity = {
+            "subject": verdict.subject,
+            "presenter": verdict.presenter,
+            "tenant": verdict.tenant,
+            "decision-id": verdict.decision.id,
+        }
+        headers = {_IDENTITY + name: quote(value, safe="@") for name, value in identity.items()}
+        headers |= {"authorization": self._account} if self._account else {}
+        # CGI and Rack read x_perpro_subject as x-perpro-subject.
+        forged = [name for name in given if name.replace("_", "-").startswith(_IDENTITY)]
+        changes = envoy.OkResponse(
+            headers=_options(headers.items()),
+            headers_to_remove=[name for name in (*_CREDENTIALS, *forged) if name not in headers],
+        )
+        return envoy.CheckResponse(status=envoy.Code(code=grpc.StatusCode.OK.value[0]), ok_response=changes)
+
+
+def _denied(problem: Problem) -> envoy.CheckResponse:
+    joined: dict[str, str] = {"Cache-Control": "no-store"}
+    for name, value in problem.headers:
+        joined[name] = f"{joined[name]}, {value}" if name in joined else value
+    answer = envoy.DeniedResponse(
+        status=envoy.Code(code=problem.status), headers=_options(joined.items()), body=problem.body
+    )
+    return envoy.CheckResponse(
+        status=envoy.Code(code=grpc.StatusCode.PERMISSION_DENIED.value[0]), denied_response=answer
+    )
+
+
+def _options(headers: Iterable[tuple[str, str]]) -> list[envoy.HeaderOption]:
+    return [envoy.HeaderOption(header=envoy.Header(key=k, value=v), append_action=_OVERWRITE) for k, v in headers]
