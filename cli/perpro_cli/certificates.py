@@ -15,6 +15,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from perpro import InputError
 from perpro._core.errors import quote
 from perpro._files.text import read_text, write_new
+from perpro._service.tls import read_certificates
 
 _PEM = serialization.Encoding.PEM
 _NAME = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, "perpro deployment authority")])
@@ -24,6 +25,8 @@ _NAME = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, "perpro deployment au
 class Authority:
     certificate: x509.Certificate
     key: ec.EllipticCurvePrivateKey
+    bundle: str
+    """All that are trusted: two, while one replaces the other."""
 
     @classmethod
     def in_folder(cls, folder: Path) -> Self:
@@ -36,15 +39,15 @@ class Authority:
             draft = draft.add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
             write_new(key_path, _key_text(new), private=True)
             write_new(certificate_path, draft.sign(new, hashes.SHA256()).public_bytes(_PEM).decode(), private=False)
-        certificate_text, key_text = read_text(certificate_path).encode(), read_text(key_path).encode()
+        bundle, key_text = read_certificates(certificate_path), read_text(key_path).encode()
         try:
-            certificate = x509.load_pem_x509_certificate(certificate_text)
             key = serialization.load_pem_private_key(key_text, None)
         except (ValueError, TypeError):
-            raise InputError(f"{folder}: ca.crt and ca.key must be PEM, with no passphrase") from None
-        if not isinstance(key, ec.EllipticCurvePrivateKey) or key.public_key() != certificate.public_key():
-            raise InputError(f"{key_path}: is not the EC key of {certificate_path}")
-        return cls(certificate, key)
+            raise InputError(f"{key_path}: must be PEM, with no passphrase") from None
+        own = [one for one in x509.load_pem_x509_certificates(bundle) if one.public_key() == key.public_key()]
+        if not isinstance(key, ec.EllipticCurvePrivateKey) or not own:
+            raise InputError(f"{key_path}: is not the EC key of a certificate in {certificate_path}")
+        return cls(own[0], key, bundle.decode())
 
     def issue(self, hosts: Iterable[str], *, client: bool = False) -> dict[str, str]:
         """The files of a Kubernetes TLS Secret. A server's certificate is no good for a client."""
@@ -61,7 +64,7 @@ class Authority:
         return {
             "tls.crt": draft.sign(self.key, hashes.SHA256()).public_bytes(_PEM).decode(),
             "tls.key": _key_text(key),
-            "ca.crt": self.certificate.public_bytes(_PEM).decode(),
+            "ca.crt": self.bundle,
         }
 
 

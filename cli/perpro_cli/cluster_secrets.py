@@ -11,7 +11,7 @@ from typing import Any
 
 import tomlkit
 
-from perpro import InputError, SealingKey, SigningKey, load_trust
+from perpro import InputError, SealingKey, SigningKey, load_signing_key, load_trust
 from perpro._core.errors import quote
 from perpro._files.key_files import read_private_keys
 from perpro._files.settings import read_settings
@@ -19,7 +19,7 @@ from perpro._files.text import read_secret, read_text, write_new
 from perpro._service.database_url import POSTGRES
 from perpro_cli.certificates import Authority
 from perpro_gateway.config import GatewayConfig
-from perpro_sidecar.config import SidecarConfig, load_gateway_hashes, load_signer, load_verifier
+from perpro_sidecar.config import SidecarConfig, load_gateway_hashes, load_verifier
 
 Secrets = dict[str, dict[str, str]]
 
@@ -97,12 +97,12 @@ def _trust(path: Path) -> dict[str, str]:
 
 
 def _sidecar(config: SidecarConfig) -> dict[str, str]:
-    signer = load_signer(config, load_verifier(config))
+    load_verifier(config)  # what a sidecar would refuse is not shipped
     held = [key for path in config.sealing_keys for key in read_private_keys(path, SealingKey)]
     return {
         "sealing.jwks": _key_set(held, private=True),
         "gateway-hashes": "\n".join(sorted(load_gateway_hashes(config))),
-        **({"signer.jwks": _key_set([signer.key], private=True)} if signer else {}),
+        **({"signer.jwks": _key_set([load_signing_key(config.signer.key)], private=True)} if config.signer else {}),
         **_database(config.database),
     }
 

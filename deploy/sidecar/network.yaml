@@ -2,6 +2,7 @@ apiVersion: v1
 kind: Service
 metadata: {name: engine}
 spec:
+  clusterIP: None  # so that the gateway sees each pod, and can leave one that drains
   selector: {perpro/engine: ENGINE}
   ports:
     - {name: native, port: 8443}

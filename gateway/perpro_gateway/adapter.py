@@ -7,9 +7,9 @@ from typing import Annotated, Any, ClassVar
 
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator
 
-from perpro import State, Step, Task
+from perpro import InputError, State, Step, Task
 from perpro._clients.transport import check_url
-from perpro._core.addresses import check_sidecar_address
+from perpro._core.addresses import check_sidecar_address, require_https
 from perpro._files.settings import FilePath, Name, Seconds, Table
 from perpro._service.tls import MutualTlsConfig
 from perpro_gateway.engine_http import EngineHttp
@@ -30,6 +30,15 @@ class EngineSettings(Table):
     sidecar_secret_file: FilePath | None = None
     definitions: dict[Name, FilePath] = {}
     timeout: Annotated[Seconds, Field(ge=1, le=60)] = 10
+
+    @field_validator("tls")
+    @classmethod
+    def _covers_the_engine(cls, tls: MutualTlsConfig | None, info: ValidationInfo) -> MutualTlsConfig | None:
+        try:
+            require_https(info.data.get("url", "https://faulty"))
+        except InputError:
+            raise InputError("with tls, the engine's url must be https too") from None
+        return tls
 
     @field_validator("sidecar")
     @classmethod

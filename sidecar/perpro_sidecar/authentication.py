@@ -2,20 +2,20 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Collection
 
 from perpro import Credentials, Denied, InputError, Reason, SigningKey, Trust, Voucher
 from perpro._clients.messages import call_url
 from perpro._core import proofs
 from perpro._core.credentials import hash_secret
 from perpro._core.statements import Statement
+from perpro._service.reloading import Reloading
 from perpro._service.spent import Spent
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.logins import Logins
 
 
 class Authenticator:
-    def __init__(self, trust: Trust, logins: Logins, spent: Spent, gateway_hashes: Collection[str]) -> None:
+    def __init__(self, trust: Trust, logins: Logins, spent: Spent, gateway_hashes: Reloading[frozenset[str]]) -> None:
         self._gateway_hashes = gateway_hashes
         self._trust = trust
         self._logins = logins
@@ -30,7 +30,7 @@ class Authenticator:
             given, claimed = credentials.proof, credentials.principal
             if not given.url:
                 return await self.by_proof(given.jwt, "POST", call_url(call), given.token, claimed)
-            if hash_secret(given.gateway_secret) not in self._gateway_hashes:
+            if hash_secret(given.gateway_secret) not in self._gateway_hashes.value:
                 # Or whoever had seen a proof for one request could pass it off here for any other.
                 message = "Only a known gateway may forward a proof. Have the operator check gateway_secret_hashes."
                 raise Denied(Reason.UNAVAILABLE, message)

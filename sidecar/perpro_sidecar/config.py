@@ -4,9 +4,10 @@ import re
 from dataclasses import dataclass
 from typing import Annotated
 
+import structlog
 from pydantic import AfterValidator, Field, ValidationInfo
 
-from perpro import InputError, Limits, SealingKey, SigningKey, Verifier, load_signing_key, load_trust
+from perpro import InputError, Limits, SealingKey, SigningKey, Verifier, load_signing_key
 from perpro._core.addresses import require_local, split_address
 from perpro._core.credentials import HASH_PATTERN
 from perpro._core.errors import quote
@@ -15,12 +16,15 @@ from perpro._core.limits import DEFAULT_LIMITS
 from perpro._files.key_files import read_private_keys
 from perpro._files.settings import Document, FilePath, Name, Seconds, Table, VoucherSize, folder_of
 from perpro._files.text import read_text
+from perpro._files.trust_file import read_trust
 from perpro._service.database_url import DatabaseUrl
 from perpro._service.http import ListenAddress
 from perpro._service.tls import MutualTlsConfig
 from perpro_sidecar.envoy.config import EnvoyConfig
 
 DAY = 86_400
+
+_log = structlog.get_logger()
 
 
 def _local_address(address: str, info: ValidationInfo) -> str:
@@ -76,7 +80,8 @@ class Signer:
 
 
 def load_verifier(config: SidecarConfig) -> Verifier:
-    trust = load_trust(config.trust)
+    # Whoever deletes a principal in a hurry must not find them still in, for a name left in a list.
+    trust = read_trust(config.trust, lambda fault: _log.warning("a name in the trust file is ignored", cause=fault))
     if config.engine not in trust.engines:
         raise InputError(f"{config.trust}: has no engine {quote(config.engine)}, which this sidecar is for")
     listed = trust.engines[config.engine].sealing_keys

@@ -49,10 +49,12 @@ class Generations:
         self._audit = audit
         self._clock = clock
         self._login_keys = LoginKeys(clock)
-        self._is_first = True
+        # Apart, so that a fault in one of these cannot hold up a removal from the trust file.
+        self._gateways = Reloading("the gateways' hashes", lambda: load_gateway_hashes(config))
+        self._envoy = Reloading("Envoy's routes", config.envoy.load) if config.envoy else None
         # A stream was authenticated under the old file. Its client opens another.
         self.service = Reloading("the trust file and keys", self._make, lambda old: old.inbox.close_streams())
-        self._is_first = False
+        self.files: list[Reloading[Any]] = [self.service, self._gateways, *([self._envoy] if self._envoy else [])]
 
     def __getattr__(self, rpc: str) -> Callable[[Any, Context], Any]:
         async def call(request: Any, context: Context) -> Any:
@@ -78,7 +80,7 @@ class Generations:
         delegations = Delegations(verifier, revocations, inbox, self._signer(verifier))
         used = Spent(self._database, spent)
         logins = Logins(verifier.trust, verifier.limits.leeway, self._clock, self._login_keys)
-        authenticator = Authenticator(verifier.trust, logins, used, load_gateway_hashes(config))
+        authenticator = Authenticator(verifier.trust, logins, used, self._gateways)
         presenting, decider = Presenting(verifier, revocations), Decider(authenticator, self._audit, self._clock)
         return VoucherService(
             verifier=verifier,
@@ -91,15 +93,13 @@ class Generations:
             revoking=Revoking(verifier, revocations),
             tickets=Tickets(verifier.sealing_keys),
             decider=decider,
-            envoy=Authorization(config.envoy, config.engine, presenting, decider) if config.envoy else None,
+            envoy=Authorization(self._envoy, config.engine, presenting, decider) if self._envoy else None,
         )
 
     def _signer(self, verifier: Verifier) -> Signer | None:
         try:
             return load_signer(self._config, verifier)
         except InputError as error:
-            if self._is_first:
-                raise
             # Taking the engine's own key off the trust file must take effect too, and not count as a bad edit.
-            _log.error("the sidecar has stopped signing for its engine", cause=str(error))
+            _log.error("the sidecar will not sign for its engine", cause=str(error))
             return None

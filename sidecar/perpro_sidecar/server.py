@@ -28,6 +28,9 @@ from perpro_sidecar.metrics import Metrics
 from perpro_sidecar.revocation_list import RevocationList
 from perpro_sidecar.tables import open_store, spent
 
+# A client looks for new replicas only when a connection ends. Calls in flight go on to their end.
+_AGEING = ("grpc.max_connection_age_ms", 10_000)
+
 
 @asynccontextmanager
 async def run_sidecar(config: SidecarConfig, clock: Callable[[], float] = time.time) -> AsyncIterator[str]:
@@ -41,11 +44,12 @@ async def run_sidecar(config: SidecarConfig, clock: Callable[[], float] = time.t
         await stack.enter_async_context(revocations.following())
         await stack.enter_async_context(repeating("forgetting old proofs", Spent(database, spent).forget_old, 60))
         generations = Generations(config, database, revocations, audit, clock)
-        await stack.enter_async_context(generations.service.following())
-        admin.report(generations.service)
+        for files in generations.files:
+            await stack.enter_async_context(files.following())
+            admin.report(files)
 
         # By default a second server would silently share the port.
-        server = grpc.aio.server(options=[("grpc.so_reuseport", 0)])
+        server = grpc.aio.server(options=[("grpc.so_reuseport", 0), *([_AGEING] if tls else [])])
         add_VoucherServiceServicer_to_server(cast("VoucherServiceServicer", generations), server)
         check = grpc.unary_unary_rpc_method_handler(
             generations.Check, CheckRequest.FromString, CheckResponse.SerializeToString

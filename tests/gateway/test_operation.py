@@ -1,5 +1,6 @@
 import asyncio
 import re
+import time
 
 import grpc
 import pytest
@@ -74,6 +75,45 @@ async def test_a_key_that_is_not_the_certificates_stops_the_start(live):
 
     with pytest.raises(InputError, match=r"tls\.key: is not the unencrypted PEM key of .*tls\.crt"):
         await live.start_gateway(tls=tls)
+
+
+async def test_a_damaged_authority_or_a_plain_url_stops_the_start(live):
+    files = Authority.in_folder(live.folder).issue(["a"], client=True)
+
+    with pytest.raises(InputError, match="url must be https too"):
+        await live.start_gateway(
+            engines={"ruote": {"url": "http://engine.example", "tls": saved(live.folder / "c", files)}}
+        )
+    files["ca.crt"] += files["ca.crt"][:200]
+    with pytest.raises(InputError, match=r"ca\.crt: .* a damaged one"):
+        await live.start_gateway(engines={"ruote": {"tls": saved(live.folder / "c", files)}})
+
+
+def test_both_authorities_are_handed_out_while_one_replaces_the_other(tmp_path):
+    old, new = (Authority.in_folder(tmp_path / name) for name in ("old", "new"))
+    (tmp_path / "new/ca.crt").write_text(old.bundle + new.bundle)
+
+    both = Authority.in_folder(tmp_path / "new")
+
+    assert (both.certificate, both.issue(["a"])["ca.crt"]) == (new.certificate, old.bundle + new.bundle)
+
+
+async def test_connections_that_age_fail_no_request(live, monkeypatch):
+    monkeypatch.setattr("perpro_sidecar.server._AGEING", ("grpc.max_connection_age_ms", 200))
+    authority, voucher, statuses = Authority.in_folder(live.folder), live.issue(), set()
+    tls = saved(live.folder / "s", authority.issue(["127.0.0.1"]))
+    config = live.settings("ruote-sidecar", "engines/ruote/sidecar.toml", SidecarConfig, {"tls": tls})
+    await live.start("ruote-sidecar", run_sidecar(config))
+    await live.start_gateway(engines={"ruote": {"tls": saved(live.folder / "c", authority.issue(["g"], client=True))}})
+    until = time.monotonic() + 2.5
+
+    async def load():
+        while time.monotonic() < until:
+            statuses.add((await live.call("GET", "/activations", voucher)).status)
+
+    await asyncio.gather(load(), load(), load())
+
+    assert statuses == {200}
 
 
 async def test_a_trace_goes_from_the_caller_through_the_sidecar_to_the_engine(live, proxy):

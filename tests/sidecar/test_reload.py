@@ -51,6 +51,27 @@ async def test_removing_the_sidecars_own_signing_key_is_no_bad_edit(fed, sidecar
     assert await decide(signed) == "bad_signature"
     with pytest.raises(Denied):
         await sidecar.delegate(engine, held, subject="clerk")
+    assert await decide(held, client=await fed.start_sidecar()) is None
+
+
+async def test_deleting_a_principal_holds_despite_a_name_left_in_a_list_and_other_broken_files(fed, decide):
+    voucher, path = fed.issue("clerk"), fed.folder / "trust.toml"
+    (fed.folder / "engines/ruote/gateway-hashes").write_text("broken")
+
+    path.write_text(path.read_text().replace("[principals.manager]", "[principals.successor]"))
+
+    assert await decide(voucher) == "bad_signature"
+
+
+async def test_emptying_a_key_set_removes_its_last_key(fed, decide):
+    voucher = fed.issue("clerk")
+
+    write_set(fed.folder / "principals/manager/key.pub.jwk")
+
+    async def is_refused():
+        return await decide(voucher) == "bad_signature"
+
+    assert await eventually(is_refused)
 
 
 async def test_a_bad_edit_keeps_the_last_good_state_and_says_so_once(fed, decide, caplog):

@@ -100,9 +100,11 @@ def _records(path: Path, decision_id: str) -> Iterator[dict[str, Any]]:
     try:
         with nullcontext(sys.stdin.buffer) if str(path) == "-" else path.open("rb") as lines:
             for line in (line for line in lines if wanted in line):
-                with suppress(ValueError):
+                with suppress(ValueError, LookupError, TypeError):
                     record = json.loads(line[line.index(b"{") :])
-                    if record.get("decision_id") == decision_id and "chain" in record:
+                    if record["decision_id"] == decision_id and "chain" in record:
+                        for name, value in record.items():
+                            _shown(name, value)  # it fails on what only looks like a record
                         yield record
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None

@@ -12,7 +12,7 @@ spec:
       containers:
         - name: engine
           image: ruote-kit
-          lifecycle: {preStop: {sleep: {seconds: 5}}}  # until the Service has let go of the pod
+          lifecycle: {preStop: {sleep: {seconds: 20}}}  # until the gateway has looked the Service up again
           resources: {requests: {cpu: 250m, memory: 512Mi}}
           securityContext:
             runAsNonRoot: true

@@ -36,8 +36,10 @@ def read_private_keys(path: StrPath, kind: type[_K]) -> list[_K]:
     return keys
 
 
-def read_keys(path: StrPath, kind: type[_K]) -> list[_K]:
+def read_keys(path: StrPath, kind: type[_K], *, may_be_empty: bool = False) -> list[_K]:
     text = read_text(path).strip()
+    if may_be_empty and "".join(text.split()) == '{"keys":[]}':
+        return []
     try:
         found = _from_json(text, kind) if text.startswith("{") else _from_pem(text, kind)
     except InputError as error:

@@ -32,6 +32,8 @@ def folder_of(info: ValidationInfo) -> Path:
 
 
 def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
+    if "\0" in str(path):
+        raise InputError("a path cannot hold a NUL character")
     return folder_of(info) / path
 
 

@@ -1,7 +1,7 @@
 """The trust file, version 1."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Annotated, TypeVar
 
@@ -80,19 +80,26 @@ class TrustFile(Document):
 
 def load_trust(path: StrPath) -> Trust:
     """Read a trust file and the public keys that it names."""
+    return read_trust(path, None)
+
+
+def read_trust(path: StrPath, on_stranger: Callable[[str], object] | None) -> Trust:
+    """With `on_stranger`, a list may name someone who is not enrolled. They are reported, and get nothing."""
     file, faults = read_settings(path, TrustFile), Faults(path)
 
     def enrolled(names: list[str], place: str) -> frozenset[str]:
         for name in names:
-            if name not in file.principals:
+            if name not in file.principals and on_stranger is None:
                 faults.add(place, f"there is no principal {quote(name)}")
-        return frozenset(names)
+            elif name not in file.principals and on_stranger is not None:
+                on_stranger(f"{path}: {place}: there is no principal {quote(name)}")
+        return frozenset(name for name in names if name in file.principals)
 
     def public_keys(paths: Iterable[Path], kind: type[_K], place: str) -> tuple[_K, ...]:
         keys: list[_K] = []
         for key_path in paths:
             with faults.at(place):
-                keys += read_keys(key_path, kind)
+                keys += read_keys(key_path, kind, may_be_empty=kind is SigningKey)
         return tuple(key.public() if key.is_private else key for key in keys)
 
     principals = {

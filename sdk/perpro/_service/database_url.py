@@ -17,6 +17,7 @@ def _database_url(url: str, info: ValidationInfo) -> str:
     if url.startswith(POSTGRES):
         try:
             parts = urlsplit(url)
+            _ = "," in parts.netloc or parts.port  # it raises unless it is a number; libpq allows a list of hosts
         except ValueError:
             parts = None
         # An unescaped / or ? in a password makes the rest of it pass for a path, which messages show.

@@ -55,9 +55,10 @@ class Reloading(Generic[_T]):
         try:
             with files.noting():
                 self.value = await asyncio.to_thread(self._load)
-        except InputError as error:
+        except Exception as error:
             self.is_current = False
-            _log.error("a change is not in force, and the last good state is", what=self.what, cause=str(error))
+            cause = str(error) if isinstance(error, InputError) else type(error).__name__
+            _log.error("a change is not in force, and the last good state is", what=self.what, cause=cause)
         else:
             self.is_current = True
             _log.info("reloaded", what=self.what)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Self
 
 from cryptography import x509
+from cryptography.hazmat.primitives.serialization import Encoding
 
 from perpro._core.errors import InputError
 from perpro._files.settings import FilePath, Table
@@ -33,8 +34,8 @@ class Identity:
 
     @classmethod
     def load(cls, config: TlsConfig, *, server: bool) -> Self:
-        certificate, key = _certificates(config.certificate), read_text(config.key).encode()
-        ca = _certificates(config.ca) if isinstance(config, MutualTlsConfig) else b""
+        certificate, key = read_certificates(config.certificate), read_text(config.key).encode()
+        ca = read_certificates(config.ca) if isinstance(config, MutualTlsConfig) else b""
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
         context.minimum_version = ssl.TLSVersion.TLSv1_2
         try:
@@ -42,14 +43,16 @@ class Identity:
         except OSError:
             raise InputError(f"{config.key}: is not the unencrypted PEM key of {config.certificate}") from None
         if ca:
-            context.load_verify_locations(cadata=ca.decode("ascii", "ignore"))
+            context.load_verify_locations(cadata=ca.decode())
         return cls(certificate, key, ca, context)
 
 
-def _certificates(path: Path) -> bytes:
-    data = read_text(path).encode()
+def read_certificates(path: Path) -> bytes:
+    text = read_text(path)
     try:
-        x509.load_pem_x509_certificates(data)
+        found = x509.load_pem_x509_certificates(text.encode())
     except ValueError:
-        raise InputError(f"{path}: holds no PEM certificate") from None
-    return data
+        found = []
+    if not found or len(found) != text.count("-----BEGIN CERTIFICATE"):
+        raise InputError(f"{path}: holds no PEM certificate, or a damaged one")
+    return b"".join(certificate.public_bytes(Encoding.PEM) for certificate in found)

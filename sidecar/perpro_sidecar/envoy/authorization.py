@@ -9,15 +9,14 @@ from perpro import Denied, Reason
 from perpro._clients.messages import credentials_message, read_decision
 from perpro._core.request import Request
 from perpro._core.verifier import check_request
-from perpro._files.settings import read_settings
 from perpro._service.authorization import plain_credentials, split_authorization
 from perpro._service.problems import Problem
+from perpro._service.reloading import Reloading
 from perpro._service.tracing import trace_id_of
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.audit import Case
 from perpro_sidecar.deciding import Context, Decider
-from perpro_sidecar.envoy.config import EnvoyConfig
-from perpro_sidecar.envoy.routes import RouteTable
+from perpro_sidecar.envoy.config import Upstream
 from perpro_sidecar.envoy.v1 import ext_authz_pb2 as envoy
 from perpro_sidecar.presenting import Presenting
 
@@ -29,10 +28,8 @@ _OVERWRITE = 2
 
 
 class Authorization:
-    def __init__(self, config: EnvoyConfig, engine: str, presenting: Presenting, decider: Decider) -> None:
-        self._table = read_settings(config.routes, RouteTable)
-        self._account = config.account()
-        self._public_url = config.public_url
+    def __init__(self, upstream: Reloading[Upstream], engine: str, presenting: Presenting, decider: Decider) -> None:
+        self._upstream = upstream
         self._engine = engine
         self._presenting = presenting
         self._decider = decider
@@ -46,7 +43,7 @@ class Authorization:
             case.rpc, case.trace_id = "Check", trace_id_of(headers.get("traceparent", "")) or case.trace_id
             case.facts.update(method=method, path=path.partition("?")[0])  # a query may hold anything
             token = await self._authenticate(case, method, path, headers)
-            target = self._table.target(method, path, headers)
+            target = self._upstream.value.table.target(method, path, headers)
             case.facts.update(engine=self._engine, workflow=target.workflow, action=target.action)
             chain = self._presenting.chain(case, token)
             asked = Request(
@@ -74,9 +71,9 @@ class Authorization:
             credentials = credentials_message(plain_credentials(scheme, value), case.rpc)
             case.caller = await authenticator.authenticate(credentials, case.rpc)
             return headers.get("voucher", "")
-        if self._public_url is None:
+        if (base := self._upstream.value.public_url) is None:
             raise Denied(Reason.BAD_CREDENTIALS, "DPoP is off here. Have the operator set envoy.public_url.")
-        url = self._public_url + path.partition("?")[0]
+        url = base + path.partition("?")[0]
         case.caller = await authenticator.by_proof(headers.get("dpop", ""), method, url, value)
         return value
 
@@ -88,7 +85,7 @@ class Authorization:
             "decision-id": verdict.decision.id,
         }
         headers = {_IDENTITY + name: quote(value, safe="@") for name, value in identity.items()}
-        headers |= {"authorization": self._account} if self._account else {}
+        headers |= {"authorization": account} if (account := self._upstream.value.account) else {}
         # CGI and Rack read x_perpro_subject as x-perpro-subject.
         forged = [name for name in given if name.replace("_", "-").startswith(_IDENTITY)]
         changes = envoy.OkResponse(

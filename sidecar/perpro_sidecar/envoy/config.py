@@ -1,5 +1,6 @@
 """The `[envoy]` table of the sidecar's file."""
 
+from dataclasses import dataclass, field
 from typing import Annotated, Self
 
 from pydantic import AfterValidator, model_validator
@@ -7,8 +8,18 @@ from pydantic import AfterValidator, model_validator
 from perpro import Credentials, InputError
 from perpro._clients.transport import check_url
 from perpro._core.credentials import basic_authorization
-from perpro._files.settings import FilePath, FromEnvironment, Name, Table
+from perpro._files.settings import FilePath, FromEnvironment, Name, Table, read_settings
 from perpro._files.text import read_secret
+from perpro_sidecar.envoy.routes import RouteTable
+
+
+@dataclass(frozen=True, slots=True)
+class Upstream:
+    """The service behind Envoy."""
+
+    table: RouteTable
+    public_url: str | None
+    account: str | None = field(repr=False)
 
 
 class EnvoyConfig(Table):
@@ -22,6 +33,9 @@ class EnvoyConfig(Table):
         if (self.user is None) != (self.password_file is None):
             raise InputError("user and password_file go together")
         return self
+
+    def load(self) -> Upstream:
+        return Upstream(read_settings(self.routes, RouteTable), self.public_url, self.account())
 
     def account(self) -> str | None:
         """The Authorization header that the service itself wants."""
