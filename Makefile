@@ -10,7 +10,7 @@ demo: install
 
 ## Run every test.
 test: $(VENV)/.dev
-	$(VENV)/bin/pytest --numprocesses=3 --dist=worksteal
+	$(VENV)/bin/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 
 ## Measure how soon a revocation reaches a second replica. Run it on an idle machine.
 bench: $(VENV)/.dev

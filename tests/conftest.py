@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 
 from perpro._service.logs import configure_logging
@@ -9,6 +11,13 @@ from tests.postgres import HOSTILE, running_postgres
 def _logging():
     """As in a real service. structlog's default would take seconds to draw each traceback."""
     configure_logging()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _less_collecting():
+    """As the perpro command does. Walking every imported object again and again slows the tests down."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session")

@@ -121,7 +121,7 @@ async def test_private_files_are_0600_and_never_overwritten(fed, run, chain):
     for line in (f"{ISSUE} -o root.voucher", "keygen new.jwk", "keygen principals/clerk/key.jwk"):
         assert "already exists" in (await run(line, status=2)).stderr
 
-    assert len(private) == 20
+    assert len(private) == 22
     assert {path: path.read_text() for path in private} == private
     assert {path.stat().st_mode & 0o777 for path in private} == {0o600}
     assert perpro.load_sealing_key("new.pub.jwk").to_jwk()["crv"] == "P-384"

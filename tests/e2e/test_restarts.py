@@ -2,9 +2,16 @@ import asyncio
 import re
 from collections import Counter
 
+import pytest
+
 from perpro import SidecarClient
 from perpro_cli.sample import free_ports
 from tests.federation import eventually
+
+
+@pytest.fixture
+def store():
+    """Nothing here depends on the kind of database."""
 
 
 async def test_restarting_either_of_two_sidecars_under_load_fails_no_request(live, launcher):

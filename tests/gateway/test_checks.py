@@ -8,6 +8,11 @@ from tests.federation import listed
 LIMIT = Condition("amount", at_most=100)
 
 
+@pytest.fixture
+def store():
+    """Nothing here depends on the kind of database."""
+
+
 async def test_a_batch_is_decided_in_order_across_engines_and_does_nothing(live):
     ruote = live.issue("clerk", ["start", "abort"], caveats=[LIMIT, FourEyes(["abort"], ["manager"])])
     jbpm = live.issue("clerk", ["get"], engine="jbpm")

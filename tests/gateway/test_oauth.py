@@ -7,6 +7,11 @@ from perpro import Condition, FourEyes, OnlyInstances
 
 
 @pytest.fixture
+def store():
+    """Nothing here depends on the kind of database."""
+
+
+@pytest.fixture
 def stock(live):
     """Authlib's own client, with a principal's name and secret as its client id and secret."""
 

@@ -32,8 +32,9 @@ async def test_an_inbox_that_cannot_be_read_is_not_shown_as_empty(live):
 
 
 async def test_a_principal_need_not_be_enrolled_at_every_engine(live):
+    (live.folder / "ruotes.toml").write_text((live.folder / "trust.toml").read_text())
     live.edit_trust({"principals": {"clerk": {"secret_hash": "sha256:" + "0" * 64}}})
-    await live.start_sidecar("jbpm")
+    await live.start_sidecar("ruote", trust="../../ruotes.toml")
     await live.start_gateway()
     await live.client().deliver(live.issue("clerk"))
 
