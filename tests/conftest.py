@@ -1,8 +1,11 @@
 import gc
+from contextlib import contextmanager
+from unittest.mock import patch
 
 import pytest
 
 from perpro._service.logs import configure_logging
+from perpro_engines.ruote.engine import Engine
 from tests.federation import Federation
 from tests.postgres import HOSTILE, running_postgres
 
@@ -51,3 +54,18 @@ async def live(fed):
     """A federation, running."""
     await fed.start_all()
     return fed
+
+
+@pytest.fixture
+def held_worker():
+    """Within this context the mock Ruote's worker takes up nothing new, so a test need not race its delay."""
+
+    @contextmanager
+    def held():
+        waiting = []
+        with patch.object(Engine, "queue", lambda engine, message: waiting.append((engine, message))):
+            yield
+        for engine, message in waiting:
+            engine.queue(message)
+
+    return held

@@ -84,16 +84,17 @@ async def test_a_launch_takes_the_tree_as_a_string_and_the_type_without_a_charse
     assert re.fullmatch(r"\d{8}-\d{4}-[a-z]+-[a-z]+", launched.json["launched"])
 
 
-async def test_everything_is_queued_and_nothing_is_remembered(fed, kit):
-    await fed.start_engine("ruote", worker_delay_ms=400)
-    wfid = await kit.launch(leaf("alice"))
-    before = await kit.send("GET", f"/processes/{wfid}")
+async def test_everything_is_queued_and_nothing_is_remembered(kit, held_worker):
+    with held_worker():
+        wfid = await kit.launch(leaf("alice"))
+        before = await kit.send("GET", f"/processes/{wfid}")
     await kit.workitem(wfid, "alice")
 
-    paused = await kit.send("PUT", f"/processes/{wfid}", {"state": "paused"})
-    await kit.send("DELETE", f"/processes/{wfid}")
-    assert paused.json["process"]["root_expression_state"] is None
-    assert await kit.process(wfid)
+    with held_worker():
+        paused = await kit.send("PUT", f"/processes/{wfid}", {"state": "paused"})
+        await kit.send("DELETE", f"/processes/{wfid}")
+        assert paused.json["process"]["root_expression_state"] is None
+        assert await kit.process(wfid)
     await kit.until(wfid, lambda process: process is None)
 
     assert (before.status, before.json["http_error"]) == (

@@ -13,12 +13,12 @@ async def is_gone(live, job):
     return (await live.native("ruote", "GET", f"/processes/{job.ref}")).status == 404
 
 
-async def test_not_visible_yet_is_pending_and_can_be_aborted(live):
-    await live.start_engine("ruote", worker_delay_ms=300)
-    kept, dropped = await Job(live).start(), await Job(live).start()
+async def test_not_visible_yet_is_pending_and_can_be_aborted(live, held_worker):
+    with held_worker():
+        kept, dropped = await Job(live).start(), await Job(live).start()
 
-    assert (await is_gone(live, kept), await kept.state()) == (True, "pending")
-    assert (await dropped.client.abort(dropped.voucher, dropped.id)).state == "aborted"
+        assert (await is_gone(live, kept), await kept.state()) == (True, "pending")
+        assert (await dropped.client.abort(dropped.voucher, dropped.id)).state == "aborted"
 
     await kept.task()
     await eventually(lambda: is_gone(live, dropped))
