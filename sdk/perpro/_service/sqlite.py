@@ -1,6 +1,7 @@
 """SQLite: one file, one writer at a time, shared by the processes of one machine."""
 
 import sqlite3
+import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, closing, suppress
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection, create_async_engine
 
+from perpro._core.errors import InputError
 from perpro._service.backend import Wake
 from perpro._service.background import repeating
 
@@ -26,6 +28,7 @@ class Sqlite:
         if not path.exists():
             path.parent.mkdir(parents=True, exist_ok=True)
             path.touch(mode=0o600)
+        _use_wal(path)
 
     async def begin(self, connection: AsyncConnection, lock: str | None) -> None:
         await connection.exec_driver_sql("BEGIN IMMEDIATE")
@@ -50,9 +53,23 @@ class Sqlite:
                 yield
 
 
+def _use_wal(path: Path) -> None:
+    """The file remembers it. If another process is changing it too, SQLite fails at once instead of waiting."""
+    deadline = time.monotonic() + 5
+    while True:
+        try:
+            with closing(sqlite3.connect(path)) as connection:
+                connection.execute("PRAGMA journal_mode = WAL")
+            return
+        except sqlite3.Error as error:
+            if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+                raise InputError(f"{path}: cannot be used as a database: {error}") from None
+            time.sleep(0.01)
+
+
 def _prepare(connection: Any, record: object) -> None:
     connection.isolation_level = None  # the driver's implicit transactions leave DDL out; `begin` starts ours
     cursor = connection.cursor()
-    for pragma in ("busy_timeout = 5000", "journal_mode = WAL", "synchronous = FULL"):
+    for pragma in ("busy_timeout = 5000", "synchronous = FULL"):
         cursor.execute(f"PRAGMA {pragma}")
     cursor.close()
