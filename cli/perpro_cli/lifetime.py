@@ -10,6 +10,7 @@ from contextlib import AbstractAsyncContextManager
 import structlog
 
 from perpro._service.logs import configure_logging
+from perpro._service.process import settle
 
 SUPERVISED = "PERPRO_SUPERVISED"
 """Set for a child of `perpro up` or `demo`, whose standard input is then a socket to its parent. The
@@ -29,6 +30,7 @@ async def serve(name: str, server: AbstractAsyncContextManager[str]) -> None:
     configure_logging()
     stop = stop_event()
     async with server as address:
+        settle()
         structlog.get_logger().info("listening", service=name, address=address)
         if os.environ.get(SUPERVISED):
             await _until_orphaned_or(stop)

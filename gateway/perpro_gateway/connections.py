@@ -34,10 +34,10 @@ async def connect(name: str, settings: EngineSettings, admin: Admin) -> AsyncIte
         return _Keys(Identity.load(settings.tls, server=False) if settings.tls else None, secret)
 
     def use(old: _Keys | None = None) -> None:
-        sidecar._gateway_secret = keys.value.secret
+        sidecar._speak_as_gateway(keys.value.secret)
         if keys.value.identity is not None:
             http.tls = keys.value.identity.context
-            if old is not None:
+            if old is not None and old.identity != keys.value.identity:
                 sidecar._reconnect(keys.value.for_grpc)
 
     keys = Reloading(f"the keys for {name}", load, use)

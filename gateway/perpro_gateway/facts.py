@@ -6,7 +6,6 @@ from typing import Any
 
 from perpro import InputError
 from perpro._core.encoding import dump_exact, dump_json
-from perpro._core.voucher import claimed_target
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_gateway import bodies, operations
 from perpro_gateway.hal import link_to
@@ -23,14 +22,19 @@ _CANDIDATE_LINKS = [
 
 
 def verify_request(
-    operation: Operation, action: str, incoming: Incoming, token: str, providers: Mapping[str, Provider]
+    operation: Operation,
+    action: str,
+    incoming: Incoming,
+    token: str,
+    claimed: tuple[str, str],
+    providers: Mapping[str, Provider],
 ) -> pb.VerifyRequest:
     """An activation's own record is not consulted here.
 
     The voucher is checked for the workflow that it claims, and the record is then looked up within
     that, so a denial cannot tell that it exists.
     """
-    engine, workflow = claimed_target(token)
+    engine, workflow = claimed
     facts = pb.Facts(
         instance=incoming.parameters["id"] if operation.states else "",
         listing=operation is operations.LIST,
@@ -42,20 +46,21 @@ def verify_request(
     adapter = providers[engine].adapter if engine in providers else None
     match _body(operation, incoming):
         case bodies.Start() as start:
-            engine, workflow, variables = start.engine, start.workflow, incoming.exact().get("variables", {})
+            engine, workflow, variables = start.engine, start.workflow, incoming.exact.get("variables", {})
             if start.vouchers:
                 handed = hashlib.sha256(dump_json([voucher.token for voucher in start.vouchers])).hexdigest()
                 facts.detail += f", handing over {len(start.vouchers)} voucher(s) with the SHA-256 {handed}"
         case bodies.Completion():
-            variables = incoming.exact().get("variables", {})
+            variables = incoming.exact.get("variables", {})
             unnamed = [value for name, value in variables.items() if not (adapter and adapter.keeps_name(name))]
         case bodies.SignalValue():
-            value = incoming.exact().get("value")  # null too is stored, over whatever was there
+            value = incoming.exact.get("value")  # null too is stored, over whatever was there
             variable = adapter and adapter.variable_of_signal(incoming.parameters["name"])
             variables, unnamed = ({variable: value}, []) if variable else ({}, [value])
         case bodies.Definition():
-            unnamed = [incoming.exact()["definition"]]
+            unnamed = [incoming.exact["definition"]]
     facts.variables, facts.unnamed = (dump_exact(values) if values else "" for values in (variables, unnamed))
+    approval_id = None if operation is operations.OBSERVE else incoming.approval_id  # one is not for many reports
     return pb.VerifyRequest(
         voucher=token,
         engine=engine,
@@ -63,9 +68,7 @@ def verify_request(
         action=action,
         facts=facts,
         links=_CANDIDATE_LINKS,
-        approval_id=""
-        if operation is operations.OBSERVE
-        else incoming.approval_id or "",  # one is not for many reports
+        approval_id=approval_id or "",
         approvals=incoming.approvals,
     )
 

@@ -145,8 +145,9 @@ class Guard:
     async def _check(self, request: web.Request, operation: Operation, action: str) -> Grant:
         credentials, token = await self._callers.with_voucher(request)
         incoming = await Incoming.read(request)
-        asked = verify_request(operation, action, incoming, token, self._providers)
-        decision = await self._sidecars.to_ask(asked.engine, claimed_target(token)[0])._verify(credentials, asked)
+        claimed = claimed_target(token)
+        asked = verify_request(operation, action, incoming, token, claimed, self._providers)
+        decision = await self._sidecars.to_ask(asked.engine, claimed[0])._verify(credentials, asked)
         decision.require()
         if asked.engine not in self._providers or not (decision.tenant and decision.subject and decision.presenter):
             raise Denied(Reason.UNAVAILABLE, "The sidecar's answer does not fit this gateway. Tell its operator.")

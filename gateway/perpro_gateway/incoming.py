@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self, TypeVar
+from decimal import Decimal
+from functools import cached_property
+from typing import Any, Self, TypeVar, cast
 
 from aiohttp import web
 from pydantic import ValidationError
@@ -16,7 +18,7 @@ from perpro_gateway.hal import Paging
 _B = TypeVar("_B", bound=Body)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Incoming:
     """The part of a request that a handler gets. It leads to no header that holds a secret."""
 
@@ -27,6 +29,7 @@ class Incoming:
     approval_id: str | None
     approvals: Sequence[str] = field(repr=False)
     data: bytes = field(repr=False)
+    _bodies: dict[type[Body], Body] = field(default_factory=dict, repr=False)
 
     @classmethod
     async def read(cls, request: web.Request) -> Self:
@@ -47,26 +50,33 @@ class Incoming:
             data=data,
         )
 
+    @cached_property
     def exact(self) -> dict[str, Any]:
         """The body with its numbers as they were written, for caveats."""
-        return self._members(exact=True)
-
-    def body(self, model: type[_B]) -> _B:
-        """The body as JSON, whatever type it claims: curl's default is a form's."""
-        self.exact()  # nothing may be acted on that could not have been checked
         try:
-            return model.model_validate(self._members(exact=False))
-        except ValidationError as error:
-            raise InputError("; ".join(describe_faults(error)[:10])) from None
-
-    def _members(self, *, exact: bool) -> dict[str, Any]:
-        try:
-            return parse_json_object(self.data.strip() or b"{}", exact=exact)
+            return parse_json_object(self.data.strip() or b"{}", exact=True)
         except InputError as error:
             raise InputError(f"the body cannot be read, as {error}") from None
 
+    def body(self, model: type[_B]) -> _B:
+        """The body as JSON, whatever type it claims: curl's default is a form's."""
+        if model not in self._bodies:
+            try:  # made from `exact`, so that nothing is acted on that could not have been checked
+                self._bodies[model] = model.model_validate(_with_floats(self.exact))
+            except ValidationError as error:
+                raise InputError("; ".join(describe_faults(error)[:10])) from None
+        return cast("_B", self._bodies[model])
+
     def paging(self) -> Paging:
         return Paging.of(self.path, self.query)
+
+
+def _with_floats(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _with_floats(member) for name, member in value.items()}
+    if isinstance(value, list):
+        return [_with_floats(member) for member in value]
+    return float(value) if isinstance(value, Decimal) else value
 
 
 def single_header(request: web.Request, name: str) -> str | None:

@@ -3,7 +3,7 @@
 import time
 from collections import defaultdict
 
-from perpro import Credentials, Denied, InputError, Reason, SigningKey, Trust, Voucher
+from perpro import Denied, InputError, Reason, SigningKey, Trust, Voucher
 from perpro._clients.messages import call_url
 from perpro._core import proofs
 from perpro._core.credentials import hash_secret
@@ -40,7 +40,7 @@ class Authenticator:
             if credentials.principal not in ("", name) or self._trust.principals[name].require_dpop:
                 raise Denied(Reason.BAD_CREDENTIALS, "That login is not enough for this principal. Prove your key.")
             return name
-        if not self._trust.authenticate(Credentials(credentials.principal, credentials.secret)):
+        if not self._trust._accepts(credentials.principal, credentials.secret):
             message = "The name or the secret is wrong, or you must prove your key instead. Check them."
             raise Denied(Reason.BAD_CREDENTIALS, message)
         return credentials.principal

@@ -2,12 +2,12 @@
 
 import re
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Self
 
 import structlog
-from pydantic import AfterValidator, Field, ValidationInfo
+from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 
-from perpro import InputError, Limits, SealingKey, SigningKey, Verifier, load_signing_key
+from perpro import InputError, Limits, SealingKey, SigningKey, Trust, Verifier, load_signing_key
 from perpro._core.addresses import require_local, split_address
 from perpro._core.credentials import HASH_PATTERN
 from perpro._core.errors import quote
@@ -52,6 +52,7 @@ class LimitsConfig(Table):
     renewal_window: Seconds = 30 * DAY
     staleness: Annotated[Seconds, Field(ge=1)] = 5
     inbox_items_per_sender: Annotated[int, Field(ge=1)] = 100
+    cache_size: Annotated[int, Field(ge=0)] = DEFAULT_LIMITS.cache_size
 
 
 class SidecarConfig(Document):
@@ -69,6 +70,15 @@ class SidecarConfig(Document):
     envoy: EnvoyConfig | None = None
     signer: SignerConfig | None = None
     limits: LimitsConfig = LimitsConfig()
+    workers: Annotated[int, Field(ge=1, le=64)] = 1
+
+    @model_validator(mode="after")
+    def _workers_can_share(self) -> Self:
+        if self.workers > 1 and any(
+            (address or "").startswith("unix:") for address in (self.listen, self.local_listen)
+        ):
+            raise InputError("workers: several cannot share a Unix socket; listen on a loopback port instead")
+        return self
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,6 +92,10 @@ class Signer:
 def load_verifier(config: SidecarConfig) -> Verifier:
     # Whoever deletes a principal in a hurry must not find them still in, for a name left in a list.
     trust = read_trust(config.trust, lambda fault: _log.warning("a name in the trust file is ignored", cause=fault))
+    return verifier_for(config, trust)
+
+
+def verifier_for(config: SidecarConfig, trust: Trust) -> Verifier:
     if config.engine not in trust.engines:
         raise InputError(f"{config.trust}: has no engine {quote(config.engine)}, which this sidecar is for")
     listed = trust.engines[config.engine].sealing_keys
@@ -93,7 +107,10 @@ def load_verifier(config: SidecarConfig) -> Verifier:
             f"{config.trust}: engines.{config.engine}.sealing_keys: the sidecar's own sealing_keys "
             f"lack the private half of the first key, {listed[0].kid}"
         )
-    limits = Limits(max_size=config.limits.voucher_size, max_depth=config.limits.depth, leeway=config.limits.leeway)
+    given = config.limits
+    limits = Limits(
+        max_size=given.voucher_size, max_depth=given.depth, leeway=given.leeway, cache_size=given.cache_size
+    )
     return Verifier(trust, config.engine, keys, limits)
 
 

@@ -59,7 +59,9 @@ class Decider:
     ) -> _Response:
         """Allow if `work` returns. Nothing else in the sidecar makes a decision that says "allowed"."""
         case = Case(rpc=response_type.__name__.removesuffix("Response"), now=self.clock())
-        case.trace_id = trace_id_of(str(dict(context.invocation_metadata() or ()).get("traceparent", "")))
+        for name, value in context.invocation_metadata() or ():
+            if name == "traceparent":
+                case.trace_id = trace_id_of(str(value))
         try:
             response = await work(case) or response_type()
             self.audit.record(case, None)  # inside the try: what cannot be recorded is not allowed
@@ -76,7 +78,8 @@ class Decider:
             _log.error("a call failed", rpc=case.rpc, decision_id=case.id, exc_info=error)
             message = "The sidecar could not decide. Try again shortly."
             return self._deny(response_type, case, Denied(Reason.UNAVAILABLE, message))
-        response.decision.CopyFrom(pb.Decision(allowed=True, id=case.id))
+        decision = response.decision
+        decision.allowed, decision.id = True, case.id
         return response
 
     def _deny(self, response_type: type[_Response], case: Case, denial: Denied) -> _Response:

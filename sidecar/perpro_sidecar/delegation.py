@@ -18,6 +18,7 @@ from perpro._core.verifier import (
 )
 from perpro._issuing import attenuate, sign_child
 from perpro.v1 import voucher_service_pb2 as pb
+from perpro_sidecar.aside import Aside
 from perpro_sidecar.audit import Case
 from perpro_sidecar.config import Signer
 from perpro_sidecar.inbox import Inbox, Letter
@@ -25,20 +26,23 @@ from perpro_sidecar.revocation_list import RevocationList
 
 
 class Delegations:
-    def __init__(self, verifier: Verifier, revocations: RevocationList, inbox: Inbox, signer: Signer | None) -> None:
+    def __init__(
+        self, verifier: Verifier, revocations: RevocationList, aside: Aside, inbox: Inbox, signer: Signer | None
+    ) -> None:
         self._verifier = verifier
         self._revocations = revocations
+        self._aside = aside
         self._inbox = inbox
         self._signer = signer
 
     async def deliver(self, case: Case, token: str) -> None:
-        leaf = self.check_new(case, token).leaf
+        leaf = (await self.check_new(case, token)).leaf
         item = pb.InboxItem(
             kind=pb.INBOX_ITEM_KIND_VOUCHER, engine=leaf.engine, received_at=int(case.now), voucher=token
         )
         await self._inbox.put(Letter(case.caller, leaf.subject, item), ["voucher", leaf.id], ["voucher", leaf.subject])
 
-    def check_new(self, case: Case, token: str) -> Chain:
+    async def check_new(self, case: Case, token: str) -> Chain:
         """Check a voucher that the caller has just issued. It may start later; it must not be over."""
         verifier = self._verifier
         leaf = read_leaf(token, verifier.limits)
@@ -46,8 +50,8 @@ class Delegations:
             message = f"Only its issuer, {quote(leaf.unverified.issuer)}, can deliver this voucher. Ask them to."
             raise Fault(Reason.WRONG_SUBJECT, message)
         check_engine(leaf.unverified, verifier.engine)
-        chain = open_chain(verifier, leaf, case.trail)
-        check_not_revoked(chain, self._revocations.current())
+        chain = await self._aside.run(case.caller, open_chain, verifier, leaf, case.trail)
+        check_not_revoked(chain, await self._revocations.current())
         check_not_expired(chain.leaf, case.now, verifier.limits)
         known_caveats(chain)
         if chain.leaf.subject not in verifier.trust.principals:
@@ -55,8 +59,11 @@ class Delegations:
             raise Fault(Reason.WRONG_SUBJECT, message)
         return chain
 
-    def sign(self, case: Case, draft: pb.Draft) -> Voucher:
+    async def sign(self, case: Case, draft: pb.Draft) -> Voucher:
         """Sign with the engine's key, for the engine alone."""
+        return await self._aside.run(case.caller, self._sign, case, draft)
+
+    def _sign(self, case: Case, draft: pb.Draft) -> Voucher:
         verifier = self._verifier
         if self._signer is None or case.caller != self._signer.principal:
             message = "This sidecar signs only for its own engine. Sign the voucher with your own key, and send that."

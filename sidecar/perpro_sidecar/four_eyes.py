@@ -12,6 +12,7 @@ from perpro._core.request import Request
 from perpro._core.verifier import check_request, unmet_approvals
 from perpro._service.spent import Spent
 from perpro.v1 import voucher_service_pb2 as pb
+from perpro_sidecar.aside import Aside
 from perpro_sidecar.audit import Case
 from perpro_sidecar.inbox import Inbox, Letter
 
@@ -19,8 +20,9 @@ _MAX_SHOWN = 100_000
 
 
 class Approvals:
-    def __init__(self, verifier: Verifier, inbox: Inbox, spent: Spent) -> None:
+    def __init__(self, verifier: Verifier, aside: Aside, inbox: Inbox, spent: Spent) -> None:
         self._verifier = verifier
+        self._aside = aside
         self._inbox = inbox
         self._spent = spent
 
@@ -32,7 +34,7 @@ class Approvals:
         if not is_name(request_id) or len(tokens) > MAX_APPROVALS:
             raise InputError(f"an approval id is short text, and {MAX_APPROVALS} approvals are the most")
         wanted = ApprovalRequest._of(request, chain.leaf, case.caller, request_id)
-        approvers = approvers_of(tokens, wanted, self._verifier, case.now)
+        approvers = await self._aside.run(case.caller, approvers_of, tokens, wanted, self._verifier, case.now)
         case.facts.update(approval_request=wanted.digest, approvers=", ".join(sorted(approvers)))
         try:
             check_request(chain, request, approvers)
@@ -56,7 +58,8 @@ class Approvals:
         answer.received_at = int(case.now)
         if token is not None:
             try:
-                if check_approval(token, wanted, self._verifier, case.now) != case.caller:
+                approver = await self._aside.run(case.caller, check_approval, token, wanted, self._verifier, case.now)
+                if approver != case.caller:
                     raise InputError("it is someone else's")
             except InputError as error:
                 raise Denied(Reason.APPROVAL_REQUIRED, f"The approval is refused: {error}. Sign it again.") from None
@@ -68,8 +71,11 @@ class Approvals:
     async def _ask(self, case: Case, chain: Chain, request: Request, wanted: ApprovalRequest, done: set[str]) -> None:
         if await self._spent.has(wanted.digest):
             raise _used_up()
-        able = self._verifier.trust.principals.keys() - {wanted.presenter, wanted.subject}
-        unmet = [(caveat, eligible & able) for _, caveat, eligible in unmet_approvals(chain, request, done)]
+        enrolled, askers = self._verifier.trust.principals, {wanted.presenter, wanted.subject}
+        unmet = [
+            (caveat, {name for name in eligible - askers if name in enrolled})
+            for _, caveat, eligible in unmet_approvals(chain, request, done)
+        ]
         if any(len(eligible) < caveat.required for caveat, eligible in unmet):
             message = "Too few others can approve this request: no holder of the voucher can. Ask its issuer."
             raise Denied(Reason.APPROVAL_REQUIRED, message)

@@ -1,6 +1,7 @@
 """The service as one reading of the trust file makes it. A call is decided by one generation from start to end."""
 
 from collections.abc import AsyncIterator, Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import aclosing
 from typing import Any
 
@@ -11,6 +12,7 @@ from perpro import InputError, Verifier
 from perpro._service.database import Database
 from perpro._service.reloading import Reloading
 from perpro._service.spent import Spent
+from perpro_sidecar.aside import Aside, is_quick
 from perpro_sidecar.audit import AuditLog
 from perpro_sidecar.authentication import Authenticator
 from perpro_sidecar.config import SidecarConfig, Signer, load_gateway_hashes, load_signer, load_verifier
@@ -42,8 +44,11 @@ class Generations:
         revocations: RevocationList,
         audit: AuditLog,
         clock: Callable[[], float],
+        crypto: ThreadPoolExecutor,
     ) -> None:
+        self._crypto = crypto
         self._config = config
+        self._trust = str(config.trust)
         self._database = database
         self._revocations = revocations
         self._audit = audit
@@ -57,40 +62,43 @@ class Generations:
         self.files: list[Reloading[Any]] = [self.service, self._gateways, *([self._envoy] if self._envoy else [])]
 
     def __getattr__(self, rpc: str) -> Callable[[Any, Context], Any]:
+        handler = getattr(VoucherService, rpc)
+
         async def call(request: Any, context: Context) -> Any:
-            return await getattr(await self.service.as_of_now(self._config.trust), rpc)(request, context)
+            return await handler(await self.service.as_of_now(self._trust), request, context)
 
         return call
 
     async def WatchInbox(self, request: Any, context: Context) -> AsyncIterator[Any]:
-        service = await self.service.as_of_now(self._config.trust)
+        service = await self.service.as_of_now(self._trust)
         async with aclosing(service.WatchInbox(request, context)) as responses:
             async for response in responses:
                 yield response
 
     async def Check(self, request: CheckRequest, context: Context) -> CheckResponse:
-        envoy = (await self.service.as_of_now(self._config.trust)).envoy
+        envoy = (await self.service.as_of_now(self._trust)).envoy
         if envoy is None:
             await context.abort(grpc.StatusCode.UNIMPLEMENTED, "This sidecar has no [envoy] table.")
         return await envoy.check(request, context)
 
     def _make(self) -> VoucherService:
         config, revocations, verifier = self._config, self._revocations, load_verifier(self._config)
-        inbox = Inbox(self._database, config.engine, verifier.sealing_keys, config.limits.inbox_items_per_sender)
-        delegations = Delegations(verifier, revocations, inbox, self._signer(verifier))
+        aside = Aside(None if is_quick(verifier) else self._crypto)
+        inbox = Inbox(self._database, verifier, aside, config.limits.inbox_items_per_sender)
+        delegations = Delegations(verifier, revocations, aside, inbox, self._signer(verifier))
         used = Spent(self._database, spent)
         logins = Logins(verifier.trust, verifier.limits.leeway, self._clock, self._login_keys)
         authenticator = Authenticator(verifier.trust, logins, used, self._gateways)
-        presenting, decider = Presenting(verifier, revocations), Decider(authenticator, self._audit, self._clock)
+        presenting, decider = Presenting(verifier, revocations, aside), Decider(authenticator, self._audit, self._clock)
         return VoucherService(
             verifier=verifier,
             revocations=revocations,
             presenting=presenting,
-            approvals=Approvals(verifier, inbox, used),
+            approvals=Approvals(verifier, aside, inbox, used),
             inbox=inbox,
             delegations=delegations,
-            renewals=Renewals(verifier, revocations, inbox, delegations, config.limits.renewal_window),
-            revoking=Revoking(verifier, revocations),
+            renewals=Renewals(verifier, revocations, aside, inbox, delegations, config.limits.renewal_window),
+            revoking=Revoking(verifier, revocations, aside),
             tickets=Tickets(verifier.sealing_keys),
             decider=decider,
             envoy=Authorization(self._envoy, config.engine, presenting, decider) if self._envoy else None,

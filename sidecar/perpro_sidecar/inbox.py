@@ -6,11 +6,12 @@ import time
 from collections.abc import AsyncGenerator, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import sqlalchemy as sa
 import structlog
 
-from perpro import InputError, SealingKey, ServiceError
+from perpro import InputError, ServiceError, Verifier
 from perpro._clients.resources import STREAM_HEARTBEAT
 from perpro._core import jose
 from perpro._core.encoding import b64decode, b64encode, dump_json, parse_json_object
@@ -19,6 +20,7 @@ from perpro._service.background import wait_for_wake
 from perpro._service.database import Database, DatabaseError
 from perpro._service.ids import new_id
 from perpro.v1 import voucher_service_pb2 as pb
+from perpro_sidecar.aside import Aside
 from perpro_sidecar.tables import inbox
 
 _PAGE_BYTES = 1 << 20  # well inside gRPC's 4 MiB, however large the vouchers
@@ -38,10 +40,11 @@ class Letter:
 
 
 class Inbox:
-    def __init__(self, database: Database, engine: str, keys: Sequence[SealingKey], items_per_sender: int) -> None:
+    def __init__(self, database: Database, verifier: Verifier, aside: Aside, items_per_sender: int) -> None:
         self._database = database
-        self._engine = engine
-        self._keys = keys
+        self._engine = verifier.engine
+        self._keys = verifier.sealing_keys
+        self._aside = aside
         self._items_per_sender = items_per_sender
         self._closed = False
 
@@ -84,21 +87,23 @@ class Inbox:
         query = inbox.select().where(self._of(recipient), inbox.c.id == item_id)
         async with self._database.read() as connection:
             row = (await connection.execute(query)).first()
-        return self._open(row) if row else None
+        return await self._aside.run(recipient, self._open, row) if row else None
 
     async def page(self, recipient: str, after: str, limit: int) -> tuple[list[pb.InboxItem], bool]:
         """Up to `limit` items, and whether more follow."""
         query = inbox.select().where(self._of(recipient), inbox.c.id > after).order_by(inbox.c.id)
-        items: list[pb.InboxItem] = []
-        size = 0
-        async with self._database.read() as connection, connection.stream(query) as rows:
-            async for row in rows:
-                if len(items) == limit or size > _PAGE_BYTES:
-                    return items, True
-                if letter := self._open(row):
-                    items.append(letter.item)
-                    size += letter.item.ByteSize()
-        return items, False
+        rows: list[sa.Row[*tuple[Any, ...]]] = []
+        more, size = False, 0
+        async with self._database.read() as connection, connection.stream(query) as found:
+            async for row in found:
+                if more := len(rows) == limit or size > _PAGE_BYTES:
+                    break
+                rows.append(row)
+                size += len(row.sealed)
+        # Opened with the connection given back, and one at a time so that other callers get their turn.
+        letters = [await self._aside.run(recipient, self._open, row) for row in rows]
+        items = [letter.item for letter in letters if letter]
+        return (items, more) if items or not more else await self.page(recipient, rows[-1].id, limit)
 
     async def remove(self, recipient: str, item_id: str) -> None:
         async with self._database.write() as connection:

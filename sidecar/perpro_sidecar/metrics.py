@@ -1,5 +1,7 @@
 """What the sidecar counts. No label holds a caller's text."""
 
+from functools import cache
+
 from prometheus_client import CollectorRegistry, Counter, Histogram
 
 from perpro._service.admin import SECONDS
@@ -11,7 +13,9 @@ class Metrics:
         self._seconds = Histogram(
             "perpro_decision_seconds", "Time to decide.", ["rpc"], registry=registry, buckets=SECONDS
         )
+        self._series = cache(lambda rpc, outcome: (self._decisions.labels(rpc, outcome), self._seconds.labels(rpc)))
 
     def count(self, rpc: str, outcome: str, seconds: float) -> None:
-        self._decisions.labels(rpc, outcome).inc()
-        self._seconds.labels(rpc).observe(seconds)
+        decisions, durations = self._series(rpc, outcome)
+        decisions.inc()
+        durations.observe(seconds)

@@ -10,31 +10,45 @@ from perpro._core.chain import Chain, Fault
 from perpro._core.claims import public_claims
 from perpro._core.encoding import parse_json, parse_json_object
 from perpro._core.request import Request
-from perpro._core.verifier import check_engine, check_request, check_voucher, known_caveats, read_leaf, refusal
+from perpro._core.verifier import (
+    check_engine,
+    check_request,
+    check_standing,
+    known_caveats,
+    read_chain,
+    read_leaf,
+    recall_chain,
+    refusal,
+)
 from perpro.v1 import voucher_service_pb2 as pb
+from perpro_sidecar.aside import Aside
 from perpro_sidecar.audit import Case
 from perpro_sidecar.revocation_list import RevocationList
 
 
 class Presenting:
-    def __init__(self, verifier: Verifier, revocations: RevocationList) -> None:
+    def __init__(self, verifier: Verifier, revocations: RevocationList, aside: Aside) -> None:
         self._verifier = verifier
         self._revocations = revocations
+        self._aside = aside
 
-    def chain(self, case: Case, token: str, presenter: str | None = None) -> Chain:
+    async def chain(self, case: Case, token: str, presenter: str | None = None) -> Chain:
         """Steps 1 to 7, for the caller unless another presenter is named."""
-        revocations = self._revocations.current()
-        chain = check_voucher(self._verifier, token, presenter or case.caller, case.now, revocations, case.trail)
+        verifier = self._verifier
+        self._revocations.require_current()
+        asked = (verifier, token, presenter or case.caller, case.trail)
+        chain = recall_chain(*asked) or await self._aside.run(case.caller, read_chain, *asked)
+        check_standing(chain, case.now, await self._revocations.current(), verifier.limits)
         # Engines may share a sealing key, but this sidecar knows the revocations of its own alone.
         check_engine(chain.leaf, self._verifier.engine)
         return chain
 
-    def explain(self, case: Case, check: pb.Check, presenter: str) -> pb.ExplainResponse:
+    async def explain(self, case: Case, check: pb.Check, presenter: str) -> pb.ExplainResponse:
         if case.caller not in self._verifier.trust.engines[self._verifier.engine].operators:
             raise Denied(Reason.WRONG_SUBJECT, "Only an operator of the engine may see a chain. Ask one.")
         response = pb.ExplainResponse()
         try:
-            chain = self.chain(case, check.voucher, presenter or self._subject(check.voucher))
+            chain = await self.chain(case, check.voucher, presenter or self._subject(check.voucher))
             check_request(chain, read_request(case, check))
         except Fault as fault:
             response.reason, response.step, response.note = (
@@ -43,14 +57,14 @@ class Presenting:
                 fault.note or fault.message,
             )
             if fault.at is not None:
-                response.at = case.trail.index(fault.at)
+                response.at = [link is fault.at for link in case.trail].index(True)
         response.links.extend(json.dumps(public_claims(link)) for link in case.trail)
         return response
 
-    def is_unconditional(self, case: Case, token: str) -> bool:
+    async def is_unconditional(self, case: Case, token: str) -> bool:
         """Whether someone who reads only the leaf's actions, and takes it as a bearer token, would be right."""
         try:
-            chain = self.chain(case, token, self._subject(token))
+            chain = await self.chain(case, token, self._subject(token))
             caveats = [caveat for _, caveat in known_caveats(chain)]
         except Fault as fault:
             case.facts["inactive"] = fault.reason
@@ -91,6 +105,7 @@ def read_request(case: Case, asked: pb.VerifyRequest | pb.Check) -> Request:
 def granted_links(links: Iterable[pb.Link], chain: Chain, instance: str | None, *, listing: bool) -> list[pb.Link]:
     """Those that some request could follow, given the right values and approvals."""
     caveats, leaf, granted = [caveat for _, caveat in known_caveats(chain)], chain.leaf, []
+    approved = {action for caveat in caveats if isinstance(caveat, FourEyes) for action in caveat.actions}
     for link in links:
         if link.action not in leaf.actions:
             continue
@@ -105,9 +120,8 @@ def granted_links(links: Iterable[pb.Link], chain: Chain, instance: str | None, 
             )
             if any(refusal(caveat, probe) for caveat in caveats):
                 continue
-        needs = not link.preview and any(isinstance(c, FourEyes) and link.action in c.actions for c in caveats)
         granted.append(link)
-        link.needs_approval = needs
+        link.needs_approval = link.action in approved and not link.preview
     return granted
 
 

@@ -15,6 +15,7 @@ from perpro._core.verifier import (
     read_leaf,
 )
 from perpro.v1 import voucher_service_pb2 as pb
+from perpro_sidecar.aside import Aside
 from perpro_sidecar.audit import Case
 from perpro_sidecar.delegation import Delegations
 from perpro_sidecar.inbox import Inbox, Letter
@@ -23,17 +24,24 @@ from perpro_sidecar.revocation_list import RevocationList
 
 class Renewals:
     def __init__(
-        self, verifier: Verifier, revocations: RevocationList, inbox: Inbox, delegations: Delegations, window: int
+        self,
+        verifier: Verifier,
+        revocations: RevocationList,
+        aside: Aside,
+        inbox: Inbox,
+        delegations: Delegations,
+        window: int,
     ) -> None:
         self._verifier = verifier
         self._revocations = revocations
+        self._aside = aside
         self._inbox = inbox
         self._delegations = delegations
         self._window = window
 
     async def ask(self, case: Case, token: str) -> None:
-        chain = self._renewable(case, token, case.caller)
-        request = route_renewal(chain, case.now)
+        chain = await self._renewable(case, token, case.caller)
+        request = await self._aside.run(case.caller, route_renewal, self._verifier, token, chain, case.now)
         case.facts["routed_to"] = request.issuer
         item = pb.InboxItem(
             kind=pb.INBOX_ITEM_KIND_RENEWAL_REQUEST,
@@ -49,27 +57,27 @@ class Renewals:
 
     async def approve(self, case: Case, letter: Letter, token: str) -> None:
         try:
-            case.facts["renews"] = self._renewable(case, letter.expiring, letter.sender).leaf.id
+            case.facts["renews"] = (await self._renewable(case, letter.expiring, letter.sender)).leaf.id
         except Fault:  # revoked while the request waited, say. Nobody can grant it now, and the holder should know
             await self._answer(case, letter, pb.InboxItem(kind=pb.INBOX_ITEM_KIND_RENEWAL_DECLINED))
             raise
         case.trail.clear()
-        check_renewal(read_renewal(letter.item.request), self._delegations.check_new(case, token))
+        check_renewal(read_renewal(letter.item.request), await self._delegations.check_new(case, token))
         await self._answer(case, letter, pb.InboxItem(kind=pb.INBOX_ITEM_KIND_VOUCHER, voucher=token))
 
     async def decline(self, case: Case, letter: Letter) -> None:
         case.facts["declines"] = Voucher(letter.expiring).unverified.id
         await self._answer(case, letter, pb.InboxItem(kind=pb.INBOX_ITEM_KIND_RENEWAL_DECLINED))
 
-    def _renewable(self, case: Case, token: str, requester: str) -> Chain:
+    async def _renewable(self, case: Case, token: str, requester: str) -> Chain:
         """Every check that a request gets, but that the voucher may have expired within the window."""
         verifier = self._verifier
         leaf = read_leaf(token, verifier.limits)
         check_presenter(leaf.unverified, requester, verifier.trust)
         check_engine(leaf.unverified, verifier.engine)
-        chain = open_chain(verifier, leaf, case.trail)
-        check_not_revoked(chain, self._revocations.current())
-        check_no_renewal_revoked(chain, self._revocations.current())
+        chain = await self._aside.run(case.caller, open_chain, verifier, leaf, case.trail)
+        check_not_revoked(chain, await self._revocations.current())
+        check_no_renewal_revoked(chain, await self._revocations.current())
         check_begun(chain, case.now, verifier.limits)
         known_caveats(chain)
         if case.now > chain.leaf.expires_at + self._window:

@@ -3,6 +3,7 @@
 None is ever dropped. A revocation covers a voucher's renewals, and nothing says when the last of those ends.
 """
 
+import asyncio
 import math
 import time
 from collections.abc import AsyncIterator
@@ -16,6 +17,7 @@ from perpro._service.background import repeating
 from perpro._service.database import Database
 from perpro._service.ids import new_id
 from perpro.v1 import voucher_service_pb2 as pb
+from perpro_sidecar.crew import Crew
 from perpro_sidecar.tables import revocation_serial, revocations
 
 _BATCH = 10_000
@@ -35,7 +37,11 @@ class Entry:
 
 
 class RevocationList:
-    def __init__(self, database: Database, engine: str, max_staleness: float) -> None:
+    def __init__(self, database: Database, engine: str, max_staleness: float, crew: Crew | None = None) -> None:
+        self._crew = crew
+        self._heard = b""
+        """The crew's bell, as it was before the last reading began."""
+        self._reading = asyncio.Lock()
         self._database = database
         self._ours = _column.engine == engine
         self._engine = engine
@@ -49,11 +55,18 @@ class RevocationList:
     def is_current(self) -> bool:
         return time.monotonic() - self._confirmed_at <= self._max_staleness
 
-    def current(self) -> Revocations:
-        """From memory: deciding a request never waits for the database."""
+    def require_current(self) -> None:
         if not self.is_current:
             message = "The sidecar cannot confirm that it knows every revocation. Try again shortly."
             raise Denied(Reason.UNAVAILABLE, message)
+
+    async def current(self) -> Revocations:
+        """From memory. Only just after another worker has acknowledged a revocation does this wait for the database."""
+        self.require_current()
+        if self._crew is not None and (bell := self._crew.bell) != self._heard:
+            async with self._reading:
+                if self._heard not in (bell, self._crew.bell):
+                    await self._read()
         return self._known
 
     @asynccontextmanager
@@ -75,6 +88,8 @@ class RevocationList:
                 row = {**values, "serial": serial, "id": new_id(), "revoked_at": int(now)}
                 await connection.execute(revocations.insert(), row)
         self._learn(entry.issuer, entry.voucher_id, entry.subject, entry.issued_until)
+        if self._crew is not None:
+            self._crew.ring()
 
     async def made_by(self, principal: str, after: str, limit: int) -> tuple[list[pb.Revocation], bool]:
         """Up to `limit` of them, and whether more follow."""
@@ -85,6 +100,11 @@ class RevocationList:
         return [pb.Revocation(**row._asdict()) for row in rows[:limit]], len(rows) > limit
 
     async def _catch_up(self) -> None:
+        async with self._reading:
+            await self._read()
+
+    async def _read(self) -> None:
+        bell = self._crew.bell if self._crew else b""
         wanted = (_column[name] for name in ("serial", "id", "issuer", "voucher_id", "subject", "issued_until"))
         query = sa.select(*wanted).where(self._ours).order_by(_column.serial).limit(_BATCH)
         while True:
@@ -96,11 +116,11 @@ class RevocationList:
                 # out serials again that we have passed. Read it all anew, and forget nothing.
                 self._last = None
                 continue
-            for row in rows:
-                self._learn(*row[2:])
+            for _, _, issuer, voucher_id, subject, issued_until in rows:
+                self._learn(issuer, voucher_id, subject, issued_until)
             self._last = (rows[-1].serial, rows[-1].id) if rows else None
             if len(rows) < _BATCH:
-                self._confirmed_at = asked_at
+                self._confirmed_at, self._heard = asked_at, bell
                 return
 
     def _learn(self, issuer: str, voucher_id: str | None, subject: str | None, issued_until: int | None) -> None:

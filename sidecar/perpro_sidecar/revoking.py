@@ -6,20 +6,22 @@ from perpro._core.claims import is_name
 from perpro._core.errors import quote
 from perpro._core.link import Link
 from perpro._core.verifier import check_engine, check_signature, follow_chain, read_leaf
+from perpro_sidecar.aside import Aside
 from perpro_sidecar.audit import Case
 from perpro_sidecar.revocation_list import Entry, RevocationList
 
 
 class Revoking:
-    def __init__(self, verifier: Verifier, revocations: RevocationList) -> None:
+    def __init__(self, verifier: Verifier, revocations: RevocationList, aside: Aside) -> None:
         self._verifier = verifier
         self._revocations = revocations
+        self._aside = aside
 
     async def by_token(self, case: Case, token: str) -> None:
         link = read_leaf(token, self._verifier.limits)
         leaf = link.unverified
         check_engine(leaf, self._verifier.engine)  # recorded here, it would not hold where the voucher is used
-        self._check_may_revoke(case, link)
+        await self._aside.run(case.caller, self._check_may_revoke, case, link)
         case.facts.update(issuer=leaf.issuer, revoked=leaf.id)
         entry = Entry(leaf.issuer, voucher_id=leaf.id, subject=leaf.subject)
         await self._revocations.revoke(entry, by=case.caller, now=case.now)
@@ -66,7 +68,7 @@ class Revoking:
         elif case.caller == leaf.subject:
             case.trail.append(leaf)
             check_signature(link, verifier.trust)
-        elif all(above.unverified.issuer != case.caller for above in follow_chain(verifier, link, case.trail)):
+        elif all(above.claims.issuer != case.caller for above in follow_chain(verifier, link, case.trail)):
             raise Fault(
                 Reason.WRONG_SUBJECT,
                 "Only the voucher's subject, an issuer in its chain or an operator can revoke it. Ask one of them.",

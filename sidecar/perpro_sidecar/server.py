@@ -18,8 +18,10 @@ from perpro._service.reloading import Reloading
 from perpro._service.spent import Spent
 from perpro._service.tls import Identity, MutualTlsConfig
 from perpro.v1.voucher_service_pb2_grpc import VoucherServiceServicer, add_VoucherServiceServicer_to_server
+from perpro_sidecar.aside import crypto_thread
 from perpro_sidecar.audit import open_audit_log
 from perpro_sidecar.config import SidecarConfig
+from perpro_sidecar.crew import Crew
 from perpro_sidecar.envoy import authorization
 from perpro_sidecar.envoy.v1.ext_authz_pb2 import CheckRequest, CheckResponse
 from perpro_sidecar.generations import Generations
@@ -33,23 +35,25 @@ _AGEING = ("grpc.max_connection_age_ms", 10_000)
 
 
 @asynccontextmanager
-async def run_sidecar(config: SidecarConfig, clock: Callable[[], float] = time.time) -> AsyncIterator[str]:
+async def run_sidecar(
+    config: SidecarConfig, clock: Callable[[], float] = time.time, crew: Crew | None = None
+) -> AsyncIterator[str]:
     """Serve for the length of the block, and give the address that was bound."""
     async with AsyncExitStack() as stack:
         admin = Admin()
         tls = await stack.enter_async_context(_mutual_tls(config.tls, admin)) if config.tls else None
-        audit = stack.enter_context(open_audit_log(config.audit_log, config.engine, Metrics(admin.registry)))
+        audit = stack.enter_context(open_audit_log(config.audit_log, config.engine, Metrics(admin.registry), crew))
         database = await stack.enter_async_context(open_store(config.database))
-        revocations = RevocationList(database, config.engine, config.limits.staleness)
+        revocations = RevocationList(database, config.engine, config.limits.staleness, crew)
         await stack.enter_async_context(revocations.following())
         await stack.enter_async_context(repeating("forgetting old proofs", Spent(database, spent).forget_old, 60))
-        generations = Generations(config, database, revocations, audit, clock)
+        generations = Generations(config, database, revocations, audit, clock, stack.enter_context(crypto_thread()))
         for files in generations.files:
             await stack.enter_async_context(files.following())
             admin.report(files)
 
-        # By default a second server would silently share the port.
-        server = grpc.aio.server(options=[("grpc.so_reuseport", 0), *([_AGEING] if tls else [])])
+        # Workers share a port. By default a second, unrelated server would too, and silently.
+        server = grpc.aio.server(options=[("grpc.so_reuseport", int(crew is not None)), *([_AGEING] if tls else [])])
         add_VoucherServiceServicer_to_server(cast("VoucherServiceServicer", generations), server)
         check = grpc.unary_unary_rpc_method_handler(
             generations.Check, CheckRequest.FromString, CheckResponse.SerializeToString
@@ -72,6 +76,8 @@ async def run_sidecar(config: SidecarConfig, clock: Callable[[], float] = time.t
 
         gauge = Gauge("perpro_revocations_current", "0 while it allows nothing.", registry=admin.registry)
         gauge.set_function(lambda: revocations.is_current)
+        gauge = Gauge("perpro_cache_bytes", "Of remembered chains.", registry=admin.registry)
+        gauge.set_function(lambda: generations.service.value.verifier._memory.size)
         async with admin.serving(config.admin_listen, is_ready, config.drain):
             yield address
 

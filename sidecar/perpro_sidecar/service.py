@@ -3,7 +3,7 @@
 import asyncio
 import functools
 import json
-from collections.abc import AsyncGenerator, AsyncIterator, Iterable
+from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from contextlib import AsyncExitStack, aclosing, suppress
 from dataclasses import dataclass
 
@@ -46,7 +46,7 @@ class VoucherService(VoucherServiceServicer):
 
     async def Verify(self, request: pb.VerifyRequest, context: Context) -> pb.VerifyResponse:
         async def verify(case: Case) -> pb.VerifyResponse:
-            asked, chain = read_request(case, request), self.presenting.chain(case, request.voucher)
+            asked, chain = read_request(case, request), await self.presenting.chain(case, request.voucher)
             await self.approvals.check(case, chain, asked, request.approval_id, request.approvals)
             return _allowed(case, chain, asked, request.links)
 
@@ -55,7 +55,7 @@ class VoucherService(VoucherServiceServicer):
     async def BatchVerify(self, request: pb.BatchVerifyRequest, context: Context) -> pb.BatchVerifyResponse:
         async def verify(caller: str, check: pb.Check, case: Case) -> pb.VerifyResponse:
             case.caller = caller
-            asked, chain = read_request(case, check), self.presenting.chain(case, check.voucher)
+            asked, chain = read_request(case, check), await self.presenting.chain(case, check.voucher)
             check_request(chain, asked)
             return _allowed(case, chain, asked, ())
 
@@ -73,20 +73,20 @@ class VoucherService(VoucherServiceServicer):
 
     async def Explain(self, request: pb.ExplainRequest, context: Context) -> pb.ExplainResponse:
         async def explain(case: Case) -> pb.ExplainResponse:
-            return self.presenting.explain(case, request.check, request.presenter)
+            return await self.presenting.explain(case, request.check, request.presenter)
 
         return await self.decider.for_caller(pb.ExplainResponse, request.credentials, context, explain)
 
     async def Introspect(self, request: pb.IntrospectRequest, context: Context) -> pb.IntrospectResponse:
         async def introspect(case: Case) -> pb.IntrospectResponse:
-            return pb.IntrospectResponse(active=self.presenting.is_unconditional(case, request.voucher))
+            return pb.IntrospectResponse(active=await self.presenting.is_unconditional(case, request.voucher))
 
         return await self.decider.for_caller(pb.IntrospectResponse, request.credentials, context, introspect)
 
     async def FilterLinks(self, request: pb.FilterLinksRequest, context: Context) -> pb.FilterLinksResponse:
         async def filter_links(case: Case) -> pb.FilterLinksResponse:
             case.facts.update(engine=request.engine, workflow=request.workflow)
-            chain = self.presenting.chain(case, request.voucher)
+            chain = await self.presenting.chain(case, request.voucher)
             check_target(chain, request.engine, request.workflow)
             return pb.FilterLinksResponse(links=granted_links(request.links, chain, None, listing=False))
 
@@ -97,7 +97,7 @@ class VoucherService(VoucherServiceServicer):
             if not request.HasField("draft"):
                 await self.delegations.deliver(case, request.voucher)
                 return pb.DelegateResponse(delivered=True)
-            voucher = self.delegations.sign(case, request.draft)
+            voucher = await self.delegations.sign(case, request.draft)
             if ours := voucher.unverified.engine == self.verifier.engine:
                 await self.delegations.deliver(case, voucher.token)
             return pb.DelegateResponse(voucher=voucher.token, delivered=ours)
@@ -183,7 +183,7 @@ class VoucherService(VoucherServiceServicer):
         async def subscribe(case: Case) -> pb.SubscribeResponse:
             asked = ("voucher", "engine", "workflow", "action", "url", "resource")
             ticket = Ticket(presenter=case.caller, **{name: getattr(request, name) for name in asked})
-            self._subscribed(case, ticket)
+            await self._subscribed(case, ticket)
             if not self._may_post_to(ticket):
                 message = "The trust file does not list this URL for you. Ask the operator to add it to your webhooks."
                 raise ServiceError(409, "conflict", message)
@@ -199,7 +199,7 @@ class VoucherService(VoucherServiceServicer):
             if ticket is None or (ticket.url, ticket.resource) != (request.url, request.resource):
                 raise Denied(Reason.BAD_CREDENTIALS, "The ticket is not this sidecar's, for this use. Subscribe again.")
             case.caller = ticket.presenter
-            chain = self._subscribed(case, ticket)
+            chain = await self._subscribed(case, ticket)
             if not self._may_post_to(ticket):
                 raise Denied(Reason.WRONG_TARGET, "The trust file no longer lists the URL. Subscribe with another.")
             return pb.VerifySubscriptionResponse(secret=ticket.secret, tenant=chain.tenant)
@@ -211,12 +211,12 @@ class VoucherService(VoucherServiceServicer):
         jwks = json.dumps({"keys": [key.to_jwk() for key in keys]})
         return pb.GetSealingKeysResponse(engine=self.verifier.engine, jwks=jwks)
 
-    def _subscribed(self, case: Case, ticket: Ticket) -> Chain:
+    async def _subscribed(self, case: Case, ticket: Ticket) -> Chain:
         facts = pb.Facts(instance=ticket.resource)
         asked = read_request(
             case, pb.Check(engine=ticket.engine, workflow=ticket.workflow, action=ticket.action, facts=facts)
         )
-        chain = self.presenting.chain(case, ticket.voucher)
+        chain = await self.presenting.chain(case, ticket.voucher)
         check_request(chain, asked)
         return chain
 
@@ -224,12 +224,12 @@ class VoucherService(VoucherServiceServicer):
         return ticket.url in self.verifier.trust.principals[ticket.presenter].webhooks
 
 
-def _allowed(case: Case, chain: Chain, asked: Request, links: Iterable[pb.Link]) -> pb.VerifyResponse:
+def _allowed(case: Case, chain: Chain, asked: Request, links: Sequence[pb.Link]) -> pb.VerifyResponse:
     return pb.VerifyResponse(
         presenter=case.caller,
         subject=chain.leaf.subject,
         tenant=chain.tenant,
-        links=granted_links(links, chain, asked.instance, listing=asked.listing),
+        links=granted_links(links, chain, asked.instance, listing=asked.listing) if links else None,
         instances=listable_instances(chain) if asked.listing else None,
     )
 

@@ -16,6 +16,7 @@ from tests.sdk.cases import CASES, DIRECT, ROOT, W
 def test_each_chain_gets_its_decision(case):
     decision = W.decide(case.token, **case.request)
 
+    assert W.decide(case.token, seen_before=True, **case.request) == decision
     assert (decision.allowed, bool(decision), decision.reason) == (
         case.reason is None,
         case.reason is None,
@@ -47,25 +48,25 @@ def _verifier_without(line, monkeypatch):
     return module.Verifier
 
 
-def _outcome(case, made):
+def _is_decided_rightly(case, made):
     try:
-        decision = W.decide(case.token, verifier=made, **case.request)
+        found = [W.decide(case.token, verifier=made, seen_before=seen, **case.request) for seen in (False, True)]
     except (AttributeError, KeyError, UnboundLocalError):
-        return "crashed"
-    return decision.reason
+        return False
+    return [decision.reason for decision in found] == [case.reason] * 2
 
 
 @pytest.mark.parametrize("line", list(_checks()))
 def test_removing_any_one_check_fails_a_case(line, monkeypatch):
     mutant = _verifier_without(line, monkeypatch)
 
-    assert any(_outcome(case, mutant) != case.reason for case in reversed(CASES))
+    assert not all(_is_decided_rightly(case, mutant) for case in reversed(CASES))
 
 
 def test_removing_no_check_fails_no_case(monkeypatch):
     unchanged = _verifier_without(-1, monkeypatch)
 
-    assert [_outcome(case, unchanged) for case in CASES] == [case.reason for case in CASES]
+    assert [case.name for case in CASES if not _is_decided_rightly(case, unchanged)] == []
 
 
 def test_an_allowed_request_names_the_subject_and_the_roots_organisation():

@@ -35,7 +35,11 @@ class World:
         token = self.link("accountant", "intern", token, seal=seal, **dict(middle))
         return self.link("intern", "clerk", token, seal=seal, **dict(leaf))
 
-    def decide(self, token, *, verifier=Verifier, engine="ruote", revoked=(), limits=None, **request):
+    def decide(
+        self, token, *, verifier=Verifier, engine="ruote", revoked=(), limits=None, seen_before=False, **request
+    ):
         request = {"presenter": "clerk", "workflow": "billing", "action": "inspect", "now": NOW, **request}
         made = verifier(self.trust, engine, [self.sealing], *([limits] if limits else []))
+        if seen_before:
+            made.verify(token, revocations=Revocations(), **{**request, "presenter": "clerk", "now": NOW})
         return made.verify(token, revocations=Revocations(revoked), **request)

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from perpro._files.settings import read_settings
+from perpro._service.process import run_loop
 from perpro_cli.lifetime import serve, stop_event
 from perpro_cli.output import DENIED, Json, Output, reporting
 from perpro_cli.sample import write_sample
@@ -63,9 +64,11 @@ def sidecar(config: Config) -> None:
     """Run one engine's sidecar."""
     from perpro_sidecar.config import SidecarConfig
     from perpro_sidecar.server import run_sidecar
+    from perpro_sidecar.workers import run_workers
 
     with reporting():
-        asyncio.run(serve("sidecar", run_sidecar(read_settings(config, SidecarConfig))))
+        settings = read_settings(config, SidecarConfig)
+        run_loop(serve("sidecar", run_sidecar(settings) if settings.workers == 1 else run_workers(settings)))
 
 
 def gateway(config: Config) -> None:
@@ -74,7 +77,7 @@ def gateway(config: Config) -> None:
     from perpro_gateway.server import run_gateway
 
     with reporting():
-        asyncio.run(serve("gateway", run_gateway(read_settings(config, GatewayConfig))))
+        run_loop(serve("gateway", run_gateway(read_settings(config, GatewayConfig))))
 
 
 def engine(config: Config) -> None:
@@ -82,7 +85,7 @@ def engine(config: Config) -> None:
     from perpro_engines.server import EngineConfig, run_engine
 
     with reporting():
-        asyncio.run(serve("engine", run_engine(read_settings(config, EngineConfig))))
+        run_loop(serve("engine", run_engine(read_settings(config, EngineConfig))))
 
 
 def agent(config: Config) -> None:
@@ -91,7 +94,7 @@ def agent(config: Config) -> None:
     from perpro_cli.policy import Policy
 
     with reporting():
-        asyncio.run(serve("agent", run_agent(read_settings(config, Policy))))
+        run_loop(serve("agent", run_agent(read_settings(config, Policy))))
 
 
 async def _keep_up(folder: Path, output: Output) -> None:

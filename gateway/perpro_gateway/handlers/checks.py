@@ -20,7 +20,7 @@ def add_routes(guard: Guard) -> None:
 
 
 async def _verify(relay: Relay) -> web.Response:
-    given = zip(relay.request.body(bodies.Batch).checks, relay.request.exact()["checks"], strict=True)
+    given = zip(relay.request.body(bodies.Batch).checks, relay.request.exact["checks"], strict=True)
     checks = [_check(body, exact) for body, exact in given]
     groups: dict[SidecarClient, list[int]] = {}
     for position, check in enumerate(checks):
@@ -41,7 +41,7 @@ async def _verify(relay: Relay) -> web.Response:
 
 async def _explain(relay: Relay) -> web.Response:
     body = relay.request.body(bodies.Question)
-    check = _check(body, relay.request.exact())
+    check = _check(body, relay.request.exact)
     explanation = await _sidecar_for(relay, check).explain(relay.credentials, check, presenter=body.presenter)
     return hal.reply(explanation.model_dump(mode="json"))
 

@@ -266,6 +266,9 @@ class SidecarClient:
 
     # For the gateway
 
+    def _speak_as_gateway(self, secret: str) -> None:
+        self._gateway_secret = secret
+
     def _reconnect(self, tls: grpc.ChannelCredentials | None) -> None:
         """Go on with other certificates. Calls in flight get their time to end."""
         old, self._channel = self._channel, open_channel(self._address, tls)

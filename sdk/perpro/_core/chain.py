@@ -1,29 +1,45 @@
 """A chain that the verifier has opened, and the fault that stops one."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from typing import NamedTuple
 
+from perpro._core.caveats import Caveat, caveat_from_json
 from perpro._core.claims import Claims
-from perpro._core.errors import Denied, Reason
-from perpro._core.link import Link
+from perpro._core.errors import Denied, InputError, Reason
 
 
-@dataclass(frozen=True, slots=True)
+class SignedLink(NamedTuple):
+    """What is kept of a link once its signature holds. No token can be rebuilt from it."""
+
+    digest: bytes
+    claims: Claims
+    caveats: tuple[Caveat, ...]
+    unknown_caveat: str | None
+    """Why one of the caveats cannot be read."""
+
+    @classmethod
+    def of(cls, digest: bytes, claims: Claims) -> "SignedLink":
+        if not claims.caveats:
+            return cls(digest, claims, (), None)
+        try:
+            return cls(digest, claims, tuple(map(caveat_from_json, claims.caveats)), None)
+        except InputError as error:
+            return cls(digest, claims, (), str(error))
+
+
 class Chain:
-    """Links that passed steps 3 to 6, leaf first. Only `verifier.open_chain` makes one.
+    """Links that passed steps 3 to 6, leaf first. Only the verifier makes one.
 
     It says nothing yet about time, revocation or any request.
     """
 
-    links: tuple[Link, ...]
-    tenant: str
+    __slots__ = ("claims", "leaf", "links", "tenant")
 
-    @property
-    def claims(self) -> tuple[Claims, ...]:
-        return tuple(link.unverified for link in self.links)
-
-    @property
-    def leaf(self) -> Claims:
-        return self.links[0].unverified
+    def __init__(self, links: Sequence[SignedLink], tenant: str) -> None:
+        self.links = links
+        self.claims = [link.claims for link in links]
+        self.leaf = self.claims[0]
+        self.tenant = tenant
 
 
 class Fault(Denied):

@@ -1,6 +1,6 @@
 """What one link of a chain says, and its JSON form."""
 
-import re
+import string
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,7 +17,7 @@ _KNOWN = frozenset({*_REQUIRED, "nbf", "depth", "caveats", "parent"})
 
 # Part of this text is spliced into a sealed ancestor's JSON before that ancestor's signature can be
 # checked. Were a quote allowed in it, a holder could add keys there and learn from the errors.
-_SEALED_TEXT = re.compile(r"[A-Za-z0-9_.~-]+")
+_SEALED_TEXT = f"{string.ascii_letters}{string.digits}_.~-".encode()
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -43,6 +43,10 @@ class Claims:
 def is_name(value: object) -> bool:
     """Whether `value` can name a principal, an engine, a workflow or an action."""
     return isinstance(value, str) and 0 < len(value) <= MAX_NAME_LENGTH and value.isprintable()
+
+
+def is_sealed_text(text: bytes) -> bool:
+    return bool(text) and not text.translate(None, _SEALED_TEXT)
 
 
 def lineage_of(voucher_id: str) -> str:
@@ -96,9 +100,10 @@ def claims_from_json(members: Mapping[str, Any]) -> Claims:
 
 
 def _name(members: Mapping[str, Any], claim: str) -> str:
-    if not is_name(members[claim]):
+    value: str = members[claim]
+    if not is_name(value):
         raise InputError(f"'{claim}' must be printable text of 1 to {MAX_NAME_LENGTH} characters")
-    return str(members[claim])
+    return value
 
 
 def _count(members: Mapping[str, Any], claim: str) -> int:
@@ -128,6 +133,6 @@ def _caveats(value: object) -> tuple[Mapping[str, Any], ...]:
 
 
 def _parent(value: object) -> str:
-    if not isinstance(value, str) or not _SEALED_TEXT.fullmatch(value):
+    if not isinstance(value, str) or not is_sealed_text(value.encode(errors="replace")):
         raise InputError("'parent' must be compact JWEs joined by '~'")
     return value

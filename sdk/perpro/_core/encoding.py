@@ -1,29 +1,34 @@
 """Base64url and JSON, read so strictly that the same bytes cannot mean two things."""
 
-import base64
-import binascii
 import json
 import math
 from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any
 
+import pybase64
+
 from perpro._core.errors import InputError, quote
 
 MAX_NESTING = 64
 
+# By a text's length modulo 4.
+_PADDING = ("", "===", "==", "=")
+_NO_SPARE_BITS = ("", "", "AQgw", "AEIMQUYcgkosw048")
+
 
 def b64encode(data: bytes) -> str:
-    return base64.urlsafe_b64encode(data).rstrip(b"=").decode("ascii")
+    return pybase64.b64encode_as_string(data, b"-_").rstrip("=")
 
 
 def b64decode(text: str) -> bytes:
+    spare = len(text) % 4
     try:
-        data = base64.urlsafe_b64decode(text + "=" * (-len(text) % 4))
-    except (binascii.Error, ValueError):
+        data = pybase64.b64decode(text + _PADDING[spare], b"-_", True)
+    except ValueError:
         raise InputError("it is not base64url") from None
-    # The decoder skips stray characters and ignores spare bits; only a round trip shows either.
-    if b64encode(data) != text:
+    # The decoder also takes padding and the other alphabet, and ignores the spare bits of the last character.
+    if "=" in text or "+" in text or "/" in text or (spare and text[-1] not in _NO_SPARE_BITS[spare]):
         raise InputError("it is not canonical base64url")
     return data
 

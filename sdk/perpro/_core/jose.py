@@ -1,4 +1,4 @@
-"""The four JOSE operations that vouchers need, on joserfc.
+"""The four JOSE operations that vouchers need, on joserfc. libsodium checks Ed25519.
 
 A `kid` is a hint that saves trials, and no more: other libraries name the same key differently.
 """
@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from joserfc import jwe, jws
 from joserfc.errors import JoseError
 
+from perpro._core import direct
 from perpro._core.encoding import b64decode, parse_json_object
 from perpro._core.errors import InputError, quote
 from perpro._core.keys import SealingKey, SigningKey
@@ -42,10 +43,13 @@ def sign(message: bytes, key: SigningKey) -> bytes:
 
 def is_signed(message: bytes, signature: bytes, alg: str, kid: str | None, keys: Iterable[SigningKey]) -> bool:
     """Whether one of `keys` made `signature` with `alg`, an algorithm that its type allows."""
-    return any(
-        _SIGNATURES.get_alg("Ed25519" if alg == "EdDSA" else alg).verify(message, signature, key._jose)
-        for key in _candidates(keys, alg, kid)
-    )
+    for key in _candidates(keys, alg, kid):
+        if key._ed25519 is not None:
+            if direct.is_signed(message, signature, key._ed25519):
+                return True
+        elif _SIGNATURES.get_alg(alg).verify(message, signature, key._jose):
+            return True
+    return False
 
 
 def encrypt(plaintext: bytes, key: SealingKey, content_type: str | None = None) -> str:
@@ -76,4 +80,5 @@ def decrypt(token: str, keys: Iterable[SealingKey]) -> tuple[Mapping[str, Any], 
 
 
 def _candidates(keys: Iterable[_K], alg: object, kid: object) -> list[_K]:
-    return sorted((key for key in keys if alg in key._algorithms), key=lambda key: key.kid != kid)
+    fitting = [key for key in keys if alg in key._algorithms]
+    return sorted(fitting, key=lambda key: key.kid != kid) if len(fitting) > 1 else fitting

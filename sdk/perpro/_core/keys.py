@@ -1,11 +1,16 @@
 """Signing and sealing keys. A key's type decides its algorithms; a token never does."""
 
+import re
 from collections.abc import Mapping
+from functools import cached_property
+from hashlib import sha256
 from typing import Any, ClassVar, Literal, Self
 
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from joserfc import jwk
 from joserfc.errors import JoseError
 
+from perpro._core.encoding import b64decode, b64encode
 from perpro._core.errors import InputError, quote
 
 Suite = Literal["default", "p256", "p384", "p521", "rsa2048", "rsa3072", "rsa4096"]
@@ -13,6 +18,7 @@ JoseKey = jwk.OKPKey | jwk.ECKey | jwk.RSAKey
 
 _NIST_CURVES = {"p256": "P-256", "p384": "P-384", "p521": "P-521"}
 _RSA_BITS = {"rsa2048": 2048, "rsa3072": 3072, "rsa4096": 4096}
+_32_BYTES = re.compile(r"[A-Za-z0-9_-]{42}[AEIMQUYcgkosw048]")
 _KID_LENGTH = 11  # 66 bits of the RFC 7638 thumbprint; every link carries two
 
 
@@ -21,6 +27,13 @@ class _Key:
     _USE: ClassVar[str]
     _DEFAULT_CURVE: ClassVar[Literal["Ed25519", "X25519"]]
     _ALGORITHMS: ClassVar[Mapping[str, tuple[str, ...]]]
+
+    _is_private = False
+    _marked_for: str | None = None
+    _ed25519: bytes | None = None
+    """The public key's bytes, if it is of that type."""
+    _x25519: bytes | None = None
+    """The private key's bytes, if it is of that type."""
 
     def __init__(self, jose: JoseKey) -> None:
         """Use `generate`, `from_jwk` or a `load_` function instead."""
@@ -43,9 +56,32 @@ class _Key:
             if shape == "RSA":  # the one type with a real choice; Ed25519 and EdDSA are one algorithm
                 self._algorithms = (jose.alg,)
         # Rebuilt from the key itself, so that a file's public members cannot contradict its private ones.
-        self._jose: JoseKey = type(jose)(jose.raw_value, jose.raw_value)  # type: ignore[arg-type]
-        self._kid = jose.kid or self._jose.thumbprint()[:_KID_LENGTH]
-        self._marked = {"alg": jose.alg} if jose.alg else {}
+        self._jose = type(jose)(jose.raw_value, jose.raw_value)  # type: ignore[arg-type]
+        self._is_private = jose.is_private
+        self._ed25519 = jose.public_key.public_bytes_raw() if shape == "Ed25519" else None  # type: ignore[union-attr]
+        if isinstance(jose.raw_value, X25519PrivateKey):
+            self._x25519 = jose.raw_value.private_bytes_raw()
+        self._kid = jose.kid or self.thumbprint[:_KID_LENGTH]
+        self._marked_for = jose.alg
+
+    @cached_property
+    def _jose(self) -> JoseKey:
+        """Only a key from `_from_plain_ed25519` gets here, and only when more than a signature check is wanted."""
+        return jwk.OKPKey.import_key({"kty": "OKP", "crv": "Ed25519", "x": b64encode(self._ed25519 or b"")})
+
+    @classmethod
+    def _from_plain_ed25519(cls, members: Mapping[str, Any]) -> Self | None:
+        """A trust file may name 100,000 such keys. This takes a tenth of joserfc's time and memory for each."""
+        kid, x = members.get("kid", ""), members.get("x")
+        plain = {"kty": "OKP", "crv": "Ed25519", "use": "sig", "kid": kid, "x": x}
+        if cls._USE != "sig" or {**members, "use": members.get("use", "sig"), "kid": kid} != plain:
+            return None
+        if not isinstance(kid, str) or not isinstance(x, str) or not _32_BYTES.fullmatch(x):
+            return None
+        key = cls.__new__(cls)
+        key._algorithms, key._ed25519 = cls._ALGORITHMS["Ed25519"], b64decode(x)
+        key._kid = kid or key.thumbprint[:_KID_LENGTH]
+        return key
 
     @classmethod
     def generate(cls, suite: Suite = "default") -> Self:
@@ -61,6 +97,8 @@ class _Key:
 
     @classmethod
     def from_jwk(cls, members: Mapping[str, Any]) -> Self:
+        if (plain := cls._from_plain_ed25519(members)) is not None:
+            return plain
         if members.get("kty") not in ("OKP", "EC", "RSA"):
             raise InputError('it is not a JWK whose "kty" is OKP, EC or RSA')
         try:
@@ -74,7 +112,8 @@ class _Key:
         """The key as a JWK: its public half, unless `private` is set."""
         if private:
             self._require_private()
-        return {**self._jose.as_dict(private=private), "use": self._USE, "kid": self._kid, **self._marked}
+        marked = {"alg": self._marked_for} if self._marked_for else {}
+        return {**self._jose.as_dict(private=private), "use": self._USE, "kid": self._kid, **marked}
 
     def public(self) -> Self:
         return self.from_jwk(self.to_jwk())
@@ -86,11 +125,13 @@ class _Key:
     @property
     def thumbprint(self) -> str:
         """As RFC 7638 has it, with SHA-256."""
-        return self._jose.thumbprint()
+        if self._ed25519 is None:
+            return self._jose.thumbprint()
+        return b64encode(sha256(b'{"crv":"Ed25519","kty":"OKP","x":"%s"}' % b64encode(self._ed25519).encode()).digest())
 
     @property
     def is_private(self) -> bool:
-        return self._jose.is_private
+        return self._is_private
 
     def _require_private(self) -> None:
         if not self.is_private:

@@ -14,5 +14,8 @@ class Limits:
     leeway: int = 30
     """Seconds by which an issuer's clock may differ from the verifier's."""
 
+    cache_size: int = 64 << 20
+    """Bytes in which chains that have been checked are remembered. With 0, each is checked anew."""
+
 
 DEFAULT_LIMITS = Limits()

@@ -1,10 +1,11 @@
 """One link of a chain: a compact JWS, taken apart but not yet believed."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from hashlib import sha256
 from typing import Self
 
-from perpro._core import jose
+from perpro._core import direct, jose
 from perpro._core.claims import Claims, claims_from_json, claims_to_json, is_name
 from perpro._core.encoding import b64decode, b64encode, dump_json, parse_json_object
 from perpro._core.errors import InputError, quote
@@ -14,7 +15,7 @@ TYP = "voucher+jwt"
 """Marks format 1. A later format gets another `typ`, which this verifier refuses."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Link:
     header: bytes = field(repr=False)
     payload: bytes = field(repr=False)
@@ -22,16 +23,23 @@ class Link:
     alg: str
     kid: str | None
     unverified: Claims
+    """Its `parent` is empty, or None on a root, so that these claims can be kept without the bulk of the token."""
+    sealed: str | None = field(repr=False)
+    token: str = field(repr=False)
 
     @classmethod
     def parse(cls, token: str) -> Self:
         segments = token.split(".")
         if len(segments) != 3:
             raise InputError("it is not a compact JWS (three parts joined by dots)")
-        return cls.from_parts(*map(b64decode, segments))
+        header, payload, signature = map(b64decode, segments)
+        return cls.from_parts(header, payload, signature, token)
 
     @classmethod
-    def from_parts(cls, header: bytes, payload: bytes, signature: bytes) -> Self:
+    def from_parts(cls, header: bytes, payload: bytes, signature: bytes, token: str = "") -> Self:
+        token = token or f"{b64encode(header)}.{b64encode(payload)}.{b64encode(signature)}"
+        if (plain := direct.read_link(header, payload)) is not None:
+            return cls(header, payload, signature, "Ed25519", *plain, token)
         members = parse_json_object(header)
         if members.get("typ") != TYP:
             raise InputError(f"its 'typ' is not '{TYP}'")
@@ -40,7 +48,8 @@ class Link:
         if not is_name(members.get("alg")) or not isinstance(members.get("kid", ""), str):
             raise InputError("its 'alg' and 'kid' must be text")
         claims = claims_from_json(parse_json_object(payload))
-        return cls(header, payload, signature, members["alg"], members.get("kid"), claims)
+        light = replace(claims, parent="") if claims.parent else claims
+        return cls(header, payload, signature, members["alg"], members.get("kid"), light, claims.parent, token)
 
     @classmethod
     def sign(cls, claims: Claims, key: SigningKey) -> Self:
@@ -49,16 +58,14 @@ class Link:
         members = claims_to_json(claims)
         claims_from_json(members)  # nothing is signed that a verifier could not read
         payload = dump_json(members)
-        return cls.from_parts(header, payload, jose.sign(_signing_input(header, payload), key))
+        message = f"{b64encode(header)}.{b64encode(payload)}".encode()
+        return cls.from_parts(header, payload, jose.sign(message, key))
 
-    @property
-    def token(self) -> str:
-        return ".".join(map(b64encode, (self.header, self.payload, self.signature)))
-
-    def is_signed_by(self, keys: Iterable[SigningKey]) -> bool:
-        message = _signing_input(self.header, self.payload)
+    def is_signed_by(self, keys: Sequence[SigningKey]) -> bool:
+        message = self.token.rpartition(".")[0].encode()
         return jose.is_signed(message, self.signature, self.alg, self.kid, keys)
 
 
-def _signing_input(header: bytes, payload: bytes) -> bytes:
-    return f"{b64encode(header)}.{b64encode(payload)}".encode("ascii")
+def digest_of(token: str) -> bytes:
+    """Names a link's exact bytes, signature included. Never revoke by it: ECDSA signatures are malleable."""
+    return sha256(token.encode(errors="replace")).digest()

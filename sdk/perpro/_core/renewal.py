@@ -9,9 +9,11 @@ from perpro._core.caveats import HeldBy, caveat_to_json
 from perpro._core.chain import Chain, Fault
 from perpro._core.claims import Claims, lineage_of
 from perpro._core.encoding import b64encode, dump_exact, dump_json
-from perpro._core.errors import Reason
+from perpro._core.errors import InputError, Reason
+from perpro._core.link import Link, digest_of
 from perpro._core.revocations import Revocations
-from perpro._core.verifier import delegations_left
+from perpro._core.sealing import open_parent
+from perpro._core.verifier import Verifier, delegations_left
 from perpro._core.voucher import Voucher
 
 
@@ -42,8 +44,11 @@ class RenewalRequest:
     """The issuer's own voucher; None when the issuer owns the workflow and signs a new root."""
 
 
-def route_renewal(chain: Chain, now: float) -> RenewalRequest:
-    """The request for the nearest issuer whose own voucher can cover more time, else the root's."""
+def route_renewal(verifier: Verifier, token: str, chain: Chain, now: float) -> RenewalRequest:
+    """The request for the nearest issuer whose own voucher can cover more time, else the root's.
+
+    `chain` is that of `token`.
+    """
     claims, leaf = chain.claims, chain.leaf
     covered = max(now, leaf.expires_at)
     above = next((i for i in range(1, len(claims)) if claims[i].expires_at > covered), len(claims))
@@ -62,8 +67,18 @@ def route_renewal(chain: Chain, now: float) -> RenewalRequest:
         via=tuple(link.subject for link in reversed(replaced[1:]) if link.subject != own.issuer),
         caveats=leaf.caveats,
         skipped_caveats=tuple(caveat for link in reversed(replaced[1:]) for caveat in _left_behind_by(link)),
-        parent=Voucher(chain.links[above].token) if above < len(claims) else None,
+        parent=_ancestor(verifier, token, above) if above < len(claims) else None,
     )
+
+
+def _ancestor(verifier: Verifier, token: str, steps: int) -> Voucher:
+    """A chain keeps no tokens, so the seals are opened again."""
+    link = Link.parse(token)
+    for _ in range(steps):
+        if (parent := open_parent(link.sealed or "", verifier.sealing_keys)) is None:
+            raise InputError("the chain is not that of the voucher")
+        link = parent
+    return Voucher(link.token)
 
 
 def _left_behind_by(link: Claims) -> list[Mapping[str, Any]]:
@@ -88,13 +103,13 @@ def check_no_renewal_revoked(chain: Chain, revocations: Revocations) -> None:
 def check_renewal(request: RenewalRequest, new: Chain) -> None:
     """Refuse `new` unless it gives the same holder more time and nothing else."""
     leaf = new.leaf
-    tokens = [Voucher(link.token) for link in new.links]
-    fresh = new.claims[: tokens.index(request.parent) if request.parent in tokens else None]
+    digests, parent = [link.digest for link in new.links], digest_of(request.parent.token) if request.parent else None
+    fresh = new.claims[: digests.index(parent) if parent in digests else None]
     if (leaf.issuer, leaf.subject) != (request.issuer, request.subject):
         raise Fault(Reason.WRONG_SUBJECT, "A renewal goes from you to the holder who asked. Sign it for them.")
     if (leaf.engine, leaf.workflow) != (request.engine, request.workflow):
         raise Fault(Reason.WRONG_TARGET, "A renewal is for the old voucher's workflow. Sign it for that one.")
-    if request.parent not in (*tokens[1:], None) or any(link.issuer != request.issuer for link in fresh):
+    if parent not in (*digests[1:], None) or any(link.issuer != request.issuer for link in fresh):
         # Another parent could belong to another tenant, or escape the revocation of an ancestor.
         raise Fault(Reason.BROKEN_CHAIN, "A renewal has the parent named in the request. Sign it under that one.")
     depth = delegations_left(new.claims)

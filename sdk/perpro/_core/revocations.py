@@ -12,24 +12,24 @@ class Revocations:
     """
 
     def __init__(self, revoked: Iterable[tuple[str, str]] = ()) -> None:
-        self._ids: dict[str, set[str]] = {}
-        self._cutoffs: dict[tuple[str, str | None], int] = {}
+        self._ids: set[str] = set()  # one text for each, which takes half the memory of a pair
+        self._cutoffs: dict[str, dict[str | None, int]] = {}
         for issuer, voucher_id in revoked:
             self.add(issuer, voucher_id)
 
     def add(self, issuer: str, voucher_id: str) -> None:
-        self._ids.setdefault(issuer, set()).add(lineage_of(voucher_id))
+        self._ids.add(f"{issuer}\n{lineage_of(voucher_id)}")
 
     def has(self, issuer: str, voucher_id: str) -> bool:
-        return lineage_of(voucher_id) in self._ids.get(issuer, ())
+        return f"{issuer}\n{lineage_of(voucher_id)}" in self._ids
 
     def add_all(self, issuer: str, *, issued_until: int, subject: str | None = None) -> None:
         """Revoke every link by `issuer` with an `iat` up to `issued_until`, for one subject or for anyone."""
-        self._cutoffs[issuer, subject] = max(issued_until, self._cutoffs.get((issuer, subject), -1))
+        cutoffs = self._cutoffs.setdefault(issuer, {})
+        cutoffs[subject] = max(issued_until, cutoffs.get(subject, -1))
 
     def __contains__(self, claims: Claims) -> bool:
-        return (
-            self.has(claims.issuer, claims.id)
-            or claims.issued_at <= self._cutoffs.get((claims.issuer, None), -1)
-            or claims.issued_at <= self._cutoffs.get((claims.issuer, claims.subject), -1)
-        )
+        cutoffs = self._cutoffs.get(claims.issuer)
+        if cutoffs and claims.issued_at <= max(cutoffs.get(None, -1), cutoffs.get(claims.subject, -1)):
+            return True
+        return self.has(claims.issuer, claims.id)

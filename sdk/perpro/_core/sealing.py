@@ -5,9 +5,9 @@ ones twice more. Folding cuts the already sealed ancestors out of the parent, en
 and lists the cut-out text behind it. Either way, opening gives back the parent's exact bytes.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
-from perpro._core import jose
+from perpro._core import direct, jose
 from perpro._core.errors import InputError
 from perpro._core.keys import SealingKey
 from perpro._core.link import Link
@@ -19,7 +19,7 @@ _MAX_FIELD = 0xFFFF
 
 
 def seal_parent(parent: Link, key: SealingKey, *, nested: bool = False) -> str:
-    rest = parent.unverified.parent
+    rest = parent.sealed
     before, found, after = parent.payload.partition(rest.encode()) if rest else (parent.payload, b"", b"")
     fields = (parent.header, before, after, parent.signature)
     # A writer that used JSON escapes inside `parent` has left no text that can be cut out unchanged.
@@ -30,11 +30,13 @@ def seal_parent(parent: Link, key: SealingKey, *, nested: bool = False) -> str:
     return f"{sealed}~{rest}" if rest else sealed
 
 
-def open_parent(sealed: str, keys: Iterable[SealingKey]) -> Link | None:
+def open_parent(sealed: str, keys: Sequence[SealingKey]) -> Link | None:
     """The nearest ancestor, its signature unchecked; None if none of `keys` opens the seal."""
     first, separator, rest = sealed.partition("~")
     if separator and not rest:
         raise InputError("the list of seals ends in '~'")
+    if (folded := direct.decrypt(first, [key._x25519 for key in keys if key._x25519])) is not None:
+        return _unfold(folded, rest)
     opened = jose.decrypt(first, keys)
     if opened is None:
         return None
@@ -52,10 +54,10 @@ def _unfold(plaintext: bytes, rest: str) -> Link:
         start = position + 2
         position = start + int.from_bytes(plaintext[position:start], "big")
         fields.append(plaintext[start:position])
-    if position > len(plaintext) or len(plaintext) % _BLOCK or any(plaintext[position:]):
+    if position > len(plaintext) or len(plaintext) % _BLOCK or plaintext[position:].strip(b"\0"):
         raise InputError(f"a folded seal is four fields, then zero bytes up to a multiple of {_BLOCK}")
     header, before, after, signature = fields
     parent = Link.from_parts(header, before + rest.encode("ascii") + after, signature)
-    if (parent.unverified.parent or "") != rest or (after and not rest):
+    if (parent.sealed or "") != rest or (after and not rest):
         raise InputError("a folded seal is cut somewhere other than around its own 'parent'")
     return parent

@@ -3,6 +3,7 @@
 import hmac
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
 
 from perpro._core.credentials import Credentials, hash_secret
 from perpro._core.keys import SealingKey, SigningKey
@@ -41,6 +42,9 @@ class Engine:
     workflows: Mapping[str, Workflow]
     operators: frozenset[str] = frozenset()
 
+    def __post_init__(self) -> None:
+        _freeze(self, "workflows")
+
 
 @dataclass(frozen=True, slots=True)
 class Trust:
@@ -51,9 +55,21 @@ class Trust:
     logins: Mapping[str, LoginProvider] = field(default_factory=dict)
     """By organisation."""
 
+    def __post_init__(self) -> None:
+        _freeze(self, "principals", "engines", "logins")
+
     def authenticate(self, credentials: Credentials) -> bool:
         """Whether the secret is the principal's, and enough. An unknown name costs the same work as a wrong secret."""
-        principal = self.principals.get(credentials.principal)
+        return self._accepts(credentials.principal, credentials.secret)
+
+    def _accepts(self, name: str, secret: str) -> bool:
+        principal = self.principals.get(name)
         expected = principal.secret_hashes if principal and not principal.require_dpop else ()
-        given = hash_secret(credentials.secret)
-        return any(hmac.compare_digest(given, one) for one in expected or ["-" * len(given)])
+        given = hash_secret(secret)
+        return True in [hmac.compare_digest(given, one) for one in expected or ["-" * len(given)]]
+
+
+def _freeze(record: object, *tables: str) -> None:
+    """A verifier remembers what it has checked against a `Trust`, which must therefore never change."""
+    for name in tables:
+        object.__setattr__(record, name, MappingProxyType(dict(getattr(record, name))))

@@ -9,24 +9,29 @@
 7. Every link is valid now, and none is revoked.
 8. The request is one that the leaf grants, and every caveat holds.
 
+Steps 3 to 6 cost the most and do not change with time, so a link that has passed them is remembered by the
+digest of its bytes. Steps 2, 7 and 8 are taken for every request.
+
 A `Fault`'s message reaches the holder, so it may quote the leaf and the request and nothing else.
 Its note is for the operator.
 """
 
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
-from perpro._core.caveats import REDEFINING, Caveat, Condition, FourEyes, HeldBy, OnlyInstances, caveat_from_json
-from perpro._core.chain import Chain, Fault
+from perpro._core.caveats import REDEFINING, Caveat, Condition, FourEyes, HeldBy, OnlyInstances
+from perpro._core.chain import Chain, Fault, SignedLink
 from perpro._core.claims import Claims
 from perpro._core.decision import Decision
 from perpro._core.durations import describe_duration
 from perpro._core.errors import InputError, Reason, quote
 from perpro._core.keys import SealingKey
 from perpro._core.limits import DEFAULT_LIMITS, Limits
-from perpro._core.link import Link
+from perpro._core.link import Link, digest_of
+from perpro._core.memory import Memory
 from perpro._core.request import Request
 from perpro._core.revocations import Revocations
 from perpro._core.sealing import open_parent
@@ -38,14 +43,17 @@ _ASK_AGAIN = "Ask whoever gave it to you for a new one."
 
 @dataclass(frozen=True, slots=True)
 class Verifier:
-    """Decides requests for one engine, with that engine's private sealing keys."""
+    """Decides requests for one engine, with that engine's private sealing keys. Keep it: it remembers chains."""
 
     trust: Trust
     engine: str
     sealing_keys: Sequence[SealingKey]
     limits: Limits = DEFAULT_LIMITS
+    _memory: Memory = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "sealing_keys", tuple(self.sealing_keys))
+        object.__setattr__(self, "_memory", Memory(self.limits.cache_size))
         for key in self.sealing_keys:
             key._require_private()
 
@@ -70,23 +78,31 @@ class Verifier:
         )
         if not math.isfinite(now):  # every comparison with NaN is false, which would pass step 7
             raise InputError("now must be seconds since the epoch")
+        token = token_of(voucher)
         try:
-            chain = check_voucher(self, token_of(voucher), presenter, now, revocations, [])
+            chain = recall_chain(self, token, presenter, []) or read_chain(self, token, presenter, [])
+            check_standing(chain, now, revocations, self.limits)
             check_request(chain, request)
         except Fault as fault:
             return Decision._from_denial(fault)
         return Decision(allowed=True, presenter=presenter, subject=chain.leaf.subject, tenant=chain.tenant)
 
 
-def check_voucher(
-    verifier: Verifier, token: str, presenter: str, now: float, revocations: Revocations, trail: list[Claims]
-) -> Chain:
-    """Steps 1 to 7. `trail` collects the links met, leaf first, for the operator's record."""
+def recall_chain(verifier: Verifier, token: str, presenter: str, trail: list[Claims]) -> Chain | None:
+    """What `read_chain` would give, if the verifier has met these very bytes before."""
+    if len(token) > verifier.limits.max_size or not (links := verifier._memory.recall(digest_of(token))):
+        return None
+    check_presenter(links[0].claims, presenter, verifier.trust)
+    chain = _chain_of(links, verifier.trust)
+    trail += chain.claims
+    return chain
+
+
+def read_chain(verifier: Verifier, token: str, presenter: str, trail: list[Claims]) -> Chain:
+    """Steps 1 to 6. `trail` collects the links met, leaf first, for the operator's record."""
     leaf = read_leaf(token, verifier.limits)
     check_presenter(leaf.unverified, presenter, verifier.trust)
-    chain = open_chain(verifier, leaf, trail)
-    check_standing(chain, now, revocations, verifier.limits)
-    return chain
+    return open_chain(verifier, leaf, trail)
 
 
 def read_leaf(token: str, limits: Limits) -> Link:
@@ -121,38 +137,53 @@ def check_presenter(leaf: Claims, presenter: str, trust: Trust) -> None:
 def open_chain(verifier: Verifier, leaf: Link, trail: list[Claims]) -> Chain:
     """Steps 3 to 6: all that does not change with time."""
     links = follow_chain(verifier, leaf, trail)
-    claims = [link.unverified for link in links]
+    claims = [link.claims for link in links]
     _check_attenuation(claims)
     _check_root(claims[-1], verifier.trust)
-    return Chain(links, tenant=verifier.trust.principals[claims[-1].issuer].organisation)
+    verifier._memory.remember(links)
+    return _chain_of(links, verifier.trust)
 
 
-def follow_chain(verifier: Verifier, leaf: Link, trail: list[Claims]) -> tuple[Link, ...]:
+def _chain_of(links: Sequence[SignedLink], trust: Trust) -> Chain:
+    return Chain(links, tenant=trust.principals[links[-1].claims.issuer].organisation)
+
+
+def follow_chain(verifier: Verifier, leaf: Link, trail: list[Claims]) -> list[SignedLink]:
     """Steps 3 and 4: who signed what to whom, from the leaf up to the root."""
-    trail.append(leaf.unverified)
-    check_signature(leaf, verifier.trust)
-    links = [leaf]
-    while (child := links[-1].unverified).parent is not None:
-        if len(links) >= verifier.limits.max_depth:
+    links: list[SignedLink] = []
+    for link in _signed_links(verifier, leaf, trail):
+        # Step 4 comes before any other comparison with the parent. Otherwise a holder could graft a
+        # sealed ancestor onto vouchers of their own, and read its claims off the denials.
+        if links and links[-1].claims.issuer != link.claims.subject:
+            raise Fault(
+                Reason.BROKEN_CHAIN,
+                f"A link of the chain was signed by someone who did not hold its parent. {_ASK_AGAIN}",
+                at=links[-1].claims,
+                note=f"its parent was made out to {link.claims.subject}",
+            )
+        links.append(link)
+        if link.claims.parent is not None and len(links) >= verifier.limits.max_depth:
             raise Fault(
                 Reason.TOO_DEEP,
                 f"The chain has more than {verifier.limits.max_depth} links. "
                 "Ask for a voucher with fewer delegations behind it.",
             )
-        parent = _open_seal(verifier, child.parent, child, leaf.unverified)
-        trail.append(parent.unverified)
-        check_signature(parent, verifier.trust)
-        # Step 4 comes before any other comparison with the parent. Otherwise a holder could graft a
-        # sealed ancestor onto vouchers of their own, and read its claims off the denials.
-        if child.issuer != parent.unverified.subject:
-            raise Fault(
-                Reason.BROKEN_CHAIN,
-                f"A link of the chain was signed by someone who did not hold its parent. {_ASK_AGAIN}",
-                at=child,
-                note=f"its parent was made out to {parent.unverified.subject}",
-            )
-        links.append(parent)
-    return tuple(links)
+    return links
+
+
+def _signed_links(verifier: Verifier, leaf: Link, trail: list[Claims]) -> Iterator[SignedLink]:
+    """Step 3. No seal is opened until the next link is asked for."""
+    link = leaf
+    while not (known := verifier._memory.recall(digest := digest_of(link.token))):
+        trail.append(link.unverified)
+        check_signature(link, verifier.trust)
+        yield SignedLink.of(digest, link.unverified)
+        if link.sealed is None:
+            return
+        link = _open_seal(verifier, link.sealed, link.unverified, leaf.unverified)
+    for signed in known:
+        trail.append(signed.claims)
+        yield signed
 
 
 def check_signature(link: Link, trust: Trust) -> None:
@@ -186,9 +217,8 @@ def _open_seal(verifier: Verifier, sealed: str, child: Claims, leaf: Claims) -> 
 
 def _check_attenuation(claims: Sequence[Claims]) -> None:
     """Step 5."""
-    for position in range(len(claims) - 1):
-        child = claims[position]
-        if excess := excess_over(claims[position + 1], delegations_left(claims[position + 1 :]), child):
+    for position, (child, parent) in enumerate(pairwise(claims), 1):
+        if excess := excess_over(parent, delegations_left(claims[position:]), child):
             raise Fault(
                 Reason.RIGHTS_EXCEEDED,
                 f"A link of the chain grants more than its issuer held. {_ASK_AGAIN}",
@@ -201,7 +231,7 @@ def excess_over(parent: Claims, delegations: int | None, child: Claims) -> str |
     """How `child` goes beyond `parent`, below which `delegations` more links may follow."""
     if (child.engine, child.workflow) != (parent.engine, parent.workflow):
         return "it is for another engine or workflow than its parent"
-    if extra := set(child.actions) - set(parent.actions):
+    if child.actions != parent.actions and (extra := set(child.actions) - set(parent.actions)):
         return f"its parent does not grant {', '.join(sorted(extra))}"
     if child.expires_at > parent.expires_at:
         return "it outlives its parent"
@@ -212,7 +242,8 @@ def excess_over(parent: Claims, delegations: int | None, child: Claims) -> str |
 
 def delegations_left(claims: Iterable[Claims]) -> int | None:
     """How many links may follow the first of `claims`, by its own `depth` and its ancestors'."""
-    return min((link.depth - below for below, link in enumerate(claims) if link.depth is not None), default=None)
+    limits = [link.depth - below for below, link in enumerate(claims) if link.depth is not None]
+    return min(limits) if limits else None
 
 
 def _check_root(root: Claims, trust: Trust) -> None:
@@ -249,9 +280,10 @@ def check_not_expired(leaf: Claims, now: float, limits: Limits) -> None:
 
 
 def check_begun(chain: Chain, now: float, limits: Limits) -> None:
+    latest = now + limits.leeway
     for claims in chain.claims:
-        wait = max(claims.issued_at, claims.not_before or 0) - now
-        if wait > limits.leeway:
+        if claims.issued_at > latest or (claims.not_before or 0) > latest:
+            wait = max(claims.issued_at, claims.not_before or 0) - now
             when = f"for another {describe_duration(wait)}" if claims is chain.leaf else "yet"
             raise Fault(
                 Reason.NOT_YET_VALID,
@@ -270,8 +302,10 @@ def check_request(chain: Chain, request: Request, approvers: Collection[str] = (
             f"The voucher does not grant {quote(action)}; it grants {', '.join(chain.leaf.actions) or 'nothing'}. "
             f"Ask {quote(chain.leaf.issuer)} for one that does.",
         )
-    _check_restrictions(chain, request)
-    _check_approvals(chain, request, approvers)
+    if caveats := known_caveats(chain):
+        _check_restrictions(chain, caveats, request)
+        if any(isinstance(caveat, FourEyes) for _, caveat in caveats):
+            _check_approvals(chain, request, approvers)
 
 
 def check_target(chain: Chain, engine: str, workflow: str) -> None:
@@ -295,17 +329,17 @@ def check_engine(leaf: Claims, engine: str) -> None:
 def known_caveats(chain: Chain) -> list[tuple[Claims, Caveat]]:
     """Every caveat with its link, the leaf's first. One that is not understood must deny."""
     found: list[tuple[Claims, Caveat]] = []
-    for claims in chain.claims:
-        try:
-            found += ((claims, caveat_from_json(caveat)) for caveat in claims.caveats)
-        except InputError as error:
+    for _, claims, caveats, unknown in chain.links:
+        if unknown is not None:
             message = f"The chain carries a restriction that this verifier does not know. {_ASK_AGAIN}"
-            raise Fault(Reason.CAVEAT_FAILED, message, at=claims, note=str(error)) from None
+            raise Fault(Reason.CAVEAT_FAILED, message, at=claims, note=unknown)
+        if caveats:
+            found += [(claims, caveat) for caveat in caveats]
     return found
 
 
-def _check_restrictions(chain: Chain, request: Request) -> None:
-    for claims, caveat in known_caveats(chain):
+def _check_restrictions(chain: Chain, caveats: Iterable[tuple[Claims, Caveat]], request: Request) -> None:
+    for claims, caveat in caveats:
         if why := refusal(caveat, request):
             own = f"The voucher has the caveat that {caveat}. {why}"
             inherited = "A caveat further up the chain does not allow this request. Ask whoever gave you the voucher."

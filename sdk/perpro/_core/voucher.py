@@ -1,5 +1,7 @@
 """A voucher as its holder sees it."""
 
+from dataclasses import replace
+
 from pydantic_core import CoreSchema, core_schema
 
 from perpro._core.claims import Claims
@@ -14,9 +16,10 @@ class Voucher:
 
     def __init__(self, token: str) -> None:
         try:
-            self._claims = Link.parse(token).unverified
+            link = Link.parse(token)
         except InputError as error:
             raise InputError(f"not a voucher: {error}") from None
+        self._claims = replace(link.unverified, parent=link.sealed)
         self._token = token
 
     @property
@@ -62,7 +65,7 @@ def token_of(voucher: Voucher | str) -> str:
 def claimed_target(token: str) -> tuple[str, str]:
     """The engine and workflow that a voucher says it is for. Good for choosing whom to ask, and no more."""
     try:
-        claims = Voucher(token).unverified
+        claims = Link.parse(token).unverified
     except InputError:
         return "", ""
     return claims.engine, claims.workflow

@@ -4,12 +4,14 @@ This looks at the files themselves. A watcher would miss the swap of a symlink a
 a mounted Kubernetes Secret changes.
 """
 
+import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from pathlib import Path
+from itertools import islice
 
+PER_LOOK = 1_000
 _TICK = 0.02  # a file system's clock is this coarse at most
 
 Stamp = tuple[int, ...]
@@ -17,7 +19,8 @@ Stamp = tuple[int, ...]
 
 class FilesRead:
     def __init__(self) -> None:
-        self._stamps: dict[Path, Stamp] = {}
+        self._stamps: dict[str, Stamp] = {}
+        self._round: Iterator[str] = iter(())
 
     @contextmanager
     def noting(self) -> Iterator[None]:
@@ -27,17 +30,23 @@ class FilesRead:
         finally:
             _current.reset(reset)
 
-    def has_changed(self, path: Path) -> bool:
+    def has_changed(self, path: str) -> bool:
         return path in self._stamps and self._stamps[path] != _stamp(path)
 
     def any_changed(self) -> bool:
-        return any(map(self.has_changed, self._stamps))
+        """Of many files it looks at some each time, and goes on from there the next."""
+        if len(self._stamps) <= PER_LOOK:
+            return any(map(self.has_changed, self._stamps))
+        if not (paths := list(islice(self._round, PER_LOOK))):
+            self._round = iter(self._stamps)
+            return self.any_changed()
+        return any(map(self.has_changed, paths))
 
 
 _current: ContextVar[FilesRead | None] = ContextVar("files_read", default=None)
 
 
-def note_reading(path: Path) -> None:
+def note_reading(path: str) -> None:
     """Call it before reading, so that a write in between shows as a change."""
     if (files := _current.get()) is not None:
         stamp = files._stamps.setdefault(path, _stamp(path))
@@ -45,9 +54,9 @@ def note_reading(path: Path) -> None:
             time.sleep(_TICK - age)  # a second write within the tick could leave the same stamp
 
 
-def _stamp(path: Path) -> Stamp:
+def _stamp(path: str) -> Stamp:
     try:
-        status = path.stat()
+        status = os.stat(path)  # noqa: PTH116
     except OSError:
         return ()
     return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns

@@ -32,9 +32,13 @@ def folder_of(info: ValidationInfo) -> Path:
 
 
 def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
-    if "\0" in str(path):
+    return Path(_text_beside_the_file(str(path), info))
+
+
+def _text_beside_the_file(path: str, info: ValidationInfo) -> str:
+    if "\0" in path:
         raise InputError("a path cannot hold a NUL character")
-    return folder_of(info) / path
+    return os.path.join(folder_of(info), path)  # noqa: PTH118
 
 
 def _seconds(value: object) -> int:
@@ -59,6 +63,8 @@ def _from_environment(value: object) -> object:
 
 FromEnvironment = BeforeValidator(_from_environment)
 FilePath = Annotated[Path, AfterValidator(_beside_the_file)]
+PlainPath = Annotated[str, AfterValidator(_text_beside_the_file)]
+"""For where there may be 100,000, which pathlib would take seconds over."""
 Seconds = Annotated[int, BeforeValidator(_seconds)]
 Name = Annotated[str, AfterValidator(_name)]
 VoucherSize = Annotated[int, Field(ge=1_024, le=1 << 19)]

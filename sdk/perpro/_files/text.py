@@ -11,9 +11,10 @@ StrPath = str | os.PathLike[str]
 
 
 def read_text(path: StrPath) -> str:
-    note_reading(Path(path))
+    note_reading(path := os.fspath(path))
     try:
-        data = Path(path).read_bytes()
+        with open(path, "rb", buffering=0) as file:  # noqa: PTH123
+            data = file.read()
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     return decode_text(data, str(path))

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Annotated, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field
@@ -14,10 +13,12 @@ from perpro._core.keys import SealingKey, SigningKey
 from perpro._core.trust import Engine, LoginProvider, Principal, Trust, Workflow
 from perpro._files.faults import Faults
 from perpro._files.key_files import read_keys
-from perpro._files.settings import Document, FilePath, Name, Table, read_settings
+from perpro._files.settings import Document, FilePath, Name, PlainPath, Table, read_settings
 from perpro._files.text import StrPath
 
 _K = TypeVar("_K", SigningKey, SealingKey)
+
+_NONE = frozenset[str]()  # shared: an empty set takes 216 bytes
 
 
 def _fits_basic_auth(name: str) -> str:
@@ -42,7 +43,7 @@ def _hashes(value: object) -> object:
 
 class _Principal(Table):
     organisation: Name
-    keys: list[FilePath] = []
+    keys: list[PlainPath] = []
     secret_hash: Annotated[list[str], BeforeValidator(_hashes)] = []
     acts_for: list[Name] = []
     webhooks: list[Annotated[str, AfterValidator(_webhook_url)]] = []
@@ -93,13 +94,15 @@ def read_trust(path: StrPath, on_stranger: Callable[[str], object] | None) -> Tr
                 faults.add(place, f"there is no principal {quote(name)}")
             elif name not in file.principals and on_stranger is not None:
                 on_stranger(f"{path}: {place}: there is no principal {quote(name)}")
-        return frozenset(name for name in names if name in file.principals)
+        return frozenset(name for name in names if name in file.principals) if names else _NONE
 
-    def public_keys(paths: Iterable[Path], kind: type[_K], place: str) -> tuple[_K, ...]:
+    def public_keys(paths: Iterable[StrPath], kind: type[_K], place: str) -> tuple[_K, ...]:
         keys: list[_K] = []
         for key_path in paths:
-            with faults.at(place):
+            try:
                 keys += read_keys(key_path, kind, may_be_empty=kind is SigningKey)
+            except InputError as error:
+                faults.add(place, error)
         return tuple(key.public() if key.is_private else key for key in keys)
 
     principals = {
@@ -108,7 +111,7 @@ def read_trust(path: StrPath, on_stranger: Callable[[str], object] | None) -> Tr
             keys=public_keys(entry.keys, SigningKey, f"principals.{name}.keys"),
             secret_hashes=tuple(entry.secret_hash),
             acts_for=enrolled(entry.acts_for, f"principals.{name}.acts_for"),
-            webhooks=frozenset(entry.webhooks),
+            webhooks=frozenset(entry.webhooks) or _NONE,
             require_dpop=entry.require_dpop,
             login=entry.login,
         )

@@ -6,6 +6,7 @@ from contextlib import asynccontextmanager, nullcontext
 from typing import Any
 
 from aiohttp import web
+from aiohttp.typedefs import Handler
 from prometheus_client import CollectorRegistry, Gauge, ProcessCollector
 from prometheus_client.aiohttp import make_aiohttp_handler
 
@@ -32,18 +33,23 @@ class Admin:
     ) -> AsyncIterator[None]:
         """Enter it last. On leaving it turns unready, and lets the service go on for `drain` seconds."""
 
-        async def alive(request: web.Request) -> web.Response:
-            return web.Response(text="alive\n")
+        async def takes_calls() -> bool:
+            return not self.is_draining and await is_ready()
 
-        async def ready(request: web.Request) -> web.Response:
-            yes = not self.is_draining and await is_ready()
-            return web.Response(text="ready\n") if yes else web.Response(status=503, text="not ready\n")
-
-        app = web.Application()
-        for path, handler in {"/healthz": alive, "/readyz": ready}.items():
-            app.router.add_get(path, handler)
-        app.router.add_get("/metrics", make_aiohttp_handler(self.registry))
+        app = probes(takes_calls, make_aiohttp_handler(self.registry))
         async with serving(app, address) if address else nullcontext():
             yield
             self.is_draining = True
             await asyncio.sleep(drain)
+
+
+def probes(is_ready: Callable[[], Awaitable[bool]], metrics: Handler) -> web.Application:
+    async def alive(request: web.Request) -> web.Response:
+        return web.Response(text="alive\n")
+
+    async def ready(request: web.Request) -> web.Response:
+        return web.Response(text="ready\n") if await is_ready() else web.Response(status=503, text="not ready\n")
+
+    app = web.Application()
+    app.add_routes([web.get("/healthz", alive), web.get("/readyz", ready), web.get("/metrics", metrics)])
+    return app

@@ -74,7 +74,7 @@ class Database:
 @asynccontextmanager
 async def open_database(url: str, service: str, migrations: Path, *, watch: bool = False) -> AsyncIterator[Database]:
     """Open the database and bring it up to this release's version. `changes` works only with `watch`."""
-    backend = _backend_for(url)
+    backend = await asyncio.to_thread(_backend_for, url)
     database = Database(backend)
     async with AsyncExitStack() as stack:
         stack.push_async_callback(backend.engine.dispose)

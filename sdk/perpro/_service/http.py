@@ -31,15 +31,24 @@ async def serving(
     **options: Any,
 ) -> AsyncIterator[str]:
     """Serve `app` for the length of the block, and give the address that was bound."""
-    host, port = split_address(address)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=shutdown_timeout, **options)
     await runner.setup()
     try:
+        is_unix = address.startswith("unix:")
+        site = (
+            web.UnixSite(runner, address[5:])
+            if is_unix
+            else web.TCPSite(runner, *split_address(address), ssl_context=tls)
+        )
         try:
-            await web.TCPSite(runner, host, port, ssl_context=tls).start()
+            await site.start()
         except OSError as error:
-            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "no such host"
-            raise InputError(f"cannot listen on {address}: {cause}") from None
-        yield f"{address.rpartition(':')[0]}:{runner.addresses[0][1]}"
+            raise cannot_listen(address, error) from None
+        yield address if is_unix else f"{address.rpartition(':')[0]}:{runner.addresses[0][1]}"
     finally:
         await runner.cleanup()
+
+
+def cannot_listen(address: str, error: OSError) -> InputError:
+    cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "no such host"
+    return InputError(f"cannot listen on {address}: {cause}")

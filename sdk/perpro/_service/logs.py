@@ -36,7 +36,7 @@ def configure_logging() -> None:
 
 def scrub(text: str) -> str:
     """A last line of defence: what looks like a token, a Basic header or a secret, wherever it was typed."""
-    return _SENSITIVE.sub("[withheld]", text)
+    return _SENSITIVE.sub("[withheld]", text) if len(text) > 12 else text  # nothing shorter can match
 
 
 def _render(logger: WrappedLogger, level: str, event: EventDict) -> str:

@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
-from pathlib import Path
 from typing import Generic, TypeVar
 
 import structlog
@@ -34,7 +33,7 @@ class Reloading(Generic[_T]):
     def following(self) -> AbstractAsyncContextManager[None]:
         return repeating(f"reloading {self.what}", self._look, 1)
 
-    async def as_of_now(self, path: Path) -> _T:
+    async def as_of_now(self, path: str) -> _T:
         """The value, after any change to this one file. Looking at all of them would cost too much."""
         while self._files.has_changed(path):
             await self._reload()

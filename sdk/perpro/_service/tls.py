@@ -30,7 +30,7 @@ class Identity:
     certificate: bytes
     key: bytes = field(repr=False)
     ca: bytes
-    context: ssl.SSLContext
+    context: ssl.SSLContext = field(compare=False)
 
     @classmethod
     def load(cls, config: TlsConfig, *, server: bool) -> Self:

@@ -45,7 +45,7 @@ class Authorization:
             token = await self._authenticate(case, method, path, headers)
             target = self._upstream.value.table.target(method, path, headers)
             case.facts.update(engine=self._engine, workflow=target.workflow, action=target.action)
-            chain = self._presenting.chain(case, token)
+            chain = await self._presenting.chain(case, token)
             asked = Request(
                 engine=self._engine,
                 workflow=target.workflow,
