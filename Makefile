@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 
-.PHONY: demo test bench lint stubs vectors install
+.PHONY: demo test bench chart lint stubs vectors install
 
 ## Play the billing case on real processes.
 demo: install
@@ -12,9 +12,13 @@ demo: install
 test: $(VENV)/.dev
 	$(VENV)/bin/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 
-## Measure how soon a revocation reaches a second replica. Run it on an idle machine.
-bench: $(VENV)/.dev
-	$(VENV)/bin/python -m benchmarks.revocation_lag
+## Measure speed, size and memory against the targets, in about a quarter of an hour. Run it on an idle machine.
+bench: $(VENV)/.bench
+	$(VENV)/bin/python -m benchmarks $(BENCH)
+
+## Draw the chart in docs/performance.md from the last results.
+chart: $(VENV)/.bench
+	$(VENV)/bin/python -m benchmarks.chart
 
 ## Style, types, import boundaries, the protos and their stubs.
 lint: $(VENV)/.dev
@@ -42,8 +46,13 @@ $(VENV)/.run: pyproject.toml requirements.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "perpro needs Python 3.11 or later: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 	$(VENV)/bin/pip install --quiet --requirement requirements.txt --editable .
+	@$(VENV)/bin/python -m compileall -q sdk sidecar gateway engines cli
 	@touch $@
 
 $(VENV)/.dev: $(VENV)/.run requirements-dev.txt
 	$(VENV)/bin/pip install --quiet --requirement requirements-dev.txt
+	@touch $@
+
+$(VENV)/.bench: $(VENV)/.dev requirements-bench.txt
+	$(VENV)/bin/pip install --quiet --requirement requirements-bench.txt
 	@touch $@

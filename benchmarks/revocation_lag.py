@@ -6,14 +6,13 @@ includes that last call's round trip.
 """
 
 import asyncio
-import json
 import secrets
 import statistics
-import sys
 import tempfile
 import time
 from pathlib import Path
 
+from benchmarks.measuring import Run, spread
 from tests.e2e.processes import Launcher
 from tests.e2e.replica import Replica
 from tests.federation import Federation
@@ -23,14 +22,17 @@ SAMPLES = 1_000
 TARGET_MS = 100
 
 
-async def lags_ms(postgres: str | None) -> list[float]:
+async def lags_ms(run: Run, store: str, postgres: str | None) -> list[float]:
     with tempfile.TemporaryDirectory() as folder:
         federation, launcher = Federation(Path(folder) / "federation", postgres), Launcher(Path(folder))
         first, second = Replica(federation, launcher), Replica(federation, launcher)
         try:
             await first.start()
             await second.start()
-            return [await one_lag_ms(federation, first, second) for _ in range(SAMPLES)]
+            return [
+                await one_lag_ms(federation, first, second)
+                for _ in run.track(range(run.count(SAMPLES)), f"Revoking, on {store}")
+            ]
         finally:
             await federation.close()
             launcher.kill_all()
@@ -53,21 +55,10 @@ async def one_lag_ms(federation: Federation, first: Replica, second: Replica) ->
     return lag * 1000
 
 
-def summary(store: str, lags: list[float]) -> dict[str, object]:
-    p99 = statistics.quantiles(lags, n=100)[-1]
-    figures = {"median_ms": statistics.median(lags), "p99_ms": p99, "max_ms": max(lags)}
-    rounded = {name: round(value, 1) for name, value in figures.items()}
-    return {"store": store, "samples": len(lags), **rounded, "target_p99_ms": TARGET_MS, "met": p99 <= TARGET_MS}
-
-
-def main() -> None:
-    results = [summary("sqlite", asyncio.run(lags_ms(None)))]
+async def measure(run: Run) -> None:
     with running_postgres() as server:  # with its default, durable settings
-        results.append(summary("postgresql", asyncio.run(lags_ms(server.new_database()))))
-    for result in results:
-        print(json.dumps(result))
-    sys.exit(not all(result["met"] for result in results))
-
-
-if __name__ == "__main__":
-    main()
+        for store, url in {"SQLite": None, "PostgreSQL": await asyncio.to_thread(server.new_database)}.items():
+            lags = await lags_ms(run, store, url)
+            p99 = statistics.quantiles(lags, n=100, method="inclusive")[-1]
+            run.figures.setdefault("revocation lag, milliseconds", {})[store] = spread(lags)
+            run.also(f"Revocation lag on {store}, p99 in ms", p99, f"<= {TARGET_MS}", p99 <= TARGET_MS)

@@ -6,7 +6,9 @@ import pytest
 
 from perpro._service.logs import configure_logging
 from perpro_engines.ruote.engine import Engine
-from tests.federation import Federation
+from perpro_gateway import tables as gateway_tables
+from perpro_sidecar import tables as sidecar_tables
+from tests.federation import Federation, migrate
 from tests.postgres import HOSTILE, running_postgres
 
 
@@ -29,6 +31,12 @@ def postgres():
         yield server
 
 
+@pytest.fixture(scope="session")
+def migrated(postgres):
+    migrate(url := postgres.new_database(), sidecar_tables, gateway_tables)
+    return url
+
+
 @pytest.fixture(params=["sqlite", "postgres"])
 def store(request):
     """The URL of a new PostgreSQL database, or None for SQLite. Whatever needs a database runs on both."""
@@ -36,7 +44,7 @@ def store(request):
         yield None
         return
     server = request.getfixturevalue("postgres")
-    url = server.new_database()
+    url = server.new_database(like=request.getfixturevalue("migrated"))
     yield url
     server.drop_database(url)
 

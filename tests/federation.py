@@ -8,11 +8,13 @@ import shutil
 import sqlite3
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 
 import aiohttp
+import rtoml
 import tomlkit
 
 import perpro
@@ -23,8 +25,10 @@ from perpro._files.text import read_secret
 from perpro_cli.sample import free_ports, write_sample
 from perpro_cli.scenarios import SCENARIOS, SampleEngine, Scenario
 from perpro_engines.server import EngineConfig, run_engine
+from perpro_gateway import tables as gateway_tables
 from perpro_gateway.config import GatewayConfig
 from perpro_gateway.server import run_gateway
+from perpro_sidecar import tables as sidecar_tables
 from perpro_sidecar.config import SidecarConfig
 from perpro_sidecar.server import run_sidecar
 from tests.postgres import query
@@ -77,7 +81,22 @@ def _template():
     """Copying a federation's files is much quicker than making them."""
     folder = tempfile.TemporaryDirectory()
     write_sample(Path(folder.name), SCENARIO, free_ports(1)[0])
+    for engine in WORKFLOWS:
+        migrate(f"sqlite:///{folder.name}/engines/{engine}/sidecar.db", sidecar_tables)
+    migrate(f"sqlite:///{folder.name}/gateway.db", gateway_tables)
     return folder
+
+
+def migrate(url, *services):
+    """Done once to a database that the tests then copy."""
+
+    async def run():
+        for service in services:
+            async with service.open_store(url):
+                pass
+
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(asyncio.run, run()).result()
 
 
 class Federation:
@@ -113,7 +132,7 @@ class Federation:
             await self._running.pop(name).aclose()
 
     def settings(self, name, path, model, changes):
-        members = tomlkit.parse((self.folder / path).read_text()).unwrap()
+        members = rtoml.load(self.folder / path)
         _merge(members, {"listen": self.addresses.get(name, "127.0.0.1:0"), **changes})
         return check_settings(members, model, self.folder / path)
 
@@ -151,7 +170,7 @@ class Federation:
 
     def edit_trust(self, changes):
         path = self.folder / "trust.toml"
-        path.write_text(tomlkit.dumps(_merge(tomlkit.parse(path.read_text()).unwrap(), changes)))
+        path.write_text(tomlkit.dumps(_merge(rtoml.load(path), changes)))
 
     def sql(self, service, statement):
         """Run a statement on the gateway's database, or the Ruote sidecar's."""

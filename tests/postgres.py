@@ -94,9 +94,9 @@ class Postgres:
                 with suppress(psutil.NoSuchProcess):
                     process.resume()
 
-    def new_database(self):
+    def new_database(self, like="template1"):
         name = next(self._names)
-        query(self.url("postgres"), f"CREATE DATABASE {name}")
+        query(self.url("postgres"), f"CREATE DATABASE {name} TEMPLATE {like.rpartition('/')[2]}")
         return self.url(name)
 
     def drop_database(self, url):

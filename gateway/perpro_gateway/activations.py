@@ -18,7 +18,7 @@ from perpro_gateway.engine_http import EngineError, despite_bad_answers, reading
 from perpro_gateway.json_values import without_vouchers
 from perpro_gateway.problems import not_found
 from perpro_gateway.providers import Provider
-from perpro_gateway.records import Record, Records
+from perpro_gateway.records import FINAL, Record, Records
 from perpro_gateway.tables import Scope
 
 _WAIT_FOR_FIRST_ATTEMPT = 3.0
@@ -91,7 +91,8 @@ class Activations:
         return await self._tracker.settle(record, lambda state: state is not State.PENDING)
 
     async def inspect(self, record: Record) -> Record:
-        return await self._tracker.snapshot(record)
+        """`record` has just been refreshed."""
+        return record if record.state in FINAL else await self._tracker.report(record, record.state)
 
     async def abort(self, record: Record) -> Record:
         return await self._tracker.abort(record)

@@ -14,7 +14,7 @@ from perpro_gateway.operations import Operation
 from perpro_gateway.providers import Provider
 
 _PREVIEWS = (operations.TASKS, operations.SIGNALS)
-_CANDIDATE_LINKS = [
+CANDIDATE_LINKS = [
     pb.Link(rel=operation.rel, action=operation.action, preview=operation in _PREVIEWS, bodiless=not operation.body)
     for operation in operations.ALL
     if operation.action
@@ -67,7 +67,7 @@ def verify_request(
         workflow=workflow,
         action=action,
         facts=facts,
-        links=_CANDIDATE_LINKS,
+        links=CANDIDATE_LINKS,
         approval_id=approval_id or "",
         approvals=incoming.approvals,
     )

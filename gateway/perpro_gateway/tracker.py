@@ -25,13 +25,13 @@ class Tracker:
         if record.state in FINAL:
             return record
         state = await self._adapter.state(record.instance)
-        return await (self._snapshot(record, state) if state in FINAL else self._records.observe(record, state))
+        return await (self.report(record, state) if state in FINAL else self._records.observe(record, state))
 
     async def snapshot(self, record: Record, handed: Variables | None = None) -> Record:
         """`refresh`, with steps and variables. `handed` is what the process was just given."""
         if record.state in FINAL:
             return record
-        return await self._snapshot(record, await self._adapter.state(record.instance), handed)
+        return await self.report(record, await self._adapter.state(record.instance), handed)
 
     async def settle(self, record: Record, has_settled: Callable[[State], bool]) -> Record:
         """Give an engine that only queues what it is told a moment to act on it."""
@@ -61,7 +61,7 @@ class Tracker:
         """Runs seldom: collect the results that nobody has asked for, and settle unanswered starts."""
         await self._sweep(frozenset(State) - FINAL, thorough=True)
 
-    async def _snapshot(self, record: Record, state: State, handed: Variables | None = None) -> Record:
+    async def report(self, record: Record, state: State, handed: Variables | None = None) -> Record:
         instance = replace(record.instance, variables={**record.variables, **(handed or {})})
         return await self._records.observe(record, state, await self._adapter.report(instance))
 

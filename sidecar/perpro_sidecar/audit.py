@@ -4,33 +4,44 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 
 from pydantic_core import to_json
 
 from perpro import Claims, Denied, InputError
-from perpro._core.chain import Fault
+from perpro._core.chain import Fault, summarise
 from perpro._core.claims import MAX_NAME_LENGTH
 from perpro._service.logs import scrub
 from perpro_sidecar.crew import Crew
 from perpro_sidecar.metrics import Metrics
 
 
-@dataclass(slots=True)
 class Case:
     """One call, and what has come to light while deciding it."""
 
-    rpc: str
-    now: float
-    id: str = field(default_factory=lambda: os.urandom(12).hex())
-    caller: str = ""
-    """Set once authenticated. A name that failed might be a secret typed in the wrong place."""
-    trace_id: str | None = None
-    began: float = field(default_factory=time.monotonic)
-    trail: list[Claims] = field(default_factory=list)
-    facts: dict[str, str] = field(default_factory=dict)
+    __slots__ = ("began", "caller", "facts", "id", "now", "rpc", "summary", "trace_id", "trail")
+
+    def __init__(self, rpc: str, now: float) -> None:
+        self.rpc = rpc
+        self.now = now
+        self.id = next(_IDS)
+        self.caller = ""
+        """Set once authenticated. A name that failed might be a secret typed in the wrong place."""
+        self.trace_id: str | None = None
+        self.began = time.monotonic()
+        self.trail: list[Claims] = []
+        self.summary: bytes | None = None
+        """Of the trail, if it is at hand."""
+        self.facts: dict[str, str] = {}
+
+
+def _ids() -> Iterator[str]:
+    while True:  # many at a time: each system call hands the interpreter to gRPC's thread
+        yield from os.urandom(12 * 256).hex(" ", 12).split()
+
+
+_IDS = _ids()
 
 
 class AuditLog:
@@ -53,10 +64,7 @@ class AuditLog:
             entry["reason"] = outcome = refusal.reason.value if isinstance(refusal, Denied) else refusal
             if isinstance(refusal, Fault) and refusal.at is not None:
                 entry["fault"] = {"jti": refusal.at.id, "iss": refusal.at.issuer, "note": refusal.note}
-        entry["chain"] = [
-            {"jti": link.id, "iss": link.issuer, "sub": link.subject, "exp": link.expires_at} for link in case.trail
-        ]
-        line = to_json(entry, ensure_ascii=True) + b"\n"
+        line = b'%b,"chain":%b}\n' % (to_json(entry, ensure_ascii=True)[:-1], case.summary or summarise(case.trail))
         if self._crew is None:
             self._write(line)
         else:

@@ -1,7 +1,6 @@
 """Who is calling: by secret, by proof of a key, or by their company's login."""
 
 import time
-from collections import defaultdict
 
 from perpro import Denied, InputError, Reason, SigningKey, Trust, Voucher
 from perpro._clients.messages import call_url
@@ -20,10 +19,11 @@ class Authenticator:
         self._trust = trust
         self._logins = logins
         self._spent = spent
-        self._owners: dict[str, dict[str, SigningKey]] = defaultdict(dict)
+        self._owners: dict[str, tuple[tuple[str, SigningKey], ...]] = {}
         for name, principal in trust.principals.items():
             for key in principal.keys:
-                self._owners[key.thumbprint][name] = key
+                thumbprint = key.thumbprint
+                self._owners[thumbprint] = (*self._owners.get(thumbprint, ()), (name, key))
 
     async def authenticate(self, credentials: pb.Credentials, call: str) -> str:
         if credentials.HasField("proof"):
@@ -53,7 +53,7 @@ class Authenticator:
             named = proofs.key_named_by(proof)
             # First with the key that it names, so that only that key's holder learns whether it is registered.
             proofs.check_proof(proof, named, method, url, token, time.time())
-            owners = self._owners.get(named.thumbprint, {})
+            owners = dict(self._owners.get(named.thumbprint, ()))
             name = claimed or (_subject_of(token) if len(owners) > 1 else next(iter(owners), ""))
             if name not in owners or not proof.is_signed_by([owners[name]]):
                 raise InputError("its key is not one that is registered for you")

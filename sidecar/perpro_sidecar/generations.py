@@ -10,6 +10,7 @@ import structlog
 
 from perpro import InputError, Verifier
 from perpro._service.database import Database
+from perpro._service.process import give_back_memory
 from perpro._service.reloading import Reloading
 from perpro._service.spent import Spent
 from perpro_sidecar.aside import Aside, is_quick
@@ -83,6 +84,7 @@ class Generations:
 
     def _make(self) -> VoucherService:
         config, revocations, verifier = self._config, self._revocations, load_verifier(self._config)
+        give_back_memory()
         aside = Aside(None if is_quick(verifier) else self._crypto)
         inbox = Inbox(self._database, verifier, aside, config.limits.inbox_items_per_sender)
         delegations = Delegations(verifier, revocations, aside, inbox, self._signer(verifier))

@@ -38,6 +38,7 @@ class Presenting:
         self._revocations.require_current()
         asked = (verifier, token, presenter or case.caller, case.trail)
         chain = recall_chain(*asked) or await self._aside.run(case.caller, read_chain, *asked)
+        case.summary = chain.summary
         check_standing(chain, case.now, await self._revocations.current(), verifier.limits)
         # Engines may share a sealing key, but this sidecar knows the revocations of its own alone.
         check_engine(chain.leaf, self._verifier.engine)

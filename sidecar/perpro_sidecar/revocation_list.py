@@ -20,7 +20,7 @@ from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.crew import Crew
 from perpro_sidecar.tables import revocation_serial, revocations
 
-_BATCH = 10_000
+_BATCH, _BULK = 10_000, 100_000
 _TOPIC = "revocations"
 
 _column = revocations.c
@@ -73,6 +73,7 @@ class RevocationList:
     async def following(self) -> AsyncIterator[None]:
         """Load what is stored, and keep up with other replicas. Announcements make that quick; polling, sure."""
         with self._database.changes(_TOPIC) as changed:
+            await self._load()
             await self._catch_up()
             async with repeating("following revocations", self._catch_up, min(1, self._max_staleness / 4), changed):
                 yield
@@ -98,6 +99,25 @@ class RevocationList:
         async with self._database.read() as connection:
             rows = (await connection.execute(query.order_by(_column.id).limit(limit + 1))).all()
         return [pb.Revocation(**row._asdict()) for row in rows[:limit]], len(rows) > limit
+
+    async def _load(self) -> None:
+        """All that is stored. The database joins the ids into long texts, as a row for each would take seconds."""
+        newest = sa.select(_column.serial, _column.id).where(self._ours).order_by(_column.serial.desc()).limit(1)
+        async with self._database.read() as connection:
+            if (last := (await connection.execute(newest)).first()) is None:
+                return
+        joined = sa.func.aggregate_strings(_column.issuer + "\n" + _column.voucher_id, "\t")
+        cutoffs = sa.select(_column.issuer, _column.subject, _column.issued_until).where(
+            _column.issued_until.is_not(None)
+        )
+        for first in range(0, last.serial + 1, _BULK):
+            batch = (self._ours, _column.serial.between(first, first + _BULK - 1))
+            async with self._database.read() as connection:
+                if text := await connection.scalar(sa.select(joined).where(*batch)):
+                    self._known._add_joined(text)
+                for issuer, subject, issued_until in await connection.execute(cutoffs.where(*batch)):
+                    self._learn(issuer, None, subject, issued_until)
+        self._last = last.serial, last.id
 
     async def _catch_up(self) -> None:
         async with self._reading:

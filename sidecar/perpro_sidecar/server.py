@@ -45,9 +45,10 @@ async def run_sidecar(
         audit = stack.enter_context(open_audit_log(config.audit_log, config.engine, Metrics(admin.registry), crew))
         database = await stack.enter_async_context(open_store(config.database))
         revocations = RevocationList(database, config.engine, config.limits.staleness, crew)
+        # The trust file first, so that the revocations fit into the memory that parsing it has taken and left.
+        generations = Generations(config, database, revocations, audit, clock, stack.enter_context(crypto_thread()))
         await stack.enter_async_context(revocations.following())
         await stack.enter_async_context(repeating("forgetting old proofs", Spent(database, spent).forget_old, 60))
-        generations = Generations(config, database, revocations, audit, clock, stack.enter_context(crypto_thread()))
         for files in generations.files:
             await stack.enter_async_context(files.following())
             admin.report(files)

@@ -10,20 +10,20 @@ from tests.federation import eventually
 
 
 class Replica:
-    def __init__(self, fed, launcher, **limits):
+    def __init__(self, fed, launcher, changes=(), **limits):
         self.fed, self._launcher = fed, launcher
         (port,) = free_ports(1)
         self.address, home = f"127.0.0.1:{port}", fed.folder / "engines/ruote"
         settings = tomlkit.parse((home / "sidecar.toml").read_text())
-        settings["listen"] = self.address
+        settings.update(changes, listen=self.address)
         settings["limits"].update(inbox_items_per_sender=10_000, **limits)
-        self._config = home / f"{port}.toml"
-        self._config.write_text(tomlkit.dumps(settings))
+        self.config = home / f"{port}.toml"
+        self.config.write_text(tomlkit.dumps(settings))
         self.client = fed.closing(SidecarClient(self.address, timeout=60))
 
     async def start(self):
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        self.process = self._launcher.start("perpro", "sidecar", "--config", self._config, **quiet)
+        self.process = self._launcher.start("perpro", "sidecar", "--config", self.config, **quiet)
         await eventually(self.client.is_ready, 60)
         return self
 

@@ -1,3 +1,4 @@
+import compileall
 import json
 import signal
 import sys
@@ -14,6 +15,7 @@ def test_the_billing_case_runs_from_a_wheel_and_leaves_nothing_behind(launcher, 
     with zipfile.ZipFile(site / launcher.run(sys.executable, "-c", build).stdout.strip()) as wheel:
         wheel.extractall(site)
         claimed = {name.split("/")[0] for name in wheel.namelist() if ".dist-info" not in name}
+    compileall.compile_dir(site, quiet=1)  # as pip would
     launcher.env["PYTHONPATH"] = str(site)
     assert claimed == {"perpro", "perpro_cli", "perpro_engines", "perpro_gateway", "perpro_sidecar"}
     assert str(site) in launcher.run(sys.executable, "-c", "import perpro_engines as e; print(e)").stdout

@@ -68,7 +68,7 @@ def test_the_tutorial_works_as_written_and_the_logs_keep_its_secrets(launcher, p
             connection.sendall(f"GET /activations HTTP/1.1\r\nHost: x\r\n{line}\r\n\r\n".encode()[:150_000])
             assert b" 400 " in connection.recv(20)
     logs = "".join(path.read_text() for path in [*folder.glob("logs/*"), *folder.glob("engines/*/audit.jsonl")])
-    assert '"reason": "revoked"' in logs
+    assert '"reason":"revoked"' in logs
     assert len(tokens) >= 3
     assert [text for text in (*secrets.values(), header[6:30], *(token[:60] for token in tokens)) if text in logs] == []
 
@@ -83,21 +83,16 @@ def test_the_example_of_caveats_works_as_written(launcher, up):
     assert outcomes == re.findall(r"^# → (.*)", script, re.MULTILINE) != [], result.stdout + result.stderr
 
 
-def test_the_readmes_program_runs(launcher, port, up):
+def test_the_readmes_program_runs_once_a_service_that_died_has_been_restarted(launcher, port, up):
     (program,) = blocks("README.md", "python")
+    (pid,) = [pid for pid, command in launcher.alive().items() if "ruote/sidecar.toml" in command]
+    os.kill(pid, signal.SIGKILL)
+    wait_until(lambda: status(port, "/readyz") == 503)
+    wait_until(lambda: status(port, "/readyz") == 200)
 
     result = launcher.run(sys.executable, "-c", program.replace("8080", str(port)))
 
     assert result.stdout.strip() == "pending", result.stderr
-
-
-def test_a_service_that_dies_is_restarted(launcher, port, up):
-    (pid,) = [pid for pid, command in launcher.alive().items() if "ruote/sidecar.toml" in command]
-
-    os.kill(pid, signal.SIGKILL)
-
-    wait_until(lambda: status(port, "/readyz") == 503)
-    wait_until(lambda: status(port, "/readyz") == 200)
 
 
 def test_a_port_in_use_is_named_and_nothing_is_left_running(launcher, port):

@@ -14,8 +14,9 @@ from perpro_sidecar import tables as sidecar
 
 
 @pytest.fixture
-def url(store, tmp_path):
-    return store or f"sqlite:///{tmp_path}/new folder 100%/x.db"
+def url(store, tmp_path, request):
+    """Of an empty database."""
+    return request.getfixturevalue("postgres").new_database() if store else f"sqlite:///{tmp_path}/new folder 100%/x.db"
 
 
 async def execute(database, statement):

@@ -7,7 +7,8 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa, x
 from perpro import Credentials, InputError, SealingKey, SigningKey, load_sealing_key, load_signing_key, load_trust
 from perpro._core.credentials import hash_secret
 from perpro._core.keys import same_key
-from perpro._files.text import write_new
+from perpro._files import changes
+from perpro._files.text import read_text, write_new
 
 TRUST = """
 [principals.manager]
@@ -158,3 +159,18 @@ def test_a_new_file_replaces_nothing_not_even_through_a_link(tmp_path):
     assert (tmp_path / "secret").read_text() == "first"
     assert (tmp_path / "secret").stat().st_mode & 0o777 == 0o600
     assert not (tmp_path / "elsewhere").exists()
+
+
+@pytest.mark.parametrize("changed", range(5))
+def test_a_change_to_any_of_many_files_is_seen_within_one_round(tmp_path, monkeypatch, changed):
+    monkeypatch.setattr(changes, "PER_LOOK", 2)
+    paths, files = [tmp_path / str(number) for number in range(5)], changes.FilesRead()
+    for path in paths:
+        path.write_text("old")
+    with files.noting():
+        assert list(map(read_text, paths)) == ["old"] * 5
+    assert not any(files.any_changed() for _ in range(4))
+
+    paths[changed].write_text("new")
+
+    assert any(files.any_changed() for _ in range(3))

@@ -3,6 +3,7 @@ import time
 import pytest
 
 from perpro import Denied, InputError, ServiceError, Voucher
+from perpro_sidecar import revocation_list
 from tests import minting
 from tests.federation import listed
 
@@ -147,3 +148,27 @@ async def test_each_principal_lists_the_revocations_that_it_made(fed, sidecar, c
     assert await listed(sidecar.revocations(manager, after=one.id)) == [many]
     for holder in ("accountant", "clerk"):  # it would tell them who is above
         assert await listed(sidecar.revocations(fed.credentials(holder))) == []
+
+
+async def test_every_kind_of_revocation_is_loaded_again_at_the_next_start(fed, monkeypatch):
+    monkeypatch.setattr(revocation_list, "_BULK", 2)
+    fed.edit_trust({"principals": {"a~b": {"organisation": "acme"}}})
+    sidecar, operator = await fed.start_sidecar(), fed.credentials("operator")
+    by_id, as_renewal, in_bulk, spared = (
+        fed.issue("clerk"),
+        fed.issue("clerk"),
+        fed.issue("accountant"),
+        fed.issue("clerk"),
+    )
+    await sidecar.revoke_id(operator, by_id.unverified.id, issuer="manager")
+    await sidecar.revoke_id(operator, spared.unverified.id, issuer="a~b")
+    await sidecar.revoke_all(operator, issuer="manager", subject="accountant")
+    await sidecar.revoke_id(operator, as_renewal.unverified.id + "~later~still", issuer="manager")
+    await sidecar.revoke_id(operator, "the-last", issuer="manager")
+
+    sidecar = await fed.start_sidecar()
+
+    request = {"engine": "ruote", "workflow": "billing", "action": "inspect"}
+    vouchers = (by_id, as_renewal, in_bulk, spared)
+    found = [await sidecar.verify(fed.credentials(v.unverified.subject), v, **request) for v in vouchers]
+    assert [decision.reason for decision in found] == ["revoked", "revoked", "revoked", None]

@@ -1,11 +1,14 @@
 """A chain that the verifier has opened, and the fault that stops one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
+
+from pydantic_core import to_json
 
 from perpro._core.caveats import Caveat, caveat_from_json
 from perpro._core.claims import Claims
 from perpro._core.errors import Denied, InputError, Reason
+from perpro._core.revocations import revocation_key
 
 
 class SignedLink(NamedTuple):
@@ -33,13 +36,26 @@ class Chain:
     It says nothing yet about time, revocation or any request.
     """
 
-    __slots__ = ("claims", "leaf", "links", "tenant")
+    __slots__ = ("caveats", "claims", "leaf", "links", "revocable_as", "starts_at", "summary", "tenant", "unreadable")
 
     def __init__(self, links: Sequence[SignedLink], tenant: str) -> None:
         self.links = links
+        self.tenant = tenant
         self.claims = [link.claims for link in links]
         self.leaf = self.claims[0]
-        self.tenant = tenant
+        # What each request needs of all the links, gathered once, so that depth costs a request nothing.
+        self.starts_at = max([max(claims.issued_at, claims.not_before or 0) for claims in self.claims])
+        self.revocable_as = frozenset([revocation_key(claims.issuer, claims.id) for claims in self.claims])
+        self.caveats = [(link.claims, caveat) for link in links for caveat in link.caveats]
+        self.unreadable = [link for link in links if link.unknown_caveat is not None]
+        self.summary: bytes | None = None
+        """Its `summarise`, once it has been seen again."""
+
+
+def summarise(trail: Iterable[Claims]) -> bytes:
+    """Who passed the right to whom, as JSON for the operator's record."""
+    links = [{"jti": link.id, "iss": link.issuer, "sub": link.subject, "exp": link.expires_at} for link in trail]
+    return to_json(links, ensure_ascii=True)
 
 
 class Fault(Denied):

@@ -30,7 +30,8 @@ _SEAL_HEADER = re.compile(
     rf'\{{"alg":"ECDH-ES","enc":"A256GCM","kid":"{_B64}{{1,64}}+",'
     rf'"epk":\{{"crv":"X25519","x":"({_B64}{{43}})","kty":"OKP"\}}\}}'
 )
-# RFC 7518, section 4.6.2: after the shared secret come the algorithm, two empty parties and the key's bits.
+# RFC 7518, section 4.6.2: the round, the shared secret, then the algorithm, two empty parties and the key's bits.
+_KDF_ROUND_1 = sha256(b"\0\0\0\1")
 _KDF_INFO = b"\0\0\0\7A256GCM" + bytes(8) + (256).to_bytes(4)
 
 
@@ -78,11 +79,12 @@ def decrypt(seal: str, private_keys: Iterable[bytes]) -> bytes | None:
     try:
         if not (found := _SEAL_HEADER.fullmatch(b64decode(protected).decode("latin-1"))):
             return None
-        ephemeral, nonce, sealed = b64decode(found[1]), b64decode(iv), b64decode(ciphertext) + b64decode(tag)
+        ephemeral, body = b64decode(found[1]), b64decode(iv + ciphertext) + b64decode(tag)
         for private_key in private_keys:
-            key = sha256(b"\0\0\0\1" + crypto_scalarmult(private_key, ephemeral) + _KDF_INFO).digest()
+            key = _KDF_ROUND_1.copy()
+            key.update(crypto_scalarmult(private_key, ephemeral) + _KDF_INFO)
             try:
-                return AESGCM(key).decrypt(nonce, sealed, protected.encode())
+                return AESGCM(key.digest()).decrypt(body[:12], body[12:], protected.encode())
             except InvalidTag:
                 continue
     except (ValueError, CryptoError):  # not base64url, or a point of low order

@@ -23,14 +23,13 @@ def b64encode(data: bytes) -> str:
 
 def b64decode(text: str) -> bytes:
     spare = len(text) % 4
+    # The decoder would take padding and the other alphabet, and ignore the spare bits of the last character.
+    if "=" in text or "+" in text or "/" in text or (spare > 1 and text[-1] not in _NO_SPARE_BITS[spare]):
+        raise InputError("it is not canonical base64url")
     try:
-        data = pybase64.b64decode(text + _PADDING[spare], b"-_", True)
+        return pybase64.b64decode(text + _PADDING[spare], b"-_", True)
     except ValueError:
         raise InputError("it is not base64url") from None
-    # The decoder also takes padding and the other alphabet, and ignores the spare bits of the last character.
-    if "=" in text or "+" in text or "/" in text or (spare and text[-1] not in _NO_SPARE_BITS[spare]):
-        raise InputError("it is not canonical base64url")
-    return data
 
 
 def dump_json(value: object) -> bytes:

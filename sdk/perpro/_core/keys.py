@@ -73,8 +73,8 @@ class _Key:
     def _from_plain_ed25519(cls, members: Mapping[str, Any]) -> Self | None:
         """A trust file may name 100,000 such keys. This takes a tenth of joserfc's time and memory for each."""
         kid, x = members.get("kid", ""), members.get("x")
-        plain = {"kty": "OKP", "crv": "Ed25519", "use": "sig", "kid": kid, "x": x}
-        if cls._USE != "sig" or {**members, "use": members.get("use", "sig"), "kid": kid} != plain:
+        shape = (members.get("kty"), members.get("crv"), members.get("use", "sig"), cls._USE)
+        if shape != ("OKP", "Ed25519", "sig", "sig") or not members.keys() <= {"kty", "crv", "use", "kid", "x"}:
             return None
         if not isinstance(kid, str) or not isinstance(x, str) or not _32_BYTES.fullmatch(x):
             return None

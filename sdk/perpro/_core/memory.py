@@ -8,58 +8,94 @@ Nothing about time, revocation, the presenter or a request is kept.
 import threading
 from collections import OrderedDict
 from collections.abc import Sequence
+from dataclasses import dataclass
 from sys import getsizeof
 
-from perpro._core.chain import SignedLink
+from perpro._core.chain import Chain, SignedLink, summarise
 
-_PER_LINK = 760  # bytes: the records, numbers and digest of a link, and its place in the table when that is sparsest
+# Bytes besides the texts: records, numbers, pointers, and a place in the table when that is at its sparsest.
+_PER_LINK, _PER_TEXT, _PER_CHAIN = 640, 24, 480
+
+
+@dataclass(slots=True)
+class _Entry:
+    link: SignedLink
+    parent: bytes | None
+    tenant: str
+    size: int
+    chain: Chain | None = None
+    """Made when this link is presented again as a leaf."""
 
 
 class Memory:
-    """Holds at most `capacity` bytes, and drops what was used longest ago. Threads may share it."""
+    """Holds at most `capacity` bytes, and drops what was used longest ago. Threads may share it.
+
+    A use of a link counts as a later use of each ancestor. So no link is dropped before those that descend from
+    it, and what they share is counted once.
+    """
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
         self.size = 0
         self._lock = threading.Lock()
-        self._entries: OrderedDict[bytes, tuple[SignedLink, bytes | None, int]] = OrderedDict()
-        """By digest: the link, its parent's digest and its size."""
+        self._entries: OrderedDict[bytes, _Entry] = OrderedDict()
 
-    def recall(self, digest: bytes | None) -> list[SignedLink]:
+    def links(self, digest: bytes) -> list[SignedLink]:
         """The link and all its ancestors, or nothing."""
-        links, entries = [], self._entries
-        if digest not in entries:
+        if digest not in self._entries:
             return []
         with self._lock:
-            while digest is not None:
-                if (entry := entries.get(digest)) is None:
-                    return []
-                entries.move_to_end(digest)  # ancestors last, so that they outlast what descends from them
-                link, digest, _ = entry
-                links.append(link)
-        return links
+            return self._lineage(digest)
 
-    def remember(self, links: Sequence[SignedLink]) -> None:
-        """`links` is a whole chain, leaf first."""
-        entries = self._entries
+    def chain(self, digest: bytes) -> Chain | None:
         with self._lock:
-            for link, parent in zip(links, (*links[1:], None), strict=True):
-                if link.digest in entries:
-                    entries.move_to_end(link.digest)
-                else:
-                    entries[link.digest] = link, parent and parent.digest, (size := _size_of(link))
+            if (entry := self._entries.get(digest)) is None:
+                return None
+            if (chain := entry.chain) is None:
+                chain = entry.chain = Chain(self._lineage(digest), entry.tenant)
+                chain.summary = summarise(chain.claims)
+                entry.size += (size := _size_of_chain(chain))
+                self.size += size
+            self._use(chain.links)
+            return chain
+
+    def remember(self, links: Sequence[SignedLink], tenant: str) -> None:
+        """`links` is a whole chain, leaf first."""
+        with self._lock:
+            parent = None
+            for link in reversed(links):
+                if link.digest not in self._entries:
+                    self._entries[link.digest] = _Entry(link, parent, tenant, size := _size_of_link(link))
                     self.size += size
-            while self.size > self.capacity:
-                self.size -= entries.popitem(last=False)[1][2]
+                parent = link.digest
+            self._use(links)
+
+    def _lineage(self, digest: bytes | None) -> list[SignedLink]:
+        links = []
+        while digest is not None and (entry := self._entries.get(digest)):
+            links.append(entry.link)
+            digest = entry.parent
+        return links if digest is None else []
+
+    def _use(self, links: Sequence[SignedLink]) -> None:
+        for link in links:
+            self._entries.move_to_end(link.digest)
+        while self.size > self.capacity:
+            self.size -= self._entries.popitem(last=False)[1].size
 
 
-def _size_of(link: SignedLink) -> int:
+def _size_of_link(link: SignedLink) -> int:
     claims = link.claims
     texts = (claims.id, claims.issuer, claims.subject, claims.engine, claims.workflow, *claims.actions)
-    size = _PER_LINK + sum(map(str.__sizeof__, texts)) + 24 * len(texts)  # each has a pointer, and is rounded up
+    size = _PER_LINK + sum(map(str.__sizeof__, texts)) + _PER_TEXT * len(texts)
     return size + 3 * _deep_size(claims.caveats) if claims.caveats else size  # as written, and again as parsed
+
+
+def _size_of_chain(chain: Chain) -> int:
+    parts = (chain.summary, chain.links, chain.claims, chain.revocable_as, *chain.revocable_as)
+    return _PER_CHAIN + sum(map(getsizeof, parts)) + _PER_TEXT * len(parts) + 80 * len(chain.caveats)
 
 
 def _deep_size(value: object) -> int:
     members = (*value, *value.values()) if isinstance(value, dict) else value if isinstance(value, list | tuple) else ()
-    return getsizeof(value) + 16 + sum(map(_deep_size, members))
+    return getsizeof(value) + _PER_TEXT + sum(map(_deep_size, members))

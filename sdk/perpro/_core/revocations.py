@@ -1,8 +1,13 @@
 """The revocations that a verifier is told about."""
 
+import re
 from collections.abc import Iterable
+from operator import attrgetter
 
 from perpro._core.claims import Claims, lineage_of
+
+_RENEWAL_SUFFIX = re.compile(r"~[^\t\n]*+(?!\n)")  # of an id, and not of an issuer's name
+_ISSUER = attrgetter("issuer")
 
 
 class Revocations:
@@ -12,16 +17,16 @@ class Revocations:
     """
 
     def __init__(self, revoked: Iterable[tuple[str, str]] = ()) -> None:
-        self._ids: set[str] = set()  # one text for each, which takes half the memory of a pair
+        self._ids: set[str] = set()
         self._cutoffs: dict[str, dict[str | None, int]] = {}
         for issuer, voucher_id in revoked:
             self.add(issuer, voucher_id)
 
     def add(self, issuer: str, voucher_id: str) -> None:
-        self._ids.add(f"{issuer}\n{lineage_of(voucher_id)}")
+        self._ids.add(revocation_key(issuer, voucher_id))
 
     def has(self, issuer: str, voucher_id: str) -> bool:
-        return f"{issuer}\n{lineage_of(voucher_id)}" in self._ids
+        return revocation_key(issuer, voucher_id) in self._ids
 
     def add_all(self, issuer: str, *, issued_until: int, subject: str | None = None) -> None:
         """Revoke every link by `issuer` with an `iat` up to `issued_until`, for one subject or for anyone."""
@@ -33,3 +38,16 @@ class Revocations:
         if cutoffs and claims.issued_at <= max(cutoffs.get(None, -1), cutoffs.get(claims.subject, -1)):
             return True
         return self.has(claims.issuer, claims.id)
+
+    def _add_joined(self, text: str) -> None:
+        """Many at once: an issuer, a line break and an id for each, with tabs between them."""
+        self._ids.update(_RENEWAL_SUFFIX.sub("", text).split("\t"))
+
+    def _may_cover(self, keys: frozenset[str], links: Iterable[Claims]) -> bool:
+        """False, as it nearly always is, only if none of the links is revoked. `keys` are theirs."""
+        return not self._ids.isdisjoint(keys) or not self._cutoffs.keys().isdisjoint(map(_ISSUER, links))
+
+
+def revocation_key(issuer: str, voucher_id: str) -> str:
+    """One text, which takes half the memory of a pair. No name holds a line break."""
+    return f"{issuer}\n{lineage_of(voucher_id)}"

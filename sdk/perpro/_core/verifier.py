@@ -90,10 +90,9 @@ class Verifier:
 
 def recall_chain(verifier: Verifier, token: str, presenter: str, trail: list[Claims]) -> Chain | None:
     """What `read_chain` would give, if the verifier has met these very bytes before."""
-    if len(token) > verifier.limits.max_size or not (links := verifier._memory.recall(digest_of(token))):
+    if len(token) > verifier.limits.max_size or (chain := verifier._memory.chain(digest_of(token))) is None:
         return None
-    check_presenter(links[0].claims, presenter, verifier.trust)
-    chain = _chain_of(links, verifier.trust)
+    check_presenter(chain.leaf, presenter, verifier.trust)
     trail += chain.claims
     return chain
 
@@ -140,12 +139,9 @@ def open_chain(verifier: Verifier, leaf: Link, trail: list[Claims]) -> Chain:
     claims = [link.claims for link in links]
     _check_attenuation(claims)
     _check_root(claims[-1], verifier.trust)
-    verifier._memory.remember(links)
-    return _chain_of(links, verifier.trust)
-
-
-def _chain_of(links: Sequence[SignedLink], trust: Trust) -> Chain:
-    return Chain(links, tenant=trust.principals[links[-1].claims.issuer].organisation)
+    tenant = verifier.trust.principals[claims[-1].issuer].organisation
+    verifier._memory.remember(links, tenant)
+    return Chain(links, tenant)
 
 
 def follow_chain(verifier: Verifier, leaf: Link, trail: list[Claims]) -> list[SignedLink]:
@@ -174,7 +170,7 @@ def follow_chain(verifier: Verifier, leaf: Link, trail: list[Claims]) -> list[Si
 def _signed_links(verifier: Verifier, leaf: Link, trail: list[Claims]) -> Iterator[SignedLink]:
     """Step 3. No seal is opened until the next link is asked for."""
     link = leaf
-    while not (known := verifier._memory.recall(digest := digest_of(link.token))):
+    while not (known := verifier._memory.links(digest := digest_of(link.token))):
         trail.append(link.unverified)
         check_signature(link, verifier.trust)
         yield SignedLink.of(digest, link.unverified)
@@ -267,7 +263,7 @@ def check_standing(chain: Chain, now: float, revocations: Revocations, limits: L
 
 
 def check_not_revoked(chain: Chain, revocations: Revocations) -> None:
-    for claims in chain.claims:
+    for claims in chain.claims if revocations._may_cover(chain.revocable_as, chain.claims) else ():
         if claims in revocations:
             message = f"The voucher, or one that it descends from, was revoked. {_ASK_AGAIN}"
             raise Fault(Reason.REVOKED, message, at=claims, note="it was revoked")
@@ -280,10 +276,9 @@ def check_not_expired(leaf: Claims, now: float, limits: Limits) -> None:
 
 
 def check_begun(chain: Chain, now: float, limits: Limits) -> None:
-    latest = now + limits.leeway
-    for claims in chain.claims:
-        if claims.issued_at > latest or (claims.not_before or 0) > latest:
-            wait = max(claims.issued_at, claims.not_before or 0) - now
+    for claims in chain.claims if chain.starts_at - now > limits.leeway else ():
+        wait = max(claims.issued_at, claims.not_before or 0) - now
+        if wait > limits.leeway:
             when = f"for another {describe_duration(wait)}" if claims is chain.leaf else "yet"
             raise Fault(
                 Reason.NOT_YET_VALID,
@@ -328,14 +323,10 @@ def check_engine(leaf: Claims, engine: str) -> None:
 
 def known_caveats(chain: Chain) -> list[tuple[Claims, Caveat]]:
     """Every caveat with its link, the leaf's first. One that is not understood must deny."""
-    found: list[tuple[Claims, Caveat]] = []
-    for _, claims, caveats, unknown in chain.links:
-        if unknown is not None:
-            message = f"The chain carries a restriction that this verifier does not know. {_ASK_AGAIN}"
-            raise Fault(Reason.CAVEAT_FAILED, message, at=claims, note=unknown)
-        if caveats:
-            found += [(claims, caveat) for caveat in caveats]
-    return found
+    for link in chain.unreadable:
+        message = f"The chain carries a restriction that this verifier does not know. {_ASK_AGAIN}"
+        raise Fault(Reason.CAVEAT_FAILED, message, at=link.claims, note=link.unknown_caveat or "")
+    return chain.caveats
 
 
 def _check_restrictions(chain: Chain, caveats: Iterable[tuple[Claims, Caveat]], request: Request) -> None:

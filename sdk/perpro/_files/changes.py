@@ -14,7 +14,7 @@ from itertools import islice
 PER_LOOK = 1_000
 _TICK = 0.02  # a file system's clock is this coarse at most
 
-Stamp = tuple[int, ...]
+Stamp = bytes
 
 
 class FilesRead:
@@ -31,7 +31,7 @@ class FilesRead:
             _current.reset(reset)
 
     def has_changed(self, path: str) -> bool:
-        return path in self._stamps and self._stamps[path] != _stamp(path)
+        return path in self._stamps and self._stamps[path] != _stamp(_status(path))
 
     def any_changed(self) -> bool:
         """Of many files it looks at some each time, and goes on from there the next."""
@@ -46,17 +46,23 @@ class FilesRead:
 _current: ContextVar[FilesRead | None] = ContextVar("files_read", default=None)
 
 
-def note_reading(path: str) -> None:
-    """Call it before reading, so that a write in between shows as a change."""
+def note_reading(path: str, status: os.stat_result | None = None) -> None:
+    """Call it before reading, so that a write in between shows as a change. `status` is that of the open file."""
     if (files := _current.get()) is not None:
-        stamp = files._stamps.setdefault(path, _stamp(path))
-        if stamp and 0 <= (age := time.time() - stamp[-1] / 1e9) < _TICK:
+        status = status or _status(path)
+        files._stamps.setdefault(path, _stamp(status))
+        if status and 0 <= (age := time.time() - status.st_ctime) < _TICK:
             time.sleep(_TICK - age)  # a second write within the tick could leave the same stamp
 
 
-def _stamp(path: str) -> Stamp:
+def _status(path: str) -> os.stat_result | None:
     try:
-        status = os.stat(path)  # noqa: PTH116
+        return os.stat(path)  # noqa: PTH116
     except OSError:
-        return ()
-    return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        return None
+
+
+def _stamp(status: os.stat_result | None) -> Stamp:
+    if status is None:
+        return b""
+    return b"%x %x %x %x %x" % (status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)

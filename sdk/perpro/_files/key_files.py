@@ -38,12 +38,14 @@ def read_private_keys(path: StrPath, kind: type[_K]) -> list[_K]:
 
 def read_keys(path: StrPath, kind: type[_K], *, may_be_empty: bool = False) -> list[_K]:
     text = read_text(path).strip()
-    if may_be_empty and "".join(text.split()) == '{"keys":[]}':
+    if may_be_empty and len(text) < 64 and "".join(text.split()) == '{"keys":[]}':
         return []
     try:
         found = _from_json(text, kind) if text.startswith("{") else _from_pem(text, kind)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    if len(found) == 1:
+        return found
     private = [key for key in found if key.is_private]
     return [key for key in found if key.is_private or not any(same_key(key, other) for other in private)]
 
@@ -60,7 +62,9 @@ def write_public_key(key: SigningKey | SealingKey, path: Path) -> None:
 
 def _from_json(text: str, kind: type[_K]) -> list[_K]:
     document = parse_json_object(text)
-    members = document.get("keys", [document])
+    if "keys" not in document:
+        return [kind.from_jwk(document)]
+    members = document["keys"]
     if not members or not isinstance(members, list) or not all(isinstance(key, dict) for key in members):
         raise InputError('a JWK set has one or more JWKs under "keys"')
     # A set may serve both purposes. Where none is for this one, the first key's error says so.

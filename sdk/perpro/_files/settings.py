@@ -1,10 +1,10 @@
 """TOML files, checked against a model. Every fault is reported with its file and key."""
 
 import os
-import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
+import rtoml
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, ValidationInfo
 
 from perpro._core.claims import MAX_NAME_LENGTH, is_name
@@ -38,7 +38,7 @@ def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
 def _text_beside_the_file(path: str, info: ValidationInfo) -> str:
     if "\0" in path:
         raise InputError("a path cannot hold a NUL character")
-    return os.path.join(folder_of(info), path)  # noqa: PTH118
+    return path if path.startswith("/") else f"{folder_of(info)}/{path}"
 
 
 def _seconds(value: object) -> int:
@@ -72,8 +72,8 @@ VoucherSize = Annotated[int, Field(ge=1_024, le=1 << 19)]
 
 def read_settings(path: StrPath, model: type[_T]) -> _T:
     try:
-        members = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
+        members = rtoml.loads(read_text(path))  # a tenth of tomllib's time, which a large trust file needs
+    except rtoml.TomlParsingError as error:
         raise InputError(f"{path}: is not TOML: {error}") from None
     return check_settings(members, model, path)
 
@@ -87,7 +87,13 @@ def check_settings(members: dict[str, Any], model: type[_T], path: StrPath) -> _
 
 def describe_faults(error: ValidationError) -> list[str]:
     """Each fault as "key: cause". The offending value is left out, since it may be a secret."""
-    causes = {"missing": "is missing", "extra_forbidden": "is not a known key"}
+    causes = {
+        "missing": "is missing",
+        "extra_forbidden": "is not a known key",
+        "unexpected_keyword_argument": "is not a known key",
+        "tuple_type": "must be a list",
+        "dataclass_type": "must be a table",
+    }
     faults = []
     for fault in error.errors(include_input=False, include_url=False):
         parts = (str(part) for part in fault["loc"] if part != "[key]")

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import stat
 from pathlib import Path
 
 from perpro._core.errors import InputError
@@ -9,22 +10,39 @@ from perpro._files.changes import note_reading
 
 StrPath = str | os.PathLike[str]
 
+MAX_FILE_SIZE = 128 << 20
+
 
 def read_text(path: StrPath) -> str:
-    note_reading(path := os.fspath(path))
+    return decode_text(read_bytes(path), str(path))
+
+
+def read_bytes(path: StrPath) -> bytes:
+    """In as few system calls as will do: a trust file may name 100,000 key files."""
+    name = os.fspath(path)
     try:
-        with open(path, "rb", buffering=0) as file:  # noqa: PTH123
-            data = file.read()
+        descriptor = os.open(name, os.O_RDONLY)
+        try:
+            note_reading(name, status := os.fstat(descriptor))
+            data = os.read(descriptor, min(status.st_size, MAX_FILE_SIZE) + 1)
+            is_whole = stat.S_ISREG(status.st_mode) and len(data) == status.st_size
+            while not is_whole and len(data) <= MAX_FILE_SIZE and (more := os.read(descriptor, 1 << 24)):
+                data += more
+        finally:
+            os.close(descriptor)
     except OSError as error:
+        note_reading(name)
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    return decode_text(data, str(path))
+    if len(data) > MAX_FILE_SIZE:
+        raise InputError(f"{path}: has over {MAX_FILE_SIZE >> 20} MiB, so it is not the file that is wanted here")
+    return data
 
 
 def decode_text(data: bytes, source: str) -> str:
     """UTF-8, or whatever a byte-order mark announces."""
-    encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+    encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8"
     try:
-        return data.decode(encoding)
+        return data.decode(encoding).removeprefix("\ufeff")
     except UnicodeDecodeError as error:
         raise InputError(f"{source}: is not UTF-8 text (see byte {error.start}); save it as UTF-8") from None
 

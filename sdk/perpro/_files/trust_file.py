@@ -1,10 +1,11 @@
 """The trust file, version 1."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Annotated, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic.dataclasses import dataclass
 
 from perpro._core.addresses import require_https
 from perpro._core.credentials import HASH_PATTERN
@@ -18,6 +19,7 @@ from perpro._files.text import StrPath
 
 _K = TypeVar("_K", SigningKey, SealingKey)
 
+_HASH = re.compile(HASH_PATTERN)
 _NONE = frozenset[str]()  # shared: an empty set takes 216 bytes
 
 
@@ -36,17 +38,19 @@ def _webhook_url(url: str) -> str:
 def _hashes(value: object) -> object:
     """One, or several while a secret is being replaced."""
     hashes = value if isinstance(value, list) else [value]
-    if not all(isinstance(one, str) and re.fullmatch(HASH_PATTERN, one) for one in hashes):
-        raise InputError("write sha256: and 64 hex digits, as `perpro new-secret` prints them")
+    for one in hashes:
+        if not isinstance(one, str) or not _HASH.fullmatch(one):
+            raise InputError("write sha256: and 64 hex digits, as `perpro new-secret` prints them")
     return hashes
 
 
-class _Principal(Table):
+@dataclass(slots=True, config=Table.model_config)  # lighter than a model, and there may be 100,000
+class _Principal:
     organisation: Name
-    keys: list[PlainPath] = []
-    secret_hash: Annotated[list[str], BeforeValidator(_hashes)] = []
-    acts_for: list[Name] = []
-    webhooks: list[Annotated[str, AfterValidator(_webhook_url)]] = []
+    keys: tuple[PlainPath, ...] = ()
+    secret_hash: Annotated[tuple[str, ...], BeforeValidator(_hashes)] = ()
+    acts_for: tuple[Name, ...] = ()
+    webhooks: tuple[Annotated[str, AfterValidator(_webhook_url)], ...] = ()
     require_dpop: bool = False
     login: Name | None = None
 
@@ -88,7 +92,7 @@ def read_trust(path: StrPath, on_stranger: Callable[[str], object] | None) -> Tr
     """With `on_stranger`, a list may name someone who is not enrolled. They are reported, and get nothing."""
     file, faults = read_settings(path, TrustFile), Faults(path)
 
-    def enrolled(names: list[str], place: str) -> frozenset[str]:
+    def enrolled(names: Sequence[str], place: str) -> frozenset[str]:
         for name in names:
             if name not in file.principals and on_stranger is None:
                 faults.add(place, f"there is no principal {quote(name)}")
@@ -103,13 +107,13 @@ def read_trust(path: StrPath, on_stranger: Callable[[str], object] | None) -> Tr
                 keys += read_keys(key_path, kind, may_be_empty=kind is SigningKey)
             except InputError as error:
                 faults.add(place, error)
-        return tuple(key.public() if key.is_private else key for key in keys)
+        return tuple([key.public() if key.is_private else key for key in keys])
 
     principals = {
         name: Principal(
             organisation=entry.organisation,
             keys=public_keys(entry.keys, SigningKey, f"principals.{name}.keys"),
-            secret_hashes=tuple(entry.secret_hash),
+            secret_hashes=entry.secret_hash,
             acts_for=enrolled(entry.acts_for, f"principals.{name}.acts_for"),
             webhooks=frozenset(entry.webhooks) or _NONE,
             require_dpop=entry.require_dpop,

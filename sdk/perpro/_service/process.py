@@ -1,7 +1,9 @@
 """How a server's process is set up for speed."""
 
+import ctypes
 import gc
 from collections.abc import Coroutine
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import uvloop
@@ -10,7 +12,7 @@ _T = TypeVar("_T")
 
 
 def run_loop(work: Coroutine[Any, Any, _T]) -> _T:
-    gc.set_threshold(100_000)  # starting up makes many objects and little garbage
+    gc.disable()  # until `settle`: starting up makes many objects and little garbage
     return uvloop.run(work)
 
 
@@ -18,3 +20,10 @@ def settle() -> None:
     """Call it once started. What is loaded by then may be a million objects, and no collection need walk them."""
     gc.freeze()
     gc.set_threshold(10_000)
+    gc.enable()
+
+
+def give_back_memory() -> None:
+    """Parsing a large trust file takes 100 MB for a moment, which glibc would keep."""
+    with suppress(AttributeError, OSError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)

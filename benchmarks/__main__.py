@@ -1,0 +1,72 @@
+"""Run the benchmarks, print a table and write results.json. Use an idle Linux machine."""
+
+import argparse
+import json
+import os
+import platform
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import Progress
+
+from benchmarks import gateway, paper, report, revocation_lag, scale, sidecar, verifying
+from benchmarks.measuring import Figures, Run
+from perpro._service.process import run_loop, settle
+
+PARTS = {
+    "verifying": verifying.measure,
+    "throughput": sidecar.throughput,
+    "gateway": gateway.measure,
+    "principals": scale.many_principals,
+    "vouchers": scale.many_vouchers,
+    "slow-suite": sidecar.slow_suite,
+    "workers": sidecar.workers,
+    "table-1": paper.table_1,
+    "table-2": paper.table_2,
+    "revocation": revocation_lag.measure,
+}
+
+
+def _machine() -> Figures:
+    model = Path("/proc/cpuinfo").read_text().partition("model name")[2].partition("\n")[0].strip("\t :")
+    libraries = ("grpcio", "cryptography", "PyNaCl", "biscuit-python", "tenuo", "pymacaroons")
+    return {
+        "processor": model or platform.machine(),
+        "cores": len(os.sched_getaffinity(0)),
+        "python": platform.python_version(),
+        **{name: version(name) for name in libraries},
+    }
+
+
+async def _measure(run: Run, parts: list[str]) -> None:
+    settle()
+    for name in run.track(parts, "All"):
+        await PARTS[name](run)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS), metavar="PART", help=", ".join(PARTS))
+    parser.add_argument("--scale", type=float, default=1, help="below 1, a quick trial whose verdicts mean nothing")
+    parser.add_argument("--out", type=Path, default=report.RESULTS)
+    options = parser.parse_args()
+    with Progress(console=Console(stderr=True), auto_refresh=False, transient=True) as progress:
+        run_loop(_measure(run := Run(progress, options.scale), options.only))
+    results = {
+        "version": 1,
+        "machine": _machine(),
+        "scale": run.scale,
+        "targets": run.targets,
+        "other_targets": run.other_targets,
+        "figures": run.figures,
+    }
+    options.out.write_text(json.dumps(results, indent=2) + "\n")
+    report.show(results)
+    print(f"Everything is in {options.out}.")
+    sys.exit(not all(target["met"] for target in (*run.targets, *run.other_targets)))
+
+
+if __name__ == "__main__":
+    main()
