@@ -40,10 +40,11 @@ def _enrol(run: Run, site: Site, count: int) -> list[str]:
 async def _revoke(site: Site, issuers: list[str], count: int) -> None:
     async with open_store(f"sqlite:///{site.home / 'sidecar.db'}"):
         pass
-    rows = ((n, new_id(), issuers[n % len(issuers)], new_voucher_id()) for n in range(1, count + 1))
+    kinds = ((new_voucher_id(), None) if n % 100 else (None, 1) for n in range(count))  # some cut off all by an issuer
+    rows = ((n + 1, new_id(), issuers[n // 10 % len(issuers)], *kind) for n, kind in enumerate(kinds))
     with closing(sqlite3.connect(site.home / "sidecar.db")) as database, database:
         database.execute("PRAGMA cache_size = -500000")
-        database.executemany("INSERT INTO revocations VALUES (?, ?, 'ruote', ?3, ?, NULL, NULL, ?3, 0)", rows)
+        database.executemany("INSERT INTO revocations VALUES (?, ?, 'ruote', ?3, ?, NULL, ?, ?3, 0)", rows)
         database.execute("UPDATE revocation_serial SET last = ?", [count])
 
 

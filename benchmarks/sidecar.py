@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+import statistics
 import sys
 import time
 from collections import defaultdict
@@ -106,6 +107,7 @@ async def slow_suite(run: Run) -> None:
                 await streams
                 slow_calls.append(len(fresh) / rounds / (time.perf_counter() - began))
     figures = spreads(times)
+    tails = {name: round(statistics.quantiles(found, n=100)[-1]) for name, found in times.items()}
     slowed = figures["beside RSA-4096"]["median"] / figures["alone"]["median"]
-    run.figures["slow suite"] = {"microseconds": figures, "RSA-4096 chains a second": spread(slow_calls)}
+    run.figures["slow suite"] = {"microseconds": figures, "p99": tails, "RSA-4096 chains a second": spread(slow_calls)}
     run.also("Known chains beside new RSA-4096 ones / alone", slowed, "<= 2", slowed <= 2)

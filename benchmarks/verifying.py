@@ -119,5 +119,6 @@ async def measure(run: Run) -> None:
         "depth": DEPTH,
         "microseconds": spreads(times),
         "first sight with two caveats / floor": ratio(times["first sight, two caveats"], times["floor"]),
+        "first sight / Biscuit": ratio(times["first sight"], times["biscuit"]),
         "bytes": {"perpro": len(plain), **{name: len(text) for name, (text, _) in peers.items()}},
     }

@@ -12,7 +12,7 @@ from perpro import Denied, Reason, Verifier
 _T = TypeVar("_T")
 _Arguments = TypeVarTuple("_Arguments")
 
-MAX_WAITING_PER_CALLER = 64
+MAX_WAITING_PER_CALLER = 512
 
 
 class Aside:
@@ -40,9 +40,9 @@ class Aside:
 
 
 def is_quick(verifier: Verifier) -> bool:
-    """Whether every key is of the default suite. Which keys a chain uses is not known until it has been opened."""
-    signing = (key for principal in verifier.trust.principals.values() for key in principal.keys)
-    return all(key._x25519 for key in verifier.sealing_keys) and all(key._ed25519 for key in signing)
+    """Whether no key is slow to check a link with. Which ones a chain uses is not known until it has been opened."""
+    signing = {key._algorithms[0] for principal in verifier.trust.principals.values() for key in principal.keys}
+    return all(key._x25519 for key in verifier.sealing_keys) and signing.isdisjoint({"ES384", "ES512"})
 
 
 @contextmanager

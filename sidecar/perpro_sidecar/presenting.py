@@ -1,6 +1,7 @@
 """What a presented voucher amounts to: its chain, its links, and an account of it."""
 
 import json
+import time
 from collections.abc import Iterable
 
 from perpro import Denied, FourEyes, InputError, OnlyInstances, Reason, Verifier
@@ -39,7 +40,8 @@ class Presenting:
         asked = (verifier, token, presenter or case.caller, case.trail)
         chain = recall_chain(*asked) or await self._aside.run(case.caller, read_chain, *asked)
         case.summary = chain.summary
-        check_standing(chain, case.now, await self._revocations.current(), verifier.limits)
+        revocations = await self._revocations.current()
+        check_standing(chain, case.now + time.monotonic() - case.began, revocations, verifier.limits)  # after any wait
         # Engines may share a sealing key, but this sidecar knows the revocations of its own alone.
         check_engine(chain.leaf, self._verifier.engine)
         return chain

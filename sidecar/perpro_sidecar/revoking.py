@@ -21,7 +21,7 @@ class Revoking:
         link = read_leaf(token, self._verifier.limits)
         leaf = link.unverified
         check_engine(leaf, self._verifier.engine)  # recorded here, it would not hold where the voucher is used
-        await self._aside.run(case.caller, self._check_may_revoke, case, link)
+        await self._check_may_revoke(case, link)
         case.facts.update(issuer=leaf.issuer, revoked=leaf.id)
         entry = Entry(leaf.issuer, voucher_id=leaf.id, subject=leaf.subject)
         await self._revocations.revoke(entry, by=case.caller, now=case.now)
@@ -60,7 +60,7 @@ class Revoking:
         if name not in self._verifier.trust.principals:
             raise InputError(f"there is no principal {quote(name)}")
 
-    def _check_may_revoke(self, case: Case, link: Link) -> None:
+    async def _check_may_revoke(self, case: Case, link: Link) -> None:
         """Check as much as it takes to know the caller's standing. A voucher need not be valid to be revoked."""
         verifier, leaf = self._verifier, link.unverified
         if case.caller == leaf.issuer or self._is_operator(case.caller):
@@ -68,7 +68,10 @@ class Revoking:
         elif case.caller == leaf.subject:
             case.trail.append(leaf)
             check_signature(link, verifier.trust)
-        elif all(above.claims.issuer != case.caller for above in follow_chain(verifier, link, case.trail)):
+        elif case.caller not in [
+            above.claims.issuer
+            for above in await self._aside.run(case.caller, follow_chain, verifier, link, case.trail)
+        ]:
             raise Fault(
                 Reason.WRONG_SUBJECT,
                 "Only the voucher's subject, an issuer in its chain or an operator can revoke it. Ask one of them.",

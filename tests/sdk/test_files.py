@@ -174,3 +174,16 @@ def test_a_change_to_any_of_many_files_is_seen_within_one_round(tmp_path, monkey
     paths[changed].write_text("new")
 
     assert any(files.any_changed() for _ in range(3))
+
+
+def test_a_file_that_comes_back_just_after_it_was_missed_counts_as_changed(tmp_path, monkeypatch):
+    def miss_it(*arguments):
+        monkeypatch.undo()
+        (tmp_path / "late").write_text("here")
+        raise FileNotFoundError
+
+    monkeypatch.setattr("os.open", miss_it)
+    with (files := changes.FilesRead()).noting(), pytest.raises(InputError):
+        read_text(tmp_path / "late")
+
+    assert files.any_changed()

@@ -55,6 +55,14 @@ def test_known_ancestors_still_count_towards_the_depth():
     assert made.verify(W.link("clerk", "clerk", deepest), **REQUEST).reason == "too_deep"
 
 
+def test_a_subclass_of_revocations_is_asked():
+    class Everything(Revocations):
+        def __contains__(self, claims):
+            return True
+
+    assert verifier().verify(W.chain(), **{**REQUEST, "revocations": Everything()}).reason == "revoked"
+
+
 def test_the_trust_of_a_verifier_cannot_be_changed_under_it():
     for table in (W.trust.principals, W.trust.engines, W.trust.engines["ruote"].workflows):
         with pytest.raises(TypeError):
@@ -65,13 +73,14 @@ def test_the_trust_of_a_verifier_cannot_be_changed_under_it():
     "shape",
     [
         {},
+        {"depth": 10**4000},
         {"jti": "\N{FOX FACE}" * 256},
         {"actions": ["inspect"] * 256},
         {"caveats": [{"type": "instances", "ids": [f"{n}" for n in range(300)]}]},
         {"caveats": [{"type": "held_by", "principal": "ab"}] * 100},
         {"caveats": [{"x": [[[]], {}] * 200}]},
     ],
-    ids=["plain", "wide text", "many actions", "many ids", "many caveats", "empty lists"],
+    ids=["plain", "a long number", "wide text", "many actions", "many ids", "many caveats", "empty lists"],
 )
 @pytest.mark.parametrize("times", [1, 2])
 def test_the_memory_really_taken_is_within_the_bound(shape, times):

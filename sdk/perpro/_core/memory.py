@@ -87,8 +87,10 @@ class Memory:
 def _size_of_link(link: SignedLink) -> int:
     claims = link.claims
     texts = (claims.id, claims.issuer, claims.subject, claims.engine, claims.workflow, *claims.actions)
-    size = _PER_LINK + sum(map(str.__sizeof__, texts)) + _PER_TEXT * len(texts)
-    return size + 3 * _deep_size(claims.caveats) if claims.caveats else size  # as written, and again as parsed
+    size = _PER_LINK + sum(map(str.__sizeof__, texts)) + _PER_TEXT * len(texts) + claims.depth.__sizeof__()
+    if claims.caveats:  # as written, and again as parsed
+        size += 3 * _deep_size(claims.caveats) + getsizeof(link.unknown_caveat)
+    return size
 
 
 def _size_of_chain(chain: Chain) -> int:

@@ -45,6 +45,8 @@ class Revocations:
 
     def _may_cover(self, keys: frozenset[str], links: Iterable[Claims]) -> bool:
         """False, as it nearly always is, only if none of the links is revoked. `keys` are theirs."""
+        if type(self) is not Revocations:  # a subclass may know more than these tables do
+            return True
         return not self._ids.isdisjoint(keys) or not self._cutoffs.keys().isdisjoint(map(_ISSUER, links))
 
 

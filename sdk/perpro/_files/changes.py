@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
 
-PER_LOOK = 1_000
+PER_LOOK = 5_000
 _TICK = 0.02  # a file system's clock is this coarse at most
 
 Stamp = bytes
@@ -53,6 +53,12 @@ def note_reading(path: str, status: os.stat_result | None = None) -> None:
         files._stamps.setdefault(path, _stamp(status))
         if status and 0 <= (age := time.time() - status.st_ctime) < _TICK:
             time.sleep(_TICK - age)  # a second write within the tick could leave the same stamp
+
+
+def note_missing(path: str) -> None:
+    """Without looking again: if it has come back since, that must show as a change."""
+    if (files := _current.get()) is not None:
+        files._stamps.setdefault(path, _stamp(None))
 
 
 def _status(path: str) -> os.stat_result | None:

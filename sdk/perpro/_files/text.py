@@ -6,7 +6,7 @@ import stat
 from pathlib import Path
 
 from perpro._core.errors import InputError
-from perpro._files.changes import note_reading
+from perpro._files.changes import note_missing, note_reading
 
 StrPath = str | os.PathLike[str]
 
@@ -31,7 +31,7 @@ def read_bytes(path: StrPath) -> bytes:
         finally:
             os.close(descriptor)
     except OSError as error:
-        note_reading(name)
+        (note_missing if isinstance(error, FileNotFoundError) else note_reading)(name)
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     if len(data) > MAX_FILE_SIZE:
         raise InputError(f"{path}: has over {MAX_FILE_SIZE >> 20} MiB, so it is not the file that is wanted here")
