@@ -1,7 +1,6 @@
 """Calling Verify as cheaply as Python can, so that it is the server that is measured."""
 
 import asyncio
-import itertools
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -33,12 +32,13 @@ async def calling(server: Running, connections: int = 1) -> AsyncIterator[Call]:
             await stack.enter_async_context(grpc.aio.insecure_channel(server.address, _OWN_CONNECTION))
             for _ in range(connections)
         ]
-        methods = itertools.cycle(
-            [channel.unary_unary(VERIFY, None, pb.VerifyResponse.FromString) for channel in channels]
-        )
+        # A caller stays on its connection, so that a busier worker holds up no other.
+        idle = [channel.unary_unary(VERIFY, None, pb.VerifyResponse.FromString) for channel in channels] * 32
 
         async def call(message: bytes) -> None:
-            if not (decision := (await next(methods)(message, wait_for_ready=True)).decision).allowed:
+            decision = (await (method := idle.pop())(message, wait_for_ready=True)).decision
+            idle.append(method)
+            if not decision.allowed:
                 raise SystemExit(f"a good voucher was refused: {decision.message}")
 
         yield call

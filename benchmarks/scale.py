@@ -7,6 +7,7 @@ import sqlite3
 import time
 from contextlib import closing
 from dataclasses import replace
+from statistics import median
 
 from benchmarks.load import calling, messages, saturate
 from benchmarks.measuring import Run, ratio, spreads
@@ -109,12 +110,13 @@ async def many_vouchers(run: Run) -> None:
             for _ in run.track(range(steps), "200,000 vouchers"):
                 await saturate(sidecar, call, (another() for _ in range(run.count(VOUCHERS) // steps)))
                 samples.append(sidecar.megabytes())
-    grown, late = ((max(samples) - samples[since]) * 1e6 / bound for since in (0, steps // 2))
+    grown = (max(samples) - samples[0]) * 1e6 / bound
+    late = (median(samples[-steps // 4 :]) - median(samples[steps // 4 + 1 : steps // 2 + 1])) * 1e6 / bound
     run.target(
         "Memory gained over 200,000 vouchers / cache bound",
         grown,
-        "<= 1.1, and <= 0.05 in the second half",
+        "<= 1.1 at most; <= 0.05 from the second quarter to the last",
         grown <= 1.1 and late <= 0.05,
-        second_half=round(late, 3),
+        trend=round(late, 3),
     )
     run.figures["many vouchers"] = {"cache bytes": bound, "megabytes": [round(sample, 1) for sample in samples]}

@@ -108,7 +108,7 @@ async def test_remembering_changes_no_decision_and_no_audit_record(fed, seed):
 
     records = {record["decision_id"]: record for record in fed.audit()}
     for decisions in decided:
-        told = [(d.reason, d.tenant, d.subject, re.sub(r"\d+[dhms] ", "", d.message)) for d in decisions]
+        told = [(d.reason, d.tenant, d.subject, re.sub(r"(\d+[dhms] ?)+", "", d.message)) for d in decisions]
         kept = [(records[d.id]["chain"], records[d.id].get("fault", {}).get("jti")) for d in decisions]
         assert (told[1:], kept[1:]) == (told[:-1], kept[:-1])
     met = Counter(decisions[0].reason for decisions in decided)
