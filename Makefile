@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 
-.PHONY: demo test bench chart lint stubs vectors install
+.PHONY: demo test bench chart soak fuzz lint stubs vectors install
 
 ## Play the billing case on real processes.
 demo: install
@@ -19,6 +19,16 @@ bench: $(VENV)/.bench
 ## Draw the chart in docs/performance.md from the last results.
 chart: $(VENV)/.bench
 	$(VENV)/bin/python -m benchmarks.chart
+
+## Ten minutes of mixed load on real processes, with faults.
+soak: $(VENV)/.dev
+	$(VENV)/bin/python -m benchmarks.soak $(SOAK)
+
+## Fuzz the voucher parser, Envoy's path matcher and the REST API. Linux only.
+fuzz: $(VENV)/.fuzz
+	$(VENV)/bin/python -m fuzz.voucher -max_total_time=300
+	$(VENV)/bin/python -m fuzz.paths -max_total_time=60 -max_len=40
+	$(VENV)/bin/python -m fuzz.api --max-examples 300
 
 ## Style, types, import boundaries, the protos and their stubs.
 lint: $(VENV)/.dev
@@ -53,6 +63,6 @@ $(VENV)/.dev: $(VENV)/.run requirements-dev.txt
 	$(VENV)/bin/pip install --quiet --requirement requirements-dev.txt
 	@touch $@
 
-$(VENV)/.bench: $(VENV)/.dev requirements-bench.txt
-	$(VENV)/bin/pip install --quiet --requirement requirements-bench.txt
+$(VENV)/.bench $(VENV)/.fuzz: $(VENV)/.%: $(VENV)/.dev requirements-%.txt
+	$(VENV)/bin/pip install --quiet --requirement requirements-$*.txt
 	@touch $@

@@ -45,11 +45,11 @@ WORKFLOWS = {"ruote": "billing", "jbpm": "delivery"}
 BASES = {"ruote": "/_ruote", "jbpm": "/kie-server/services/rest/server"}
 
 
-async def eventually(look, seconds=20):
+async def eventually(look, seconds=20, pause=0.01):
     """The first true thing that `look` gives."""
     async with asyncio.timeout(seconds):
         while not (found := await look()):  # noqa: ASYNC110
-            await asyncio.sleep(0.01)
+            await asyncio.sleep(pause)
     return found
 
 
@@ -133,7 +133,7 @@ class Federation:
 
     def settings(self, name, path, model, changes):
         members = rtoml.load(self.folder / path)
-        _merge(members, {"listen": self.addresses.get(name, "127.0.0.1:0"), **changes})
+        merge(members, {"listen": self.addresses.get(name, "127.0.0.1:0"), **changes})
         return check_settings(members, model, self.folder / path)
 
     async def start_sidecar(self, engine="ruote", name=None, **changes):
@@ -150,7 +150,7 @@ class Federation:
 
     async def start_gateway(self, name="gateway", **changes):
         wiring = {e: {"url": self.engine_url(e), "sidecar": self.addresses[f"{e}-sidecar"]} for e in WORKFLOWS}
-        changes = _merge({"engines": wiring}, changes)
+        changes = merge({"engines": wiring}, changes)
         config = self.settings(name, "gateway.toml", GatewayConfig, changes)
         quicker = config.webhooks.model_copy(update={"interval": 0.05})  # the file takes whole seconds
         await self.start(name, run_gateway(config.model_copy(update={"webhooks": quicker})))
@@ -170,7 +170,7 @@ class Federation:
 
     def edit_trust(self, changes):
         path = self.folder / "trust.toml"
-        path.write_text(tomlkit.dumps(_merge(rtoml.load(path), changes)))
+        path.write_text(tomlkit.dumps(merge(rtoml.load(path), changes)))
 
     def sql(self, service, statement):
         """Run a statement on the gateway's database, or the Ruote sidecar's."""
@@ -244,8 +244,8 @@ class Federation:
         return await self.http(method, self.engine_url(engine) + path, headers=sent, **options)
 
 
-def _merge(base, changes):
+def merge(base, changes):
     for name, value in changes.items():
         nested = isinstance(value, dict) and isinstance(base.get(name), dict)
-        base[name] = _merge(base[name], value) if nested else value
+        base[name] = merge(base[name], value) if nested else value
     return base

@@ -13,6 +13,7 @@ import tomlkit
 
 from perpro import InputError, SealingKey, SigningKey, load_signing_key, load_trust
 from perpro._core.errors import quote
+from perpro._core.names import composed
 from perpro._files.key_files import read_private_keys
 from perpro._files.settings import read_settings
 from perpro._files.text import read_secret, read_text, write_new
@@ -89,8 +90,8 @@ def _trust(path: Path) -> dict[str, str]:
         files[name] = text
         return [name]
 
-    for name, principal in trust.principals.items():
-        document["principals"][name]["keys"] = stored(principal.keys)
+    for name, entry in document.get("principals", {}).items():
+        entry["keys"] = stored(trust.principals[composed(name)].keys)
     for name, engine in trust.engines.items():
         document["engines"][name]["sealing_keys"] = stored(engine.sealing_keys)
     return files | {"trust.toml": tomlkit.dumps(document)}

@@ -12,6 +12,7 @@ from perpro import InputError, SigningKey
 from perpro._core.credentials import hash_secret, new_secret
 from perpro._core.errors import quote
 from perpro._core.keys import Suite
+from perpro._core.names import composed
 from perpro._files.key_files import read_keys, write_key_pair, write_public_key
 from perpro._files.settings import check_settings, read_settings
 from perpro._files.text import read_text, refuse_existing, write_new
@@ -34,7 +35,7 @@ def enrol_principal(
     login: str | None = None,
 ) -> Path:
     """Check everything first, so that a refusal leaves nothing half made. Gives the folder."""
-    known = read_settings(trust, TrustFile)
+    known, name, acts_for = read_settings(trust, TrustFile), composed(name), [composed(one) for one in acts_for]
     if name in known.principals:
         raise InputError(f"{trust}: {quote(name)} is enrolled already")
     if missing := [person for person in acts_for if person not in known.principals]:
@@ -59,7 +60,7 @@ def enrol_principal(
         **({"gateway": gateway} if gateway else {}),
         "sealing_keys": {engine: _relative(table.sealing_keys[0], folder) for engine, table in known.engines.items()},
     }
-    check_settings({"principals": {name: entry}}, TrustFile, trust)
+    check_settings({"principals": {**dict.fromkeys(known.principals, entry), name: entry}}, TrustFile, trust)
     check_settings(profile, ProfileFile, folder / PROFILE_FILE)
     refuse_existing(*(folder / file for file in ("key.pub.jwk", "secret", PROFILE_FILE)))
 

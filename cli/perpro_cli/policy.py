@@ -6,11 +6,11 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from perpro import RenewalRequest
-from perpro._files.settings import Document, FilePath, Name, Seconds, Table
+from perpro._files.settings import Document, FilePath, Name, PrincipalName, Seconds, Table
 
 
 class Rule(Table):
-    subjects: Annotated[list[Name], Field(min_length=1)]
+    subjects: Annotated[list[PrincipalName], Field(min_length=1)]
     engine: Name
     workflow: Name
     actions: Annotated[list[Name], Field(min_length=1)]
@@ -18,7 +18,7 @@ class Rule(Table):
     """What one renewal gives, from the moment that it is signed."""
     total: Annotated[Seconds, Field(ge=1)]
     """From when the issuer first granted the right, to the end of the last renewal."""
-    via: list[Name] = []
+    via: list[PrincipalName] = []
     """Holders whom a renewal may skip. They would lose the power to revoke, so by default there are none."""
 
     def covers(self, request: RenewalRequest) -> bool:

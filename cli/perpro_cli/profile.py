@@ -1,7 +1,9 @@
 """A principal's folder: their name, key and secret, and where their gateway is."""
 
 import asyncio
+import functools
 import os
+import sys
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,10 +12,11 @@ from typing import Annotated, Self, TypeVar
 import typer
 from pydantic import AfterValidator, Field
 
-from perpro import Credentials, GatewayClient, InputError, SealingKey, SigningKey, load_sealing_key, load_signing_key
+from perpro import Credentials, GatewayClient, InputError, SealingKey, SigningKey, load_sealing_key
 from perpro._clients.transport import check_url
-from perpro._files.settings import Document, FilePath, Name, read_settings
-from perpro._files.text import read_secret
+from perpro._files.key_files import read_private_keys
+from perpro._files.settings import Document, FilePath, Name, PrincipalName, read_settings
+from perpro._files.text import read_secret, respelt
 
 _T = TypeVar("_T")
 
@@ -26,7 +29,7 @@ As = Annotated[
 
 
 class ProfileFile(Document):
-    name: Name
+    name: PrincipalName
     key: FilePath = Field(default=Path("key.jwk"), validate_default=True)
     secret: FilePath = Field(default=Path("secret"), validate_default=True)
     access_token: FilePath | None = None
@@ -41,7 +44,7 @@ class Profile:
 
     @classmethod
     def load(cls, folder: Path) -> Self:
-        path = folder / PROFILE_FILE
+        path = Path(respelt(folder / PROFILE_FILE))
         if not path.exists():
             raise InputError(f"{folder}: is not a principal's folder, as it has no {PROFILE_FILE}; see `perpro enrol`")
         file = read_settings(path, ProfileFile)
@@ -54,7 +57,7 @@ class Profile:
         return self._file.name
 
     def key(self) -> SigningKey:
-        return load_signing_key(self._file.key)
+        return _unlocked(self._file.key)
 
     def client(self, key: SigningKey | None = None) -> GatewayClient:
         if self._file.gateway is None:
@@ -64,7 +67,7 @@ class Profile:
     def _credentials(self, key: SigningKey | None) -> Credentials:
         if self._file.access_token is not None:
             return Credentials(self.name, access_token=read_secret(self._file.access_token))
-        if key is not None or self._file.key.exists():
+        if key is not None or self._file.key.name != "key.jwk" or self._file.key.exists():
             return Credentials(self.name, key=key or self.key())
         return Credentials(self.name, read_secret(self._file.secret))
 
@@ -85,3 +88,13 @@ class Profile:
             raise InputError(f"{self._path}: names no sealing key for {engine} and no gateway; pass --sealing-key")
         async with self.client() as gateway:
             return (await gateway.sealing_keys(engine))[0]
+
+
+def _unlocked(path: Path) -> SigningKey:
+    """At a terminal, a passphrase is asked for, once in a run."""
+    return read_private_keys(path, SigningKey, _ask if sys.stdin.isatty() else None)[0]
+
+
+@functools.cache
+def _ask(path: str) -> str:
+    return str(typer.prompt(f"Passphrase for {path}", hide_input=True, err=True))

@@ -2,16 +2,13 @@
 
 import re
 from collections.abc import Sequence
-from contextlib import suppress
-from datetime import UTC, datetime, timedelta
 from typing import Annotated, Any
 
 import typer
 
 from perpro import Condition, FourEyes, InputError, OnlyInstances
 from perpro._core.caveats import Caveat
-from perpro._core.durations import parse_duration
-from perpro._core.encoding import parse_json, parse_json_object
+from perpro._core.encoding import parse_json
 from perpro._core.errors import quote
 
 
@@ -19,7 +16,9 @@ def _flag(name: str, metavar: str, text: str) -> Any:
     return typer.Option(name, metavar=metavar, help=text, rich_help_panel="Caveats")
 
 
-NotBefore = Annotated[str | None, _flag("--not-before", "TIME", "When it starts: 2027-01-03T09:00+01:00, or in 2d.")]
+NotBefore = Annotated[
+    str | None, _flag("--not-before", "TIME", "When it starts: 2027-01-03, 2027-01-03T09:00+01:00, or in 2d.")
+]
 Only = Annotated[list[str] | None, _flag("--only-instance", "ID", "An activation that it is for. Repeatable.")]
 If = Annotated[
     list[str] | None,
@@ -32,7 +31,7 @@ ApprovalFor = Annotated[str | None, _flag("--approval-for", "A,B", "The actions 
 Unless = Annotated[list[str] | None, _flag("--unless", "TEST", "No approval is needed if all these hold. Repeatable.")]
 
 Instance = Annotated[str | None, typer.Option(metavar="ID", help="The activation that the request is for.")]
-Variables = Annotated[str | None, typer.Option(metavar="JSON", help="What the request sets, as an object.")]
+Variables = Annotated[str | None, typer.Option(metavar="JSON", help="What the request sets, as an object or @FILE.")]
 
 _TEST = re.compile(r"\s*([^\s<>=!]+)(?:\s*(<=|>=|==?)|\s+(in)\s)\s*([^\s<>=].*?)\s*")
 
@@ -55,25 +54,6 @@ def four_eyes(
         raise InputError("an approval caveat needs both --approval-for and --approvers")
     conditions = [_condition(test, names(actions)) for test in unless or ()]
     return [FourEyes(names(actions), names(approvers), required=1 if required is None else required, unless=conditions)]
-
-
-def start_time(text: str | None) -> datetime | None:
-    """A time with no zone is this machine's. The voucher's table shows what was understood."""
-    if text is None:
-        return None
-    with suppress(InputError, OverflowError):
-        return datetime.now(UTC) + timedelta(seconds=parse_duration(text))
-    try:
-        return datetime.fromisoformat(text).astimezone()
-    except (ValueError, OverflowError):
-        raise InputError(f"--not-before: write {quote(text)} like 2027-01-03T09:00+01:00, or like 2d") from None
-
-
-def json_object(text: str | None, flag: str) -> dict[str, Any] | None:
-    try:
-        return None if text is None else parse_json_object(text, exact=True)
-    except InputError as error:
-        raise InputError(f"{flag}: {error}") from None
 
 
 def _condition(text: str, required_for: Sequence[str]) -> Condition:

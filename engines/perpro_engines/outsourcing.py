@@ -25,7 +25,7 @@ from perpro import (
 )
 from perpro._clients.transport import check_url, is_passing
 from perpro._core.addresses import require_local
-from perpro._files.settings import FilePath, Name, Table
+from perpro._files.settings import FilePath, Name, PrincipalName, Table
 from perpro._files.text import read_secret
 
 _T = TypeVar("_T")
@@ -46,7 +46,7 @@ class StepConfig(Table):
     send: list[Name] = []
     hand_over: list[Name] = []
     """Engines. The process's vouchers for them go to the process that is started."""
-    hand_to: Name | None = None
+    hand_to: PrincipalName | None = None
     """If set, those vouchers are first delegated to this principal, by the engine's own sidecar."""
 
     # inspect
@@ -57,7 +57,7 @@ class StepConfig(Table):
 class OutsourcingConfig(Table):
     gateway: Annotated[str, AfterValidator(check_url)]
     sidecar: Annotated[str, AfterValidator(require_local)]
-    principal: Name
+    principal: PrincipalName
     secret_file: FilePath
     steps: dict[Name, StepConfig]
     """By participant name, or by work item name."""

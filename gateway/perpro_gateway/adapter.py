@@ -30,6 +30,7 @@ class EngineSettings(Table):
     sidecar_secret_file: FilePath | None = None
     definitions: dict[Name, FilePath] = {}
     timeout: Annotated[Seconds, Field(ge=1, le=60)] = 10
+    sidecar_timeout: Annotated[Seconds, Field(ge=1, le=15)] = 5
 
     @field_validator("tls")
     @classmethod

@@ -10,13 +10,19 @@ from perpro._core import proofs
 from perpro._core.statements import Statement
 from perpro._core.voucher import claimed_target
 from perpro._service.authorization import plain_credentials, split_authorization
+from perpro._service.failures import Failures
 from perpro._service.spent import Spent
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_gateway.incoming import single_header
+from perpro_gateway.sidecars import Sidecars
+
+_PROOFS = "DPoP"
 
 
 class Callers:
-    def __init__(self, public_url: str | None, spent: Spent) -> None:
+    def __init__(self, public_url: str | None, spent: Spent, sidecars: Sidecars, failures_per_minute: int) -> None:
+        self._sidecars = sidecars
+        self._failures = Failures(failures_per_minute)
         self._public_url = public_url
         self._spent = spent
 
@@ -38,13 +44,23 @@ class Callers:
 
     async def _proven(self, request: web.Request, principal: str, token: str) -> Credentials:
         jwt = single_header(request, "DPoP") or ""
+        url = self._base(request) + request.rel_url.raw_path
+        credentials = Forwarded(principal, proof=pb.Proof(jwt=jwt, method=request.method, url=url, token=token))
         try:
+            proof = Statement.parse(jwt, proofs.TYP)
+            if self._failures.is_over(_PROOFS):
+                # Anyone can make a proof. While many fail, only one that a sidecar accepts gets a database write.
+                await self._sidecars.any_that_knows(credentials)
             # Refused here and not by a sidecar, since each engine's knows only the proofs that it has seen.
-            await self._spent.spend_proof(Statement.parse(jwt, proofs.TYP))
+            await self._spent.spend_proof(proof)
         except InputError as error:
             raise Denied(Reason.BAD_CREDENTIALS, f"The DPoP header is refused: {error}. Send a proof in it.") from None
-        url = self._base(request) + request.rel_url.raw_path
-        return Forwarded(principal, proof=pb.Proof(jwt=jwt, method=request.method, url=url, token=token))
+        return credentials
+
+    async def note_answer(self, request: web.Request, response: web.StreamResponse) -> None:
+        """Count each proof that may have been spent with no sidecar having accepted it."""
+        if "DPoP" in request.headers and response.status >= 400 and response.status not in (403, 409):
+            self._failures.count(_PROOFS)
 
     def _base(self, request: web.Request) -> str:
         """Never just what the request says: a proof made for another server could be replayed with its Host."""

@@ -26,6 +26,10 @@ def _settings_of_its_kind(table: Any, info: ValidationInfo) -> Any:
 class LimitsConfig(Table):
     voucher_size: VoucherSize = DEFAULT_LIMITS.max_size
     body_size: Annotated[int, Field(ge=1_024)] = 1 << 20
+    body_timeout: Annotated[Seconds, Field(ge=1)] = 10
+    requests_in_flight: Annotated[int, Field(ge=1)] = 512
+    requests_per_engine: Annotated[int, Field(ge=1)] = 128
+    failures_per_minute: Annotated[int, Field(ge=1)] = 60
 
 
 class WebhooksConfig(Table):

@@ -13,7 +13,10 @@ import structlog
 from yarl import URL
 
 from perpro import InputError, ServiceError
+from perpro._core.encoding import dump_json
 from perpro._service.tracing import trace_headers
+
+_LARGEST_ANSWER = 64 << 20
 
 _log = structlog.get_logger()
 
@@ -36,7 +39,9 @@ class Answer:
     def json(self, status: int = 200) -> Any:
         """The body, provided that the status is the expected one."""
         self.expect(status)
-        return json.loads(self.text)
+        value = json.loads(self.text)
+        dump_json(value)  # NaN or half a character would be stored, and then fail each reply that holds it
+        return value
 
     def expect(self, status: int) -> None:
         if self.status != status:
@@ -68,8 +73,9 @@ class EngineHttp:
                 headers=self.headers | dict(trace_headers()),
                 ssl=self.tls,
                 allow_redirects=False,
+                middlewares=[] if method == "GET" else [_only_once],
             ) as response:
-                return Answer(response.status, (await response.read()).decode(errors="replace"))
+                return Answer(response.status, (await _read(response)).decode(errors="replace"))
         except aiohttp.ClientConnectorError:
             message = "The engine cannot be reached. Try again shortly."
             raise EngineError(502, "engine_unreachable", message, had_no_effect=True) from None
@@ -81,6 +87,26 @@ class EngineHttp:
             raise EngineError(502, "engine_error", message) from None
 
 
+async def _only_once(request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType) -> aiohttp.ClientResponse:
+    """aiohttp repeats a PUT or a DELETE when the connection breaks. An engine's PUT completes a task."""
+    try:
+        return await send(request)
+    except aiohttp.ClientConnectorError:
+        raise
+    except (aiohttp.ClientOSError, aiohttp.ServerDisconnectedError) as error:
+        raise aiohttp.ClientPayloadError from error
+
+
+async def _read(response: aiohttp.ClientResponse) -> bytearray:
+    data = bytearray()
+    async for chunk in response.content.iter_any():
+        data += chunk
+        if len(data) > _LARGEST_ANSWER:
+            message = f"The engine's answer has over {_LARGEST_ANSWER >> 20} MiB. Tell its operator."
+            raise EngineError(502, "engine_error", message)
+    return data
+
+
 @contextmanager
 def reading_answers() -> Iterator[None]:
     """Around an adapter's work: an answer of an unexpected shape is the engine's fault, not a crash."""
@@ -88,7 +114,7 @@ def reading_answers() -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
         _log.warning("an engine's answer was not understood", exc_info=error)
         raise EngineError(502, "engine_error", "The engine's answer was not understood. Tell its operator.") from None
 

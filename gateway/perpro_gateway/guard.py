@@ -18,10 +18,12 @@ from aiohttp.typedefs import Handler
 from perpro import Credentials, Decision, Denied, Reason, ServiceError, State
 from perpro._core.voucher import claimed_target
 from perpro._service.database import Database
+from perpro._service.overload import Capacity
 from perpro._service.spent import Spent
 from perpro_gateway import operations
 from perpro_gateway.activations import Activations
 from perpro_gateway.callers import Callers
+from perpro_gateway.config import LimitsConfig
 from perpro_gateway.deployments import Deployments
 from perpro_gateway.engine_http import reading_answers
 from perpro_gateway.events import Events, EventStreams
@@ -79,16 +81,24 @@ class Guard:
     """Holds the application's router, and adds to it only handlers that it has wrapped."""
 
     def __init__(
-        self, app: web.Application, providers: Mapping[str, Provider], database: Database, public_url: str | None = None
+        self,
+        app: web.Application,
+        providers: Mapping[str, Provider],
+        database: Database,
+        limits: LimitsConfig,
+        public_url: str | None = None,
     ) -> None:
         self._router = app.router
         self._providers = providers
         self._database = database
         self._sidecars = Sidecars({name: provider.sidecar for name, provider in providers.items()})
-        self._callers = Callers(public_url, Spent(database, spent))
+        self._callers = Callers(public_url, Spent(database, spent), self._sidecars, limits.failures_per_minute)
+        # An engine that hangs must not take up the places of the others' callers.
+        self._engines = {name: Capacity(limits.requests_per_engine, f"The engine {name}") for name in providers}
         self._health = Health(providers, database)
         self._streams = EventStreams(app)
         self._wrapped: set[Handler] = set()
+        app.on_response_prepare.append(self._callers.note_answer)
         app.on_startup.append(self._refuse_other_routes)
 
     def workflow(self, operation: Operation, handler: Callable[[Grant], Reply]) -> None:
@@ -136,13 +146,13 @@ class Guard:
             raise TypeError(f"{operation.rel} names no action to check")
 
         async def checked(request: web.Request) -> web.Response:
-            grant = await self._check(request, operation, action)
-            with reading_answers():
+            engine, grant = await self._check(request, operation, action)
+            with self._engines[engine], reading_answers():
                 return await handler(grant)
 
         self._add(operation.method, operation.path, checked)
 
-    async def _check(self, request: web.Request, operation: Operation, action: str) -> Grant:
+    async def _check(self, request: web.Request, operation: Operation, action: str) -> tuple[str, Grant]:
         credentials, token = await self._callers.with_voucher(request)
         incoming = await Incoming.read(request)
         claimed = claimed_target(token)
@@ -155,7 +165,7 @@ class Guard:
         deployments = Deployments(scope, provider, self._database)
         activations = Activations(scope, provider, Records(self._database), deployments, decision.instances)
         observers = Observers(scope, provider.sidecar, self._database, decision.presenter, credentials, token)
-        return Grant(
+        return asked.engine, Grant(
             incoming, decision.subject, activations, deployments, observers, decision, provider.adapter.actions
         )
 

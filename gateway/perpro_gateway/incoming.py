@@ -12,6 +12,7 @@ from pydantic import ValidationError
 from perpro import InputError
 from perpro._core.encoding import parse_json_object
 from perpro._files.settings import describe_faults
+from perpro._files.text import decode_text
 from perpro_gateway.bodies import Body
 from perpro_gateway.hal import Paging
 
@@ -33,10 +34,7 @@ class Incoming:
 
     @classmethod
     async def read(cls, request: web.Request) -> Self:
-        try:
-            data = await request.read()
-        except (ConnectionError, web.RequestPayloadError):
-            raise InputError("the body did not arrive whole") from None
+        data = await request.read()  # `admission` has received it
         if any("\0" in text for text in (*request.match_info.values(), *request.query.values())):
             raise InputError("the URL holds a NUL character")  # on which PostgreSQL would fail
         approvals = ",".join(request.headers.getall("Approval", ())).encode(errors="replace").decode()
@@ -53,8 +51,9 @@ class Incoming:
     @cached_property
     def exact(self) -> dict[str, Any]:
         """The body with its numbers as they were written, for caveats."""
+        text = decode_text(self.data, "the body")
         try:
-            return parse_json_object(self.data.strip() or b"{}", exact=True)
+            return parse_json_object(text.strip() or "{}", exact=True)
         except InputError as error:
             raise InputError(f"the body cannot be read, as {error}") from None
 
@@ -64,7 +63,7 @@ class Incoming:
             try:  # made from `exact`, so that nothing is acted on that could not have been checked
                 self._bodies[model] = model.model_validate(_with_floats(self.exact))
             except ValidationError as error:
-                raise InputError("; ".join(describe_faults(error)[:10])) from None
+                raise InputError("; ".join(describe_faults(error, model)[:10])) from None
         return cast("_B", self._bodies[model])
 
     def paging(self) -> Paging:

@@ -11,7 +11,6 @@ from perpro._service.problems import Problem
 _ROUTING = {
     404: ("not_found", "There is no such route. See /openapi.json."),
     405: ("method_not_allowed", "This route does not take that method. See the Allow header."),
-    413: ("body_too_large", "The body is larger than this gateway accepts. Send less."),
 }
 
 _log = structlog.get_logger()

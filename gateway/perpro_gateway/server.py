@@ -13,7 +13,8 @@ from perpro._service.http import serving
 from perpro._service.reloading import Reloading
 from perpro._service.spent import Spent
 from perpro._service.tls import Identity, TlsConfig
-from perpro_gateway.config import GatewayConfig
+from perpro_gateway.admission import admission
+from perpro_gateway.config import GatewayConfig, LimitsConfig
 from perpro_gateway.guard import Guard
 from perpro_gateway.handlers import activations, checks, deployments, oauth, observers, public, vouchers
 from perpro_gateway.health import database_is_up
@@ -23,6 +24,7 @@ from perpro_gateway.tables import open_store, spent
 from perpro_gateway.telemetry import telemetry
 
 _LAST_REQUESTS = 15  # seconds
+_IDLE = 75  # longer than proxies keep a connection, or they would send on one that is closing
 
 
 @asynccontextmanager
@@ -37,11 +39,17 @@ async def run_gateway(config: GatewayConfig) -> AsyncIterator[str]:
             for name in config.engines
         }
         await stack.enter_async_context(repeating("forgetting old proofs", Spent(database, spent).forget_old, 60))
-        app = make_app(providers, database, config.limits.body_size, config.public_url)
+        app = make_app(providers, database, config.limits, config.public_url)
         # Room above the limit, so that a voucher just over it is told `too_large` instead of a bare 400.
         longest_header = 2 * config.limits.voucher_size + 8_190
         app.middlewares.insert(0, telemetry(admin.registry))
-        server = serving(app, config.listen, tls=tls, shutdown_timeout=_LAST_REQUESTS, max_field_size=longest_header)
+        options = {
+            "max_field_size": longest_header,
+            "max_headers": 100,
+            "keepalive_timeout": _IDLE,
+            "auto_decompress": False,
+        }
+        server = serving(app, config.listen, tls=tls, shutdown_timeout=_LAST_REQUESTS, **options)
         address = await stack.enter_async_context(server)
         # Not the engines: one that is down must not take the gateway away from the others' callers.
         async with admin.serving(config.admin_listen, lambda: database_is_up(database), config.drain):
@@ -62,11 +70,11 @@ async def _certificate(config: TlsConfig, admin: Admin) -> AsyncIterator[ssl.SSL
 
 
 def make_app(
-    providers: Mapping[str, Provider], database: Database, body_size: int, public_url: str | None = None
+    providers: Mapping[str, Provider], database: Database, limits: LimitsConfig, public_url: str | None = None
 ) -> web.Application:
-    app = web.Application(middlewares=[as_problems], client_max_size=body_size)
+    app = web.Application(middlewares=[as_problems, admission(limits)], client_max_size=limits.body_size)
     app.on_response_prepare.append(_keep_private)
-    guard = Guard(app, providers, database, public_url)
+    guard = Guard(app, providers, database, limits, public_url)
     for module in (activations, observers, deployments, vouchers, checks, oauth, public):
         module.add_routes(guard)
     return app

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable, Mapping
 from typing import TypeVar
 
-from perpro import Denied, Reason, SidecarClient
+from perpro import Credentials, Denied, PerproError, Reason, SidecarClient
 from perpro_gateway.problems import not_found
 
 _T = TypeVar("_T")
@@ -27,6 +27,20 @@ class Sidecars:
         """The sidecar of the first known engine. With none known, any sidecar can give the denial."""
         return self._clients[next(engine for engine in (*engines, *self._clients) if engine in self._clients)]
 
+    async def any_that_knows(self, credentials: Credentials) -> None:
+        """Raise `Denied` unless one of them accepts the credentials. One that is down holds up no other."""
+        asking = [asyncio.ensure_future(_refusal_by(sidecar, credentials)) for sidecar in self._clients.values()]
+        refusals = []
+        try:
+            for answer in asyncio.as_completed(asking):
+                if (refusal := await answer) is None:
+                    return
+                refusals.append(refusal)
+        finally:
+            for task in asking:
+                task.cancel()
+        raise min(refusals, key=_is_stranger)
+
     async def ask_each(self, only: str | None, ask: Callable[[SidecarClient], Awaitable[_T]]) -> dict[str, _T]:
         """The answers of all sidecars that know the caller, or of one.
 
@@ -46,6 +60,14 @@ class Sidecars:
             for engine, answer in zip(asked, outcomes, strict=True)
             if not isinstance(answer, BaseException)
         }
+
+
+async def _refusal_by(sidecar: SidecarClient, credentials: Credentials) -> PerproError | None:
+    try:
+        await sidecar.verify_batch(credentials, [])
+    except PerproError as error:
+        return error
+    return None
 
 
 def _is_stranger(failure: BaseException) -> bool:

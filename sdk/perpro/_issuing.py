@@ -35,7 +35,8 @@ def issue(
     engine: str,
     workflow: str,
     actions: Iterable[str],
-    valid_for: timedelta | str,
+    valid_for: timedelta | str | None = None,
+    until: datetime | None = None,
     not_before: datetime | None = None,
     depth: int | None = None,
     caveats: Iterable[Caveat] = (),
@@ -43,7 +44,7 @@ def issue(
 ) -> Voucher:
     """Sign a root voucher. It is worth something only where the trust file makes `issuer` an owner.
 
-    `valid_for` counts from now. `depth` is how many delegations may follow.
+    Give `valid_for`, which counts from now, or `until`. `depth` is how many delegations may follow.
     """
     now = int(time.time())
     claims = Claims(
@@ -54,7 +55,7 @@ def issue(
         workflow=workflow,
         actions=action_names(actions),
         issued_at=now,
-        expires_at=_expiry(now, valid_for),
+        expires_at=_expiry(now, valid_for, until),
         not_before=epoch_of(not_before),
         depth=depth,
         caveats=tuple(map(caveat_to_json, caveats)),
@@ -70,6 +71,7 @@ def delegate(
     sealing_key: SealingKey,
     actions: Iterable[str] | None = None,
     valid_for: timedelta | str | None = None,
+    until: datetime | None = None,
     not_before: datetime | None = None,
     depth: int | None = None,
     caveats: Iterable[Caveat] = (),
@@ -82,7 +84,7 @@ def delegate(
     parent has gives the parent's expiry and an `ExpiryClamped` warning; more of anything else raises `Denied`.
     """
     now = int(time.time())
-    wanted = parent.unverified.expires_at if valid_for is None else now + seconds_of(valid_for)
+    wanted = parent.unverified.expires_at if valid_for is None and until is None else _end(now, valid_for, until)
     claims = attenuate(parent.unverified, now, subject, actions, wanted, depth)
     claims = replace(claims, not_before=epoch_of(not_before), caveats=tuple(map(caveat_to_json, caveats)))
     return _tell_if_clamped(sign_child(parent, claims, key, sealing_key, limits, nested=nested), wanted)
@@ -123,13 +125,14 @@ def sign_renewal(
     request: RenewalRequest,
     key: SigningKey,
     *,
-    valid_for: timedelta | str,
+    valid_for: timedelta | str | None = None,
+    until: datetime | None = None,
     sealing_key: SealingKey,
     limits: Limits = DEFAULT_LIMITS,
 ) -> Voucher:
     """Sign the voucher that `request` asks for. A client's `approve` then hands it over."""
     now = int(time.time())
-    wanted = _expiry(now, valid_for)
+    wanted = _expiry(now, valid_for, until)
     return _tell_if_clamped(renewal_until(request, key, sealing_key, now, wanted, limits), wanted)
 
 
@@ -222,13 +225,23 @@ def seconds_of(valid_for: timedelta | str) -> int:
     return seconds
 
 
-def _expiry(now: int, valid_for: timedelta | str) -> int:
-    if (expiry := now + seconds_of(valid_for)) > LAST_SECOND:
+def _end(now: int, valid_for: timedelta | str | None, until: datetime | None) -> int:
+    if valid_for is not None and until is None:
+        return now + seconds_of(valid_for)
+    if valid_for is not None or (end := epoch_of(until, "until")) is None:
+        raise InputError("say either how long a voucher is valid, or until when")
+    if end <= now:
+        raise InputError(f"the voucher would have ended {describe_duration(now - end)} ago")
+    return end
+
+
+def _expiry(now: int, valid_for: timedelta | str | None, until: datetime | None) -> int:
+    if (expiry := _end(now, valid_for, until)) > LAST_SECOND:
         raise InputError("a voucher must end before the year 10000")
     return expiry
 
 
-def epoch_of(moment: datetime | None) -> int | None:
+def epoch_of(moment: datetime | None, what: str = "not_before") -> int | None:
     if moment is not None and moment.tzinfo is None:
-        raise InputError("not_before needs a time zone")
+        raise InputError(f"{what} needs a time zone")
     return None if moment is None else int(moment.timestamp())

@@ -7,20 +7,23 @@ from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
 
+import structlog
 from pydantic_core import to_json
 
 from perpro import Claims, Denied, InputError
 from perpro._core.chain import Fault, summarise
-from perpro._core.claims import MAX_NAME_LENGTH
+from perpro._core.names import MAX_NAME_LENGTH
 from perpro._service.logs import scrub
 from perpro_sidecar.crew import Crew
 from perpro_sidecar.metrics import Metrics
+
+_log = structlog.get_logger()
 
 
 class Case:
     """One call, and what has come to light while deciding it."""
 
-    __slots__ = ("began", "caller", "facts", "id", "now", "rpc", "summary", "trace_id", "trail")
+    __slots__ = ("began", "caller", "claimed", "facts", "id", "now", "rpc", "summary", "trace_id", "trail")
 
     def __init__(self, rpc: str, now: float) -> None:
         self.rpc = rpc
@@ -28,6 +31,8 @@ class Case:
         self.id = next(_IDS)
         self.caller = ""
         """Set once authenticated. A name that failed might be a secret typed in the wrong place."""
+        self.claimed = ""
+        """The name that was given. It is counted, and never recorded."""
         self.trace_id: str | None = None
         self.began = time.monotonic()
         self.trail: list[Claims] = []
@@ -44,9 +49,15 @@ def _ids() -> Iterator[str]:
 _IDS = _ids()
 
 
+class AuditError(Exception):
+    """A record could not be written."""
+
+
 class AuditLog:
     def __init__(self, descriptor: int, engine: str, metrics: Metrics, crew: Crew | None) -> None:
         self._crew = crew
+        self._is_cut_short = False
+        self._quiet_until: dict[str, float] = {}
         self._metrics = metrics
         self._descriptor = descriptor
         self._engine = engine
@@ -72,10 +83,26 @@ class AuditLog:
                 self._write(line)
         self._metrics.count(case.rpc, outcome, time.monotonic() - case.began)
 
+    def pass_over(self, case: Case) -> None:
+        """For a failed authentication past the limit on their rate, which would otherwise fill the disk."""
+        self.complain("failed authentications are past their limit, and are counted but not recorded")
+        self._metrics.count(case.rpc, "too_many_failures", time.monotonic() - case.began)
+
+    def complain(self, trouble: str, error: Exception | None = None) -> None:
+        """Tell the operator, but not for every request that meets it."""
+        if (now := time.monotonic()) >= self._quiet_until.get(trouble, 0):
+            self._quiet_until[trouble] = now + 10
+            _log.error(trouble, exc_info=error, **({"why": str(error)} if isinstance(error, AuditError) else {}))
+
     def _write(self, line: bytes) -> None:
         # Unbuffered: a buffer would keep a line that failed, and later record an "allowed" that never was.
-        while line:
-            line = line[os.write(self._descriptor, line) :]
+        line = b" (cut short)\n" + line if self._is_cut_short else line
+        try:
+            while line:
+                line = line[os.write(self._descriptor, line) :]
+                self._is_cut_short = bool(line)
+        except OSError as error:
+            raise AuditError(error.strerror) from None
 
 
 def _timestamp(now: float) -> str:

@@ -6,6 +6,7 @@ from perpro import Denied, InputError, Reason, SigningKey, Trust, Voucher
 from perpro._clients.messages import call_url
 from perpro._core import proofs
 from perpro._core.credentials import hash_secret
+from perpro._core.names import composed
 from perpro._core.statements import Statement
 from perpro._service.reloading import Reloading
 from perpro._service.spent import Spent
@@ -26,8 +27,9 @@ class Authenticator:
                 self._owners[thumbprint] = (*self._owners.get(thumbprint, ()), (name, key))
 
     async def authenticate(self, credentials: pb.Credentials, call: str) -> str:
+        claimed = composed(credentials.principal)
         if credentials.HasField("proof"):
-            given, claimed = credentials.proof, credentials.principal
+            given = credentials.proof
             if not given.url:
                 return await self.by_proof(given.jwt, "POST", call_url(call), given.token, claimed)
             if hash_secret(given.gateway_secret) not in self._gateway_hashes.value:
@@ -37,13 +39,13 @@ class Authenticator:
             return await self.by_proof(given.jwt, given.method, given.url, given.token, claimed, spend=False)
         if credentials.access_token:
             name = await self._logins.principal_for(credentials.access_token)
-            if credentials.principal not in ("", name) or self._trust.principals[name].require_dpop:
+            if claimed not in ("", name) or self._trust.principals[name].require_dpop:
                 raise Denied(Reason.BAD_CREDENTIALS, "That login is not enough for this principal. Prove your key.")
             return name
-        if not self._trust._accepts(credentials.principal, credentials.secret):
+        if not self._trust._accepts(claimed, credentials.secret):
             message = "The name or the secret is wrong, or you must prove your key instead. Check them."
             raise Denied(Reason.BAD_CREDENTIALS, message)
-        return credentials.principal
+        return claimed
 
     async def by_proof(
         self, jwt: str, method: str, url: str, token: str, claimed: str = "", *, spend: bool = True

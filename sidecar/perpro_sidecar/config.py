@@ -14,7 +14,7 @@ from perpro._core.errors import quote
 from perpro._core.keys import same_key
 from perpro._core.limits import DEFAULT_LIMITS
 from perpro._files.key_files import read_private_keys
-from perpro._files.settings import Document, FilePath, Name, Seconds, Table, VoucherSize, folder_of
+from perpro._files.settings import Document, FilePath, Name, PrincipalName, Seconds, Table, VoucherSize, folder_of
 from perpro._files.text import read_text
 from perpro._files.trust_file import read_trust
 from perpro._service.database_url import DatabaseUrl
@@ -41,7 +41,7 @@ def _listen_address(address: str, info: ValidationInfo) -> str:
 
 
 class SignerConfig(Table):
-    principal: Name
+    principal: PrincipalName
     key: FilePath
 
 
@@ -52,6 +52,8 @@ class LimitsConfig(Table):
     renewal_window: Seconds = 30 * DAY
     staleness: Annotated[Seconds, Field(ge=1)] = 5
     inbox_items_per_sender: Annotated[int, Field(ge=1)] = 100
+    calls_in_flight: Annotated[int, Field(ge=1)] = 1_024
+    failures_per_minute: Annotated[int, Field(ge=1)] = 60
     cache_size: Annotated[int, Field(ge=0)] = DEFAULT_LIMITS.cache_size
 
 

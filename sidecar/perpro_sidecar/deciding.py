@@ -10,9 +10,12 @@ import structlog
 
 from perpro import Denied, InputError, Reason, ServiceError
 from perpro._clients.messages import denial_message
+from perpro._service.database import DatabaseError
+from perpro._service.failures import Failures
+from perpro._service.overload import Capacity
 from perpro._service.tracing import trace_id_of
 from perpro.v1 import voucher_service_pb2 as pb
-from perpro_sidecar.audit import AuditLog, Case
+from perpro_sidecar.audit import AuditError, AuditLog, Case
 from perpro_sidecar.authentication import Authenticator
 
 Context = grpc.aio.ServicerContext[Any, Any]
@@ -40,6 +43,8 @@ class Decider:
     authenticator: Authenticator
     audit: AuditLog
     clock: Callable[[], float]
+    capacity: Capacity
+    failures: Failures
 
     async def for_caller(
         self,
@@ -49,6 +54,7 @@ class Decider:
         work: Callable[[Case], Awaitable[_Response | None]],
     ) -> _Response:
         async def authenticated(case: Case) -> _Response | None:
+            case.claimed = credentials.principal
             case.caller = await self.authenticator.authenticate(credentials, case.rpc)
             return await work(case)
 
@@ -63,7 +69,8 @@ class Decider:
             if name == "traceparent":
                 case.trace_id = trace_id_of(str(value))
         try:
-            response = await work(case) or response_type()
+            with self.capacity:
+                response = await work(case) or response_type()
             self.audit.record(case, None)  # inside the try: what cannot be recorded is not allowed
         except Denied as denial:
             return self._deny(response_type, case, denial)
@@ -74,6 +81,12 @@ class Decider:
         except asyncio.CancelledError:
             self._record_refusal(case, "abandoned")  # the caller left, perhaps just after a write went through
             raise
+        except (DatabaseError, AuditError) as error:
+            part = "database is out of reach" if isinstance(error, DatabaseError) else "audit log cannot be written"
+            self.audit.complain(f"the {part}", error)
+            return self._deny(
+                response_type, case, Denied(Reason.UNAVAILABLE, f"The sidecar's {part}. Try again shortly.")
+            )
         except Exception as error:
             _log.error("a call failed", rpc=case.rpc, decision_id=case.id, exc_info=error)
             message = "The sidecar could not decide. Try again shortly."
@@ -83,7 +96,12 @@ class Decider:
         return response
 
     def _deny(self, response_type: type[_Response], case: Case, denial: Denied) -> _Response:
-        self._record_refusal(case, denial)
+        if denial.reason is Reason.BAD_CREDENTIALS and not case.caller and (wait := self.failures.count(case.claimed)):
+            denial._retry_after, case.id = wait, ""
+            denial.message += " Too many attempts have failed in the last minute."
+            self.audit.pass_over(case)
+        else:
+            self._record_refusal(case, denial)
         response = response_type()
         response.decision.CopyFrom(denial_message(denial, case.id))
         return response
@@ -91,5 +109,5 @@ class Decider:
     def _record_refusal(self, case: Case, refusal: Denied | str) -> None:
         try:
             self.audit.record(case, refusal)
-        except OSError as error:
-            _log.error("the audit log cannot be written", decision_id=case.id, cause=error.strerror)
+        except AuditError as error:
+            self.audit.complain("the audit log cannot be written", error)

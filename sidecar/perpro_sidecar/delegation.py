@@ -7,6 +7,7 @@ from perpro._core.caveats import caveat_from_json, caveat_to_json
 from perpro._core.chain import Chain, Fault
 from perpro._core.encoding import parse_json
 from perpro._core.errors import quote
+from perpro._core.names import composed
 from perpro._core.verifier import (
     check_engine,
     check_not_expired,
@@ -83,7 +84,7 @@ class Delegations:
         claims = attenuate(
             held,
             now,
-            draft.subject,
+            composed(draft.subject),
             draft.actions or None,
             until=now + draft.valid_for if draft.HasField("valid_for") else held.expires_at,
             depth=draft.depth if draft.HasField("depth") else None,

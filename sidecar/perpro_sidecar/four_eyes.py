@@ -7,7 +7,7 @@ from perpro import ApprovalRequest, Denied, InputError, Reason, Verifier
 from perpro._clients.messages import read_approval_request
 from perpro._core.approvals import MAX_APPROVALS, approvers_of, check_approval, seal_approval
 from perpro._core.chain import Chain, Fault
-from perpro._core.claims import is_name
+from perpro._core.names import is_name
 from perpro._core.request import Request
 from perpro._core.verifier import check_request, unmet_approvals
 from perpro._service.spent import Spent

@@ -10,6 +10,8 @@ import structlog
 
 from perpro import InputError, Verifier
 from perpro._service.database import Database
+from perpro._service.failures import Failures
+from perpro._service.overload import Capacity
 from perpro._service.process import give_back_memory
 from perpro._service.reloading import Reloading
 from perpro._service.spent import Spent
@@ -54,6 +56,8 @@ class Generations:
         self._revocations = revocations
         self._audit = audit
         self._clock = clock
+        self._capacity = Capacity(config.limits.calls_in_flight, "The sidecar")
+        self._failures = Failures(config.limits.failures_per_minute)
         self._login_keys = LoginKeys(clock)
         # Apart, so that a fault in one of these cannot hold up a removal from the trust file.
         self._gateways = Reloading("the gateways' hashes", lambda: load_gateway_hashes(config))
@@ -91,7 +95,10 @@ class Generations:
         used = Spent(self._database, spent)
         logins = Logins(verifier.trust, verifier.limits.leeway, self._clock, self._login_keys)
         authenticator = Authenticator(verifier.trust, logins, used, self._gateways)
-        presenting, decider = Presenting(verifier, revocations, aside), Decider(authenticator, self._audit, self._clock)
+        presenting, decider = (
+            Presenting(verifier, revocations, aside),
+            Decider(authenticator, self._audit, self._clock, self._capacity, self._failures),
+        )
         return VoucherService(
             verifier=verifier,
             revocations=revocations,

@@ -14,6 +14,7 @@ from joserfc.errors import JoseError
 from perpro import Denied, InputError, Reason, Trust
 from perpro._core.addresses import require_https
 from perpro._core.encoding import b64decode, parse_json_object
+from perpro._core.statements import check_current, seconds_in
 from perpro._core.trust import LoginProvider
 
 _KEYS_FRESH_FOR = 300
@@ -116,6 +117,8 @@ class Logins:
 
     def _principal(self, organisation: str, provider: LoginProvider, token: str, keys: list[jwk.Key]) -> str:
         claims = _signed_claims(token, keys)
+        begins = max(seconds_in(claim, claims.get(claim, 0)) for claim in ("iat", "nbf"))
+        check_current(begins, seconds_in("exp", claims.get("exp")), self._clock(), self._leeway)
         rules = jwt.JWTClaimsRegistry(
             now=int(self._clock()),
             leeway=self._leeway,

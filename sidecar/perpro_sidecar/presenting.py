@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 from perpro import Denied, FourEyes, InputError, OnlyInstances, Reason, Verifier
 from perpro._clients.messages import reason_number
@@ -25,6 +25,9 @@ from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.aside import Aside
 from perpro_sidecar.audit import Case
 from perpro_sidecar.revocation_list import RevocationList
+
+# Each is judged by every caveat of the chain.
+_MAX_UNNAMED, _MAX_LINKS = 256, 256
 
 
 class Presenting:
@@ -90,6 +93,8 @@ def read_request(case: Case, asked: pb.VerifyRequest | pb.Check) -> Request:
         unnamed = parse_json(facts.unnamed, exact=True) if facts.unnamed else []
         if not isinstance(unnamed, list):
             raise InputError("unnamed is not a JSON list")
+        if len(unnamed) > _MAX_UNNAMED:
+            raise InputError(f"there are more than {_MAX_UNNAMED} that the engine could store under any name")
     except InputError as error:
         raise Denied(Reason.MALFORMED, f"The request's values cannot be read: {error}. Send them as JSON.") from None
     return Request(
@@ -105,8 +110,10 @@ def read_request(case: Case, asked: pb.VerifyRequest | pb.Check) -> Request:
     )
 
 
-def granted_links(links: Iterable[pb.Link], chain: Chain, instance: str | None, *, listing: bool) -> list[pb.Link]:
+def granted_links(links: Sequence[pb.Link], chain: Chain, instance: str | None, *, listing: bool) -> list[pb.Link]:
     """Those that some request could follow, given the right values and approvals."""
+    if len(links) > _MAX_LINKS:
+        raise InputError(f"a call can have {_MAX_LINKS} links filtered at most")
     caveats, leaf, granted = [caveat for _, caveat in known_caveats(chain)], chain.leaf, []
     approved = {action for caveat in caveats if isinstance(caveat, FourEyes) for action in caveat.actions}
     for link in links:

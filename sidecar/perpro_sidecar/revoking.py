@@ -2,9 +2,9 @@
 
 from perpro import Credentials, InputError, Reason, Verifier
 from perpro._core.chain import Fault
-from perpro._core.claims import is_name
 from perpro._core.errors import quote
 from perpro._core.link import Link
+from perpro._core.names import is_name
 from perpro._core.verifier import check_engine, check_signature, follow_chain, read_leaf
 from perpro_sidecar.aside import Aside
 from perpro_sidecar.audit import Case

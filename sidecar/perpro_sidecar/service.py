@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from perpro import Denied, InputError, Reason, ServiceError, Verifier
 from perpro._core.chain import Chain
+from perpro._core.names import composed
 from perpro._core.request import Request
 from perpro._core.verifier import check_request, check_target
 from perpro._service.database import DatabaseError
@@ -73,7 +74,7 @@ class VoucherService(VoucherServiceServicer):
 
     async def Explain(self, request: pb.ExplainRequest, context: Context) -> pb.ExplainResponse:
         async def explain(case: Case) -> pb.ExplainResponse:
-            return await self.presenting.explain(case, request.check, request.presenter)
+            return await self.presenting.explain(case, request.check, composed(request.presenter))
 
         return await self.decider.for_caller(pb.ExplainResponse, request.credentials, context, explain)
 
@@ -127,7 +128,7 @@ class VoucherService(VoucherServiceServicer):
     async def Revoke(self, request: pb.RevokeRequest, context: Context) -> pb.RevokeResponse:
         async def revoke(case: Case) -> None:
             if request.HasField("id"):
-                await self.revoking.by_id(case, request.id.issuer or case.caller, request.id.id)
+                await self.revoking.by_id(case, composed(request.id.issuer) or case.caller, request.id.id)
             else:
                 await self.revoking.by_token(case, request.voucher)
 
@@ -136,7 +137,7 @@ class VoucherService(VoucherServiceServicer):
     async def RevokeAll(self, request: pb.RevokeAllRequest, context: Context) -> pb.RevokeAllResponse:
         async def revoke_all(case: Case) -> pb.RevokeAllResponse:
             issuer_time = request.issuer_time if request.HasField("issuer_time") else None
-            issuer, subject = request.issuer or case.caller, request.subject or None
+            issuer, subject = composed(request.issuer) or case.caller, composed(request.subject) or None
             return pb.RevokeAllResponse(issued_until=await self.revoking.all_issued(case, issuer, subject, issuer_time))
 
         return await self.decider.for_caller(pb.RevokeAllResponse, request.credentials, context, revoke_all)

@@ -48,7 +48,7 @@ async def test_the_flags_become_caveats_and_are_shown_in_words(run):
         ("--if 'amount = 1.5'", "take text, whole numbers"),
         ("--unless 'amount <= 5'", "needs both --approval-for and --approvers"),
         ("--approval-for start --approvers a --approvals 2", "number of approvals"),
-        ("--not-before soon", "--not-before: write"),
+        ("--not-before soon", "--not-before: 'soon' is not a time"),
     ],
 )
 async def test_a_restriction_that_is_not_understood_signs_nothing(run, flags, cause):

@@ -9,7 +9,7 @@ import pytest
 from tests.e2e.processes import ROOT, wait_until
 
 
-def test_the_billing_case_runs_from_a_wheel_and_leaves_nothing_behind(launcher, tmp_path_factory, store):
+def test_the_billing_case_runs_from_a_wheel_and_leaves_nothing_behind(launcher, tmp_path_factory):
     site = tmp_path_factory.mktemp("site")
     build = f"import os, hatchling.build as b; os.chdir({str(ROOT)!r}); print(b.build_wheel({str(site)!r}))"
     with zipfile.ZipFile(site / launcher.run(sys.executable, "-c", build).stdout.strip()) as wheel:
@@ -20,7 +20,7 @@ def test_the_billing_case_runs_from_a_wheel_and_leaves_nothing_behind(launcher, 
     assert claimed == {"perpro", "perpro_cli", "perpro_engines", "perpro_gateway", "perpro_sidecar"}
     assert str(site) in launcher.run(sys.executable, "-c", "import perpro_engines as e; print(e)").stdout
 
-    result = launcher.run("perpro", "demo", "--json", *(["--postgres", store] if store else []))
+    result = launcher.run("perpro", "demo", "--json")
 
     assert result.returncode == 0, result.stdout + result.stderr
     checks = json.loads(result.stdout)["checks"]
@@ -35,8 +35,9 @@ def test_the_billing_case_runs_from_a_wheel_and_leaves_nothing_behind(launcher, 
     assert list(launcher.folder.iterdir()) == []
 
 
+@pytest.mark.parametrize("store", ["postgres"], indirect=True)  # test_leaks.py plays each on the other database
 def test_reverse_factoring_runs(launcher, store):
-    result = launcher.run("perpro", "demo", "factoring", "--json", *(["--postgres", store] if store else []))
+    result = launcher.run("perpro", "demo", "factoring", "--json", "--postgres", store)
 
     assert result.returncode == 0, result.stdout + result.stderr
     outcomes = {check["what"]: check["outcome"] for check in json.loads(result.stdout)["checks"]}

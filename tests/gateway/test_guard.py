@@ -6,6 +6,7 @@ import pytest
 from aiohttp import web
 
 from perpro_gateway import operations
+from perpro_gateway.config import LimitsConfig
 from perpro_gateway.guard import Guard
 from perpro_gateway.server import make_app
 from tests.gateway.driving import Job, start_body, step, tree
@@ -24,7 +25,7 @@ BODY = {"/activations": start_body(), "/deployments": {"definition": tree(step("
 
 def routes():
     """Every route that the application really has."""
-    found = {(route.method, route.resource.canonical) for route in make_app({}, None, 1_024).router.routes()}
+    found = {(route.method, route.resource.canonical) for route in make_app({}, None, LimitsConfig()).router.routes()}
     return sorted((method, path) for method, path in found if (path.rstrip("/") or "/") not in PUBLIC)
 
 
@@ -37,6 +38,8 @@ def basic(text):
 
 
 async def test_no_route_works_without_the_sidecars_yes(live):
+    await live.start_sidecar(limits={"failures_per_minute": 1_000})
+    await live.start_sidecar("jbpm", limits={"failures_per_minute": 1_000})
     job = await Job(live).start()
     await job.task()
     nothing = live.issue(actions=["start"]), live.issue(actions=["get"])
@@ -84,7 +87,7 @@ async def test_a_route_added_past_the_guard_stops_the_start():
     async def handler(request):
         return web.Response()
 
-    app = make_app({}, None, 1_024)
+    app = make_app({}, None, LimitsConfig())
     app.router.add_get("/debug", handler)
 
     with pytest.raises(TypeError, match="past the guard"):
@@ -92,7 +95,7 @@ async def test_a_route_added_past_the_guard_stops_the_start():
 
 
 def test_an_operation_cannot_be_given_a_weaker_kind_of_route():
-    guard = Guard(web.Application(), {}, None)
+    guard = Guard(web.Application(), {}, None, LimitsConfig())
 
     for add, operation in [
         (guard.relay, operations.ABORT),

@@ -6,6 +6,7 @@ from openapi_spec_validator import validate
 
 from perpro import GatewayClient, InputError, ServiceError
 from perpro_gateway import adapters
+from perpro_gateway.config import LimitsConfig
 from perpro_gateway.server import make_app
 from tests.federation import eventually
 from tests.gateway.driving import Job, step, tree
@@ -13,7 +14,7 @@ from tests.gateway.driving import Job, step, tree
 
 async def test_the_openapi_document_is_valid_and_has_exactly_the_routes(live):
     document = (await live.call("GET", "/openapi.json")).json
-    routes = make_app({}, None, 1_024).router.routes()
+    routes = make_app({}, None, LimitsConfig()).router.routes()
 
     validate(document)
     assert {(method.upper(), path) for path, methods in document["paths"].items() for method in methods} == {

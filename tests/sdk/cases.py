@@ -105,6 +105,7 @@ CASES = [
     case("folded over nested", None, W.link("intern", "clerk", W.link("accountant", "intern", ROOT, seal=nest))),
     case("nested over folded", None, W.link("intern", "clerk", MIDDLE, seal=nest)),
     case("narrower and shorter", None, W.chain(leaf={"actions": ["inspect"], "exp": NOW + 60})),
+    case("a name with its accent apart", None, root(sub="jose\u0301"), presenter="jos\u00e9"),
     case("sixteen links", None, of_depth(16)),
     case("exactly the size limit", None, DIRECT, limits=Limits(max_size=len(DIRECT))),
     case("no kid", None, sign(claims("manager", "clerk"), MANAGER, kid=...)),

@@ -156,5 +156,5 @@ def test_a_plain_public_key_is_the_key_that_joserfc_reads(left_out):
 
     assert "_jose" not in vars(key)
     assert (key.thumbprint, key.to_jwk(), key.is_private) == (KEY._jose.thumbprint(), KEY.to_jwk(), False)
-    with pytest.raises(InputError, match="cannot be used for sealing"):
+    with pytest.raises(InputError, match="it is a signing key"):
         SealingKey.from_jwk(members)

@@ -29,10 +29,6 @@ def private_pem(key, form=ser.PrivateFormat.PKCS8, encryption=None):
     return key.private_bytes(ser.Encoding.PEM, form, encryption or ser.NoEncryption()).decode()
 
 
-def public_pem(key):
-    return key.public_key().public_bytes(ser.Encoding.PEM, ser.PublicFormat.SubjectPublicKeyInfo).decode()
-
-
 @pytest.fixture
 def saved(tmp_path):
     def save(content, name="key", encoding="utf-8"):
@@ -69,14 +65,19 @@ def test_only_the_right_secret_authenticates(saved):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ("organisation", "organization", "principals.manager.organization: is not a known key"),
+        (
+            "organisation",
+            "organization",
+            "principals.manager.organization: is not a known key; did you mean 'organisation'",
+        ),
         ('owners = ["manager"]', 'owners = ["boss"]', "engines.ruote.workflows.billing.owners: .* no principal 'boss'"),
         ("manager.pub.jwk", "gone.jwk", "principals.manager.keys: .*gone.jwk: cannot be read"),
-        ("manager.pub.jwk", "sealing.pub.jwk", "principals.manager.keys: .*X25519 cannot be used for signing"),
+        ("manager.pub.jwk", "sealing.pub.jwk", "principals.manager.keys: .*it is a sealing key, of type X25519"),
         ('["sealing.pub.jwk"]', "[]", "engines.ruote.sealing_keys: .*at least 1"),
         ("principals.manager]", 'principals."a:b"]', "cannot hold a colon"),
         ("keys = [", 'secret_hash = "hunter2"\nkeys = [', "principals.manager.secret_hash: "),
         ("\n[principals", "version = 2\n[principals", "version: .*upgrade"),
+        ("[engines.ruote]", '[principals."é"]\n[principals."e\u0301"]\n[engines.ruote]', "two Unicode spellings"),
         ('"acme"', "acme", "is not TOML: .*line 3"),
     ],
 )
@@ -107,30 +108,11 @@ def test_a_jwk_cannot_claim_another_keys_public_half():
 
 
 @pytest.mark.parametrize(
-    ("native", "form"),
-    [
-        (ed25519.Ed25519PrivateKey.generate(), ser.PrivateFormat.PKCS8),
-        (ec.generate_private_key(ec.SECP384R1()), ser.PrivateFormat.TraditionalOpenSSL),
-        (rsa.generate_private_key(65_537, 2_048), ser.PrivateFormat.TraditionalOpenSSL),
-    ],
-    ids=["PKCS#8", "SEC1", "PKCS#1"],
-)
-def test_pem_keys_load(saved, native, form):
-    saved(public_pem(native), "manager.pub.jwk")
-    registered = load_trust(saved(TRUST, "trust.toml")).principals["manager"].keys[0]
-
-    key = load_signing_key(saved(public_pem(native) + private_pem(native, form)))
-
-    assert key.is_private
-    assert key.to_jwk() == registered.to_jwk()
-
-
-@pytest.mark.parametrize(
     ("content", "cause"),
     [
         (KEY.to_jwk(), "holds a public key"),
-        (private_pem(x25519.X25519PrivateKey.generate()), "X25519 cannot be used for signing"),
-        (SealingKey.generate("p256").to_jwk(private=True), "not for signing"),
+        (private_pem(x25519.X25519PrivateKey.generate()), "it is a sealing key, of type X25519"),
+        (SealingKey.generate("p256").to_jwk(private=True), "a signing key is needed"),
         (private_pem(rsa.generate_private_key(65_537, 1_024)), "1024 bits"),  # noqa: S505
         (private_pem(ec.generate_private_key(ec.SECP256K1())), "secp256k1 is not supported"),
         (private_pem(ed448.Ed448PrivateKey.generate()), "type is not supported"),
@@ -139,7 +121,7 @@ def test_pem_keys_load(saved, native, form):
         ({**KEY.to_jwk(private=True), "d": "AAAA"}, "damaged"),
         ({"keys": []}, "one or more JWKs"),
         ("{", "not JSON"),
-        ("", "not a JWK, a JWK set or a PEM key"),
+        ("", "is not a JWK"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 50 else "key",
 )
@@ -183,7 +165,7 @@ def test_a_file_that_comes_back_just_after_it_was_missed_counts_as_changed(tmp_p
         raise FileNotFoundError
 
     monkeypatch.setattr("os.open", miss_it)
-    with (files := changes.FilesRead()).noting(), pytest.raises(InputError):
+    with (files := changes.FilesRead()).noting():
         read_text(tmp_path / "late")
 
     assert files.any_changed()

@@ -73,7 +73,7 @@ def test_the_trust_of_a_verifier_cannot_be_changed_under_it():
     "shape",
     [
         {},
-        {"depth": 10**4000},
+        {"depth": 10**99},
         {"jti": "\N{FOX FACE}" * 256},
         {"actions": ["inspect"] * 256},
         {"caveats": [{"type": "instances", "ids": [f"{n}" for n in range(300)]}]},

@@ -6,7 +6,7 @@ from tests import minting
 from tests.minting import NOW
 
 ACTIONS = frozenset({"start", "get", "inspect", "pause", "resume", "abort"})
-NAMES = ("manager", "accountant", "clerk", "intern", "mallory", "robot")
+NAMES = ("manager", "accountant", "clerk", "intern", "mallory", "robot", "jos\u00e9")
 
 
 class World:

@@ -14,11 +14,12 @@ from yarl import URL
 
 from perpro import Check, Denied, Explanation, GatewayClient, InputError, Reason, Voucher
 from perpro._core.claims import claims_from_json
+from perpro_cli.arguments import json_object
 from perpro_cli.output import DENIED, Json, printable, reporting
 from perpro_cli.profile import As, Profile
-from perpro_cli.restrictions import Instance, Variables, json_object, names
+from perpro_cli.restrictions import Instance, Variables, names
 from perpro_cli.views import chain_tree
-from perpro_cli.voucher_files import VoucherFile, read_token, read_voucher
+from perpro_cli.voucher_files import VoucherFile, name_of, read_token, read_voucher
 
 _METHODS = ("GET", "POST", "PUT", "DELETE")
 
@@ -28,7 +29,7 @@ def call(
     path: Annotated[str, typer.Argument(metavar="PATH", help="Such as /activations.")],
     folder: As,
     voucher: Annotated[Path | None, typer.Option(metavar="FILE", help="The voucher to present.")] = None,
-    data: Annotated[str | None, typer.Option(metavar="JSON", help="The request's body.")] = None,
+    data: Annotated[str | None, typer.Option(metavar="JSON", help="The request's body, or @FILE.")] = None,
     ask: Annotated[bool, typer.Option("--ask", help="If it needs approval, ask for that and wait.")] = False,
     as_json: Json = False,
 ) -> None:
@@ -71,9 +72,9 @@ def check(
         table, rows = Table("Voucher", "Action", "Decision", box=box.ROUNDED), []
         for (file, action), decision in zip(pairs, decisions, strict=True):
             verdict = "Allowed" if decision else f"Denied ({decision.reason}). {decision.message}"
-            table.add_row(*map(printable, (str(file), action, verdict)), style=None if decision else "red")
+            table.add_row(*map(printable, (name_of(file), action, verdict)), style=None if decision else "red")
             outcome = {"allowed": decision.allowed, "reason": decision.reason, "message": decision.message}
-            rows.append({"file": str(file), "action": action, **outcome, "decision_id": decision.id})
+            rows.append({"file": name_of(file), "action": action, **outcome, "decision_id": decision.id})
         output.result({"decisions": rows}, table)
     if not all(decisions):
         raise typer.Exit(DENIED)

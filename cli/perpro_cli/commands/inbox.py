@@ -12,7 +12,8 @@ from perpro import GatewayClient, InboxItem, InputError, Voucher, sign_approval,
 from perpro._core.caveats import describe_caveat
 from perpro._core.claims import public_claims
 from perpro._core.errors import quote
-from perpro_cli.commands.signing import FOR, Out, SealingKeyFile
+from perpro_cli.commands.signing import FOR, Out, SealingKeyFile, Until
+from perpro_cli.dates import read_time
 from perpro_cli.output import Json, printable, reporting
 from perpro_cli.profile import As, Profile
 from perpro_cli.views import approval_text, moment, voucher_table
@@ -67,6 +68,7 @@ def approve(
     item_id: ItemId,
     folder: As,
     valid_for: Annotated[str | None, FOR] = None,
+    until: Until = None,
     sealing_key: SealingKeyFile = None,
     out: Out = None,
     as_json: Json = False,
@@ -76,16 +78,19 @@ def approve(
         profile = Profile.load(folder)
         item = _find(profile, item_id)
         if (wanted := item.approval_request) is not None:
+            if until is not None:
+                raise InputError("an approval lasts an hour at most: give --for, or nothing")
             approval = sign_approval(wanted, profile.key(), approver=profile.name, valid_for=valid_for or "15m")
             profile.call(lambda gateway: gateway.approve(item, approval))
             output.result({"approved": item.id}, approval_text(wanted), "Approved, for one use.")
             return
         if item.request is None:
             raise InputError("this item is not a request: use `perpro take`")
-        if valid_for is None:
+        if valid_for is None and until is None:
             raise InputError("say how long the renewal is valid, such as --for 14d")
         engine_key = asyncio.run(profile.sealing_key(item.engine, sealing_key))
-        voucher = sign_renewal(item.request, profile.key(), valid_for=valid_for, sealing_key=engine_key)
+        end = read_time(until, "--until", output.note, day_ends=True)
+        voucher = sign_renewal(item.request, profile.key(), valid_for=valid_for, until=end, sealing_key=engine_key)
         if out is not None:
             write_voucher(out, voucher)
         profile.call(lambda gateway: gateway.approve(item, voucher))

@@ -10,6 +10,7 @@ import perpro
 from perpro import Denied, Reason, Voucher
 from perpro._core.claims import public_claims
 from perpro_cli import restrictions as narrow
+from perpro_cli.dates import read_time
 from perpro_cli.output import Json, Output, reporting
 from perpro_cli.profile import As, Profile
 from perpro_cli.views import voucher_table
@@ -23,6 +24,8 @@ SealingKeyFile = Annotated[
     Path | None, typer.Option("--sealing-key", metavar="FILE", help="The engine's public key, if not your folder's.")
 ]
 
+Until = Annotated[str | None, typer.Option(metavar="TIME", help="In place of --for: 2027-01-03, or 2027-01-03T17:00Z.")]
+
 FOR = typer.Option("--for", metavar="DURATION", help="How long it is valid, such as 2h or 14d.")
 _ACTIONS = typer.Option("--actions", metavar="A,B", help="What it grants, such as start,inspect.")
 
@@ -33,7 +36,8 @@ def issue(
     engine: Annotated[str, typer.Option(metavar="NAME", help="The engine.")],
     workflow: Annotated[str, typer.Option(metavar="NAME", help="A workflow that you own there.")],
     actions: Annotated[str, _ACTIONS],
-    valid_for: Annotated[str, FOR],
+    valid_for: Annotated[str | None, FOR] = None,
+    until: Until = None,
     depth: Depth = None,
     not_before: narrow.NotBefore = None,
     only_instances: narrow.Only = None,
@@ -50,6 +54,8 @@ def issue(
     """Sign a root voucher, as an owner of a workflow. This works offline."""
     with reporting(as_json) as output:
         profile = Profile.load(folder)
+        if valid_for is None and until is None:
+            raise perpro.InputError("say how long it is valid, such as --for 14d or --until 2027-01-03")
         voucher = perpro.issue(
             profile.key(),
             issuer=profile.name,
@@ -58,7 +64,8 @@ def issue(
             workflow=workflow,
             actions=narrow.names(actions),
             valid_for=valid_for,
-            not_before=narrow.start_time(not_before),
+            until=read_time(until, "--until", output.note, day_ends=True),
+            not_before=read_time(not_before, "--not-before", output.note),
             depth=depth,
             caveats=narrow.restrictions(only_instances, tests, required_for)
             + narrow.four_eyes(approval_for, approvers, approvals, unless),
@@ -72,6 +79,7 @@ def delegate(
     to: To,
     actions: Annotated[str | None, _ACTIONS] = None,
     valid_for: Annotated[str | None, FOR] = None,
+    until: Until = None,
     depth: Depth = None,
     not_before: narrow.NotBefore = None,
     only_instances: narrow.Only = None,
@@ -99,7 +107,8 @@ def delegate(
             sealing_key=asyncio.run(profile.sealing_key(parent.unverified.engine, sealing_key)),
             actions=None if actions is None else narrow.names(actions),
             valid_for=valid_for,
-            not_before=narrow.start_time(not_before),
+            until=read_time(until, "--until", output.note, day_ends=True),
+            not_before=read_time(not_before, "--not-before", output.note),
             depth=depth,
             caveats=narrow.restrictions(only_instances, tests, required_for)
             + narrow.four_eyes(approval_for, approvers, approvals, unless),

@@ -18,7 +18,7 @@ from perpro_cli.sample import free_ports, write_sample
 from perpro_cli.scenarios import SCENARIOS, ScenarioName
 from perpro_cli.supervisor import run_federation
 
-_PLAYS = {"billing": play_billing, "factoring": play_factoring}
+PLAYS = {"billing": play_billing, "factoring": play_factoring}
 
 
 async def run_demo(name: ScenarioName, postgres: str | None, output: Output) -> bool:
@@ -39,7 +39,7 @@ async def run_demo(name: ScenarioName, postgres: str | None, output: Output) -> 
         url, services = await stack.enter_async_context(run_federation(folder, output.note))
         script.say(f"{len(services)} processes are up, with the gateway at {url}.")
         try:
-            await _PLAYS[name](Cast(folder, stack, receiver), script)
+            await PLAYS[name](Cast(folder, stack, receiver), script)
         except (Denied, ServiceError, TimeoutError) as error:
             script.broke_off(str(error) or "timed out")
     wrong, seconds = sum(not check.ok for check in script.checks), time.monotonic() - began

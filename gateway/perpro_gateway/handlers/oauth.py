@@ -103,7 +103,7 @@ async def _answer(
     except OAuth2Error as error:
         return _error(error, {"reason": "bad_request", "detail": error.description or error.error})
     except Denied as denial:
-        if denial.reason is not Reason.BAD_CREDENTIALS:
+        if denial.reason is not Reason.BAD_CREDENTIALS or denial._retry_after:
             raise
         return _error(InvalidClientError(status_code=401), {"reason": denial.reason, "detail": denial.message})
 

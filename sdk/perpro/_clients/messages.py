@@ -82,6 +82,7 @@ def denial_message(denial: Denied, decision_id: str) -> pb.Decision:
         message=denial.message,
         id=decision_id,
         approval_request=denial.approval_request or "",
+        retry_after=denial._retry_after,
     )
 
 
@@ -94,6 +95,7 @@ def read_decision(message: pb.Decision) -> Decision:
         message=message.message or "The sidecar gave no decision. Try again.",
         id=message.id or None,
         approval_request=message.approval_request or None,
+        _retry_after=message.retry_after,
     )
 
 

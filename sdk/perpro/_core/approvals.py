@@ -11,8 +11,9 @@ from perpro._core.claims import Claims
 from perpro._core.encoding import b64encode, dump_exact, dump_json
 from perpro._core.errors import InputError
 from perpro._core.keys import SealingKey
+from perpro._core.names import composed
 from perpro._core.request import Request
-from perpro._core.statements import Statement
+from perpro._core.statements import Statement, check_current
 from perpro._core.verifier import Verifier
 
 TYP = "approval+jwt"
@@ -69,7 +70,7 @@ def check_approval(token: str, request: ApprovalRequest, verifier: Verifier, now
         opened = jose.decrypt(token, verifier.sealing_keys)
         token = opened[1].decode("latin-1").rstrip() if opened else ""
     statement = Statement.parse(token, TYP)
-    approver, leeway = statement.text("iss"), verifier.limits.leeway
+    approver, leeway = composed(statement.text("iss")), verifier.limits.leeway
     principal = verifier.trust.principals.get(approver)
     if principal is None or not statement.is_signed_by(principal.keys):
         raise InputError("it is not signed by a registered key of its issuer")
@@ -78,8 +79,9 @@ def check_approval(token: str, request: ApprovalRequest, verifier: Verifier, now
     if not _are_distinct(approver, {request.presenter, request.subject}, verifier):
         raise InputError("nobody can approve their own request")
     issued_at, expires_at = statement.time("iat"), statement.time("exp")
-    if not issued_at - leeway <= now < expires_at + leeway or expires_at - issued_at > MAX_LIFETIME:
-        raise InputError("it is not valid now, or is valid for more than an hour")
+    if expires_at - issued_at > MAX_LIFETIME:
+        raise InputError("it is valid for more than an hour")
+    check_current(issued_at, expires_at, now, leeway)
     return approver
 
 

@@ -6,9 +6,9 @@ from dataclasses import KW_ONLY, dataclass
 from decimal import Decimal
 from typing import Any
 
-from perpro._core.claims import is_name
 from perpro._core.encoding import dump_exact
 from perpro._core.errors import InputError, quote
+from perpro._core.names import composed, is_name
 from perpro._core.request import Request
 
 _DECIMAL = re.compile(r"-?[0-9]{1,40}(?:\.[0-9]{1,40})?")
@@ -119,6 +119,7 @@ class FourEyes:
     def __post_init__(self) -> None:
         _check_names(self.actions, "actions")
         _check_names(self.approvers, "approvers")
+        object.__setattr__(self, "approvers", [composed(name) for name in self.approvers])
         if type(self.required) is not int or not 1 <= self.required <= min(len(set(self.approvers)), 16):
             raise InputError("the number of approvals is from 1 to the number of approvers, and 16 at most")
         if not all(isinstance(condition, Condition) for condition in self.unless):
@@ -145,6 +146,7 @@ class HeldBy:
 
     def __post_init__(self) -> None:
         _check_names([self.principal], "the principal")
+        object.__setattr__(self, "principal", composed(self.principal))
 
     def __str__(self) -> str:
         return f"{self.principal} has held it, and so cannot approve its use"

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from perpro._core.errors import InputError, quote
+from perpro._core.names import MAX_NAME_LENGTH, composed, is_name
 
-MAX_NAME_LENGTH = 256
 MAX_ACTIONS = 256
 MAX_CAVEATS = 256
 LAST_SECOND = 253_402_300_799  # the end of the year 9999
@@ -38,11 +38,6 @@ class Claims:
     caveats: tuple[Mapping[str, Any], ...] = ()
     parent: str | None = field(default=None, repr=False)
     """The sealed ancestors; None on a root."""
-
-
-def is_name(value: object) -> bool:
-    """Whether `value` can name a principal, an engine, a workflow or an action."""
-    return isinstance(value, str) and 0 < len(value) <= MAX_NAME_LENGTH and value.isprintable()
 
 
 def is_sealed_text(text: bytes) -> bool:
@@ -85,8 +80,8 @@ def claims_from_json(members: Mapping[str, Any]) -> Claims:
             raise InputError(f"the claim '{name}' is missing")
     return Claims(
         id=_name(members, "jti"),
-        issuer=_name(members, "iss"),
-        subject=_name(members, "sub"),
+        issuer=_principal(members, "iss"),
+        subject=_principal(members, "sub"),
         engine=_name(members, "wei"),
         workflow=_name(members, "wfi"),
         actions=_actions(members["actions"]),
@@ -106,6 +101,11 @@ def _name(members: Mapping[str, Any], claim: str) -> str:
     return value
 
 
+def _principal(members: Mapping[str, Any], claim: str) -> str:
+    value = members[claim]
+    return _name({claim: composed(value) if isinstance(value, str) else value}, claim)
+
+
 def _count(members: Mapping[str, Any], claim: str) -> int:
     value = members[claim]
     if type(value) is not int or value < 0:  # isinstance would let true and false through
@@ -114,10 +114,9 @@ def _count(members: Mapping[str, Any], claim: str) -> int:
 
 
 def _time(members: Mapping[str, Any], claim: str) -> int:
-    seconds = _count(members, claim)
-    if seconds > LAST_SECOND:
-        raise InputError(f"'{claim}' is past the year 9999: it counts seconds, not milliseconds")
-    return seconds
+    if isinstance(value := members[claim], int | float) and value > LAST_SECOND:
+        raise InputError(f"'{claim}' looks like milliseconds, and must be seconds since the epoch")
+    return _count(members, claim)
 
 
 def _actions(value: object) -> tuple[str, ...]:

@@ -6,6 +6,7 @@ import secrets
 from dataclasses import KW_ONLY, dataclass, field
 
 from perpro._core.keys import SigningKey
+from perpro._core.names import composed
 
 HASH_PATTERN = r"^sha256:[0-9a-f]{64}$"
 
@@ -20,6 +21,9 @@ class Credentials:
     key: SigningKey | None = None
     access_token: str = field(default="", repr=False)
     """A JWT from the OpenID provider of the principal's organisation. It is used in place of the secret."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "principal", composed(self.principal))
 
 
 def basic_authorization(credentials: Credentials) -> str:

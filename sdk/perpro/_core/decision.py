@@ -1,6 +1,6 @@
 """The answer to a request."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 from perpro._core.errors import Denied, Reason
@@ -28,6 +28,7 @@ class Decision:
     """For a listing: the only instances that may be shown, or None for all."""
     approval_request: str | None = None
     """If approvers have been asked: the digest by which their answers name the request."""
+    _retry_after: int = field(default=0, repr=False)
 
     @classmethod
     def _from_denial(cls, denial: Denied) -> Self:
@@ -39,5 +40,7 @@ class Decision:
     def require(self) -> Self:
         """This decision if it allows; otherwise raise `Denied`."""
         if not self.allowed:
-            raise Denied(self.reason or Reason.UNAVAILABLE, self.message, self.id, self.approval_request)
+            denial = Denied(self.reason or Reason.UNAVAILABLE, self.message, self.id, self.approval_request)
+            denial._retry_after = self._retry_after
+            raise denial
         return self

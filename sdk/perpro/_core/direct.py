@@ -13,8 +13,9 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from nacl.bindings import crypto_scalarmult, crypto_sign_open
 from nacl.exceptions import CryptoError
 
-from perpro._core.claims import MAX_ACTIONS, MAX_NAME_LENGTH, Claims, is_sealed_text
+from perpro._core.claims import MAX_ACTIONS, Claims, is_sealed_text
 from perpro._core.encoding import b64decode
+from perpro._core.names import MAX_NAME_LENGTH
 
 _NAME = rf"[ !#-\[\]-~]{{1,{MAX_NAME_LENGTH}}}+"  # printable ASCII, less the quote and the backslash
 _NUMBER = "0|[1-9][0-9]{0,10}+"  # as seconds, well before the year 9999

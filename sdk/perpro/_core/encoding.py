@@ -11,6 +11,7 @@ import pybase64
 from perpro._core.errors import InputError, quote
 
 MAX_NESTING = 64
+MAX_DIGITS = 100
 
 # By a text's length modulo 4.
 _PADDING = ("", "===", "==", "=")
@@ -59,7 +60,7 @@ def parse_json(data: bytes | str, *, exact: bool = False) -> Any:
     try:
         text = data if isinstance(data, str) else data.decode()
         value = _DECODER.decode(text)
-        if "\\u" in text:
+        if "\\u" in text or not text.isascii():
             dump_json(value)
     except InputError:
         raise
@@ -69,8 +70,6 @@ def parse_json(data: bytes | str, *, exact: bool = False) -> Any:
         raise InputError("it is not valid UTF-8") from None
     except RecursionError:
         raise _too_nested() from None
-    except ValueError:
-        raise InputError("it holds a number with too many digits") from None
     if text.count("[") + text.count("{") > MAX_NESTING:
         _check_nesting(value, MAX_NESTING)
     try:
@@ -95,8 +94,14 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return members
 
 
+def _short(text: str) -> str:
+    if len(text) > MAX_DIGITS:  # the time to compare one grows with the square of its length
+        raise InputError(f"it holds a number of more than {MAX_DIGITS} characters")
+    return text
+
+
 def _finite(text: str) -> float:
-    number = float(text)
+    number = float(_short(text))
     if not math.isfinite(number):
         raise InputError(f"{quote(text)} is not a finite number")
     return number
@@ -114,4 +119,9 @@ def _too_nested() -> InputError:
     return InputError(f"it is nested more than {MAX_NESTING} levels deep")
 
 
-_DECODER = json.JSONDecoder(object_pairs_hook=_without_repeats, parse_float=_finite, parse_constant=_finite)
+_DECODER = json.JSONDecoder(
+    object_pairs_hook=_without_repeats,
+    parse_int=lambda text: int(_short(text)),
+    parse_float=_finite,
+    parse_constant=_finite,
+)

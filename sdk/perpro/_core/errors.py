@@ -36,6 +36,9 @@ class InputError(PerproError, ValueError):
 class Denied(PerproError):
     """An authorisation was refused. `message` says what to do, and is safe to show to the holder."""
 
+    _retry_after = 0
+    """Seconds, on bad credentials that came past the limit on their rate."""
+
     def __init__(
         self, reason: Reason, message: str, decision_id: str | None = None, approval_request: str | None = None
     ) -> None:

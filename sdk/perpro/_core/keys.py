@@ -18,6 +18,9 @@ JoseKey = jwk.OKPKey | jwk.ECKey | jwk.RSAKey
 
 _NIST_CURVES = {"p256": "P-256", "p384": "P-384", "p521": "P-521"}
 _RSA_BITS = {"rsa2048": 2048, "rsa3072": 3072, "rsa4096": 4096}
+_ONLY_FOR = {"Ed25519": "signing", "X25519": "sealing"}
+_PURPOSES = {"sig": "signing", "enc": "sealing"}
+_COORDINATE_BYTES = {"P-256": 32, "P-384": 48, "P-521": 66}
 _32_BYTES = re.compile(r"[A-Za-z0-9_-]{42}[AEIMQUYcgkosw048]")
 _KID_LENGTH = 11  # 66 bits of the RFC 7638 thumbprint; every link carries two
 
@@ -38,6 +41,9 @@ class _Key:
     def __init__(self, jose: JoseKey) -> None:
         """Use `generate`, `from_jwk` or a `load_` function instead."""
         shape = "RSA" if isinstance(jose, jwk.RSAKey) else jose.curve_name
+        if (purpose := _ONLY_FOR.get(shape) or _PURPOSES.get(str(jose.get("use")), self._PURPOSE)) != self._PURPOSE:
+            why = f"of type {shape}" if shape in _ONLY_FOR else f'marked "use": "{jose["use"]}"'
+            raise InputError(f"it is a {purpose} key, {why}, and a {self._PURPOSE} key is needed here")
         if shape not in self._ALGORITHMS:
             choices = ", ".join(self._ALGORITHMS)
             raise InputError(f"a key of type {shape} cannot be used for {self._PURPOSE}; these can: {choices}")
@@ -102,11 +108,18 @@ class _Key:
         if members.get("kty") not in ("OKP", "EC", "RSA"):
             raise InputError('it is not a JWK whose "kty" is OKP, EC or RSA')
         try:
-            jose = jwk.import_key(dict(members))
+            jose = jwk.import_key(_tidied(members))
         except (JoseError, ValueError, KeyError, TypeError):
             # The library's own message may quote private members.
             raise InputError(f"it is not a usable {members['kty']} JWK: a member is missing or damaged") from None
         return cls(jose)  # type: ignore[arg-type]
+
+    @classmethod
+    def _may_be(cls, members: Mapping[str, Any]) -> bool:
+        return bool(
+            members.get("use", cls._USE) == cls._USE
+            and _ONLY_FOR.get(str(members.get("crv")), cls._PURPOSE) == cls._PURPOSE
+        )
 
     def to_jwk(self, *, private: bool = False) -> dict[str, Any]:
         """The key as a JWK: its public half, unless `private` is set."""
@@ -170,6 +183,18 @@ class SealingKey(_Key):
         "P-521": ("ECDH-ES",),
         "RSA": ("RSA-OAEP-256",),
     }
+
+
+def _tidied(members: Mapping[str, Any]) -> dict[str, Any]:
+    """Libraries pad base64url, drop a coordinate's leading zero byte or, in Java, put one more in front."""
+    tidy = {name: value for name, value in members.items() if name != "key_ops" or value}
+    size = _COORDINATE_BYTES.get(str(members.get("crv")))
+    for name in {"x", "y", "d", "n", "e", "p", "q", "dp", "dq", "qi"} & tidy.keys():
+        if isinstance(tidy[name], str):
+            tidy[name] = tidy[name].rstrip("=").replace("+", "-").replace("/", "_")
+            if size is not None:
+                tidy[name] = b64encode(b64decode(tidy[name]).lstrip(b"\0").rjust(size, b"\0"))
+    return tidy
 
 
 def same_key(one: SigningKey | SealingKey, other: SigningKey | SealingKey) -> bool:

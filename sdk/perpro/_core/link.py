@@ -6,10 +6,11 @@ from hashlib import sha256
 from typing import Self
 
 from perpro._core import direct, jose
-from perpro._core.claims import Claims, claims_from_json, claims_to_json, is_name
+from perpro._core.claims import Claims, claims_from_json, claims_to_json
 from perpro._core.encoding import b64decode, b64encode, dump_json, parse_json_object
 from perpro._core.errors import InputError, quote
 from perpro._core.keys import SigningKey
+from perpro._core.names import is_name
 
 TYP = "voucher+jwt"
 """Marks format 1. A later format gets another `typ`, which this verifier refuses."""

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from operator import attrgetter
 
 from perpro._core.claims import Claims, lineage_of
+from perpro._core.names import composed
 
 _RENEWAL_SUFFIX = re.compile(r"~[^\t\n]*+(?!\n)")  # of an id, and not of an issuer's name
 _ISSUER = attrgetter("issuer")
@@ -23,14 +24,14 @@ class Revocations:
             self.add(issuer, voucher_id)
 
     def add(self, issuer: str, voucher_id: str) -> None:
-        self._ids.add(revocation_key(issuer, voucher_id))
+        self._ids.add(revocation_key(composed(issuer), voucher_id))
 
     def has(self, issuer: str, voucher_id: str) -> bool:
-        return revocation_key(issuer, voucher_id) in self._ids
+        return revocation_key(composed(issuer), voucher_id) in self._ids
 
     def add_all(self, issuer: str, *, issued_until: int, subject: str | None = None) -> None:
         """Revoke every link by `issuer` with an `iat` up to `issued_until`, for one subject or for anyone."""
-        cutoffs = self._cutoffs.setdefault(issuer, {})
+        cutoffs, subject = self._cutoffs.setdefault(composed(issuer), {}), subject and composed(subject)
         cutoffs[subject] = max(issued_until, cutoffs.get(subject, -1))
 
     def __contains__(self, claims: Claims) -> bool:

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 from perpro._core import jose
+from perpro._core.claims import LAST_SECOND
+from perpro._core.durations import describe_duration
 from perpro._core.encoding import b64decode, b64encode, dump_json, parse_json_object
 from perpro._core.errors import InputError
 from perpro._core.keys import SigningKey
@@ -39,10 +41,22 @@ class Statement:
         return value
 
     def time(self, claim: str) -> float:
-        value = self.unverified.get(claim)
-        if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < 1e15:
-            raise InputError(f"its '{claim}' must be seconds since the epoch")
-        return value
+        return seconds_in(claim, self.unverified.get(claim))
+
+
+def seconds_in(claim: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float) or value < 0:
+        raise InputError(f"its '{claim}' must be seconds since the epoch")
+    if value > LAST_SECOND:
+        raise InputError(f"its '{claim}' looks like milliseconds, and must be seconds since the epoch")
+    return value
+
+
+def check_current(begins: float, ends: float, now: float, leeway: int) -> None:
+    if begins - leeway > now:
+        raise InputError(f"it is dated {describe_duration(begins - now)} ahead of the sidecar's clock")
+    if now >= ends + leeway:
+        raise InputError(f"it expired {describe_duration(now - ends)} ago by the sidecar's clock")
 
 
 def sign_statement(header: Mapping[str, Any], claims: Mapping[str, Any], key: SigningKey) -> str:

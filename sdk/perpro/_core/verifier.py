@@ -32,6 +32,7 @@ from perpro._core.keys import SealingKey
 from perpro._core.limits import DEFAULT_LIMITS, Limits
 from perpro._core.link import Link, digest_of
 from perpro._core.memory import Memory
+from perpro._core.names import composed
 from perpro._core.request import Request
 from perpro._core.revocations import Revocations
 from perpro._core.sealing import open_parent
@@ -78,7 +79,7 @@ class Verifier:
         )
         if not math.isfinite(now):  # every comparison with NaN is false, which would pass step 7
             raise InputError("now must be seconds since the epoch")
-        token = token_of(voucher)
+        token, presenter = token_of(voucher), composed(presenter)
         try:
             chain = recall_chain(self, token, presenter, []) or read_chain(self, token, presenter, [])
             check_standing(chain, now, revocations, self.limits)

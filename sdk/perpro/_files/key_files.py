@@ -1,50 +1,66 @@
-"""Key files: a JWK, a JWK set or PEM."""
+"""Key files: a JWK, a JWK set, PEM, DER, an OpenSSH key or a certificate."""
 
 import json
-import re
+import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from cryptography.exceptions import UnsupportedAlgorithm
-from cryptography.hazmat.primitives import serialization
-from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa, x25519
-from joserfc import jwk
-
-from perpro._core.encoding import parse_json_object
+from perpro._core.encoding import parse_json
 from perpro._core.errors import InputError
-from perpro._core.keys import JoseKey, SealingKey, SigningKey, same_key
-from perpro._files.text import StrPath, read_text, refuse_existing, write_new
+from perpro._core.keys import SealingKey, SigningKey, same_key
+from perpro._files.text import StrPath, decode_text, read_bytes, refuse_existing, write_new
 
 _K = TypeVar("_K", SigningKey, SealingKey)
 
-_PEM_KEY = re.compile(r"-----BEGIN ([A-Z ]*(PRIVATE|PUBLIC) KEY)-----.*?-----END \1-----", re.DOTALL)
+Ask = Callable[[str], str]
+"""Gives the passphrase for a file."""
+
+_PASSPHRASE = "PERPRO_KEY_PASSPHRASE"  # noqa: S105
+_LARGEST = 1 << 20
+_DER = b"\x30"
+_FORMS = "is not a JWK, a JWK set, a certificate, or a key in PEM, DER or OpenSSH form"
 
 
-def load_signing_key(path: StrPath) -> SigningKey:
-    """The private key in `path`, to sign vouchers with."""
-    return read_private_keys(path, SigningKey)[0]
+def load_signing_key(path: StrPath, *, passphrase: str | None = None) -> SigningKey:
+    """The private key in `path`, to sign vouchers with. The passphrase may also be in PERPRO_KEY_PASSPHRASE."""
+    return read_private_keys(path, SigningKey, passphrase)[0]
 
 
-def load_sealing_key(path: StrPath) -> SealingKey:
+def load_sealing_key(path: StrPath, *, passphrase: str | None = None) -> SealingKey:
     """The first key in `path`: a public one to delegate with, or a private one to verify with."""
-    return read_keys(path, SealingKey)[0]
+    return read_keys(path, SealingKey, passphrase)[0]
 
 
-def read_private_keys(path: StrPath, kind: type[_K]) -> list[_K]:
-    if not (keys := [key for key in read_keys(path, kind) if key.is_private]):
+def read_private_keys(path: StrPath, kind: type[_K], passphrase: str | Ask | None = None) -> list[_K]:
+    if not (keys := [key for key in read_keys(path, kind, passphrase) if key.is_private]):
         raise InputError(f"{path}: holds a public key, and the private key is needed here")
     return keys
 
 
-def read_keys(path: StrPath, kind: type[_K], *, may_be_empty: bool = False) -> list[_K]:
-    text = read_text(path).strip()
-    if may_be_empty and len(text) < 64 and "".join(text.split()) == '{"keys":[]}':
-        return []
+def read_keys(
+    path: StrPath, kind: type[_K], passphrase: str | Ask | None = None, *, may_be_empty: bool = False
+) -> list[_K]:
+    data = read_bytes(path, _LARGEST)
+    is_der = data.startswith(_DER) and b"-----BEGIN" not in data
+    text = "" if is_der else decode_text(data, str(path)).strip()
     try:
-        found = _from_json(text, kind) if text.startswith("{") else _from_pem(text, kind)
+        if text.startswith(("{", "[")):
+            found = _from_json(text, kind, may_be_empty)
+        else:
+            from perpro._files import key_forms  # X.509 is slow to load, and most keys are JWKs
+
+            def unlock() -> bytes:
+                return _passphrase(path, passphrase)
+
+            others = key_forms.keys_in_der(data, unlock) if is_der else key_forms.keys_in_text(text, unlock)
+            if not (found := [kind(key) for key in others]):
+                raise InputError(
+                    f"{_FORMS}; if it is PKCS#12, take the key out with `openssl pkcs12`" if is_der else _FORMS
+                )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if len(found) == 1:
+    if len(found) <= 1:
         return found
     private = [key for key in found if key.is_private]
     return [key for key in found if key.is_private or not any(same_key(key, other) for other in private)]
@@ -60,44 +76,21 @@ def write_public_key(key: SigningKey | SealingKey, path: Path) -> None:
     write_new(path, json.dumps(key.to_jwk(), indent=2) + "\n", private=False)
 
 
-def _from_json(text: str, kind: type[_K]) -> list[_K]:
-    document = parse_json_object(text)
-    if "keys" not in document:
+def _passphrase(path: StrPath, given: str | Ask | None) -> bytes:
+    if not isinstance(given, str):
+        given = os.environ.get(_PASSPHRASE) or (given(str(path)) if given else "")
+    if not given:
+        raise InputError(f"the key is protected by a passphrase; put that in the variable {_PASSPHRASE}")
+    return os.fsencode(given)
+
+
+def _from_json(text: str, kind: type[_K], may_be_empty: bool) -> list[_K]:
+    document: Any = parse_json(text)
+    if isinstance(document, dict) and "keys" not in document:
         return [kind.from_jwk(document)]
-    members = document["keys"]
-    if not members or not isinstance(members, list) or not all(isinstance(key, dict) for key in members):
+    members = document["keys"] if isinstance(document, dict) else document
+    if not isinstance(members, list) or not (members or may_be_empty) or not all(isinstance(k, dict) for k in members):
         raise InputError('a JWK set has one or more JWKs under "keys"')
     # A set may serve both purposes. Where none is for this one, the first key's error says so.
-    suited = [key for key in members if key.get("use", kind._USE) == kind._USE]
+    suited = [key for key in members if kind._may_be(key)]
     return [kind.from_jwk(key) for key in suited or members]
-
-
-def _from_pem(text: str, kind: type[_K]) -> list[_K]:
-    blocks = list(_PEM_KEY.finditer(text))
-    if not blocks:
-        raise InputError("is not a JWK, a JWK set or a PEM key")
-    return [kind(_jose_key(block[0].encode(), private=block[2] == "PRIVATE")) for block in blocks]
-
-
-def _jose_key(pem: bytes, *, private: bool) -> JoseKey:
-    try:
-        key = serialization.load_pem_private_key(pem, None) if private else serialization.load_pem_public_key(pem)
-    except TypeError:
-        raise InputError("the key is protected by a passphrase; save a copy without one") from None
-    except (ValueError, UnsupportedAlgorithm):
-        raise InputError("the PEM block is damaged, or is not PKCS#8, PKCS#1, SEC1 or SPKI") from None
-    match key:
-        case rsa.RSAPrivateKey() | rsa.RSAPublicKey():
-            return jwk.RSAKey(key, pem)
-        case ec.EllipticCurvePrivateKey() | ec.EllipticCurvePublicKey():
-            if not isinstance(key.curve, ec.SECP256R1 | ec.SECP384R1 | ec.SECP521R1):
-                raise InputError(f"the curve {key.curve.name} is not supported; P-256, P-384 and P-521 are")
-            return jwk.ECKey(key, pem)
-        case (
-            ed25519.Ed25519PrivateKey()
-            | ed25519.Ed25519PublicKey()
-            | x25519.X25519PrivateKey()
-            | x25519.X25519PublicKey()
-        ):
-            return jwk.OKPKey(key, pem)
-    raise InputError("the key's type is not supported; Ed25519, X25519, P-256, P-384, P-521 and RSA are")

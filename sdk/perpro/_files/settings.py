@@ -1,16 +1,17 @@
 """TOML files, checked against a model. Every fault is reported with its file and key."""
 
-import os
+import difflib
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar, get_args
 
 import rtoml
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, ValidationInfo
 
-from perpro._core.claims import MAX_NAME_LENGTH, is_name
 from perpro._core.durations import parse_duration
 from perpro._core.errors import InputError, quote
-from perpro._files.text import StrPath, read_text
+from perpro._core.names import MAX_NAME_LENGTH, composed, is_name
+from perpro._files.text import StrPath, from_environment, read_text
 
 
 class Table(BaseModel):
@@ -56,9 +57,7 @@ def _name(value: str) -> str:
 def _from_environment(value: object) -> object:
     if not isinstance(value, str) or not value.startswith("env:"):
         return value
-    if not (found := os.environ.get(name := value.removeprefix("env:"), "").strip()):
-        raise InputError(f"the environment variable {quote(name)} is not set")
-    return found
+    return from_environment(value.removeprefix("env:"))
 
 
 FromEnvironment = BeforeValidator(_from_environment)
@@ -67,6 +66,7 @@ PlainPath = Annotated[str, AfterValidator(_text_beside_the_file)]
 """For where there may be 100,000, which pathlib would take seconds over."""
 Seconds = Annotated[int, BeforeValidator(_seconds)]
 Name = Annotated[str, AfterValidator(_name)]
+PrincipalName = Annotated[str, AfterValidator(lambda name: _name(composed(name)))]
 VoucherSize = Annotated[int, Field(ge=1_024, le=1 << 19)]
 
 
@@ -82,10 +82,10 @@ def check_settings(members: dict[str, Any], model: type[_T], path: StrPath) -> _
     try:
         return model.model_validate(members, context=Path(path).absolute().parent)
     except ValidationError as error:
-        raise InputError("\n".join(f"{path}: {fault}" for fault in describe_faults(error))) from None
+        raise InputError("\n".join(f"{path}: {fault}" for fault in describe_faults(error, model))) from None
 
 
-def describe_faults(error: ValidationError) -> list[str]:
+def describe_faults(error: ValidationError, model: type[BaseModel]) -> list[str]:
     """Each fault as "key: cause". The offending value is left out, since it may be a secret."""
     causes = {
         "missing": "is missing",
@@ -99,7 +99,27 @@ def describe_faults(error: ValidationError) -> list[str]:
         parts = (str(part) for part in fault["loc"] if part != "[key]")
         place = ".".join(part if is_name(part) else quote(part) for part in parts)
         cause = causes.get(fault["type"], fault["msg"].removeprefix("Value error, "))
+        if cause == causes["extra_forbidden"]:
+            cause += _suggestion(model, fault["loc"])
         if fault["loc"] == ("version",):
             cause = "this perpro reads version 1 only; upgrade it"
         faults.append(f"{place}: {cause}" if place else cause)
     return faults
+
+
+def _suggestion(model: type[BaseModel], place: Sequence[str | int]) -> str:
+    tables = _tables_in(model)
+    for part in place[:-1]:  # one that is no field is a key or a position within one
+        if fields := [table.__pydantic_fields__[part] for table in tables if part in table.__pydantic_fields__]:
+            tables = [table for field in fields for table in _tables_in(field.annotation)]
+    known = {name for table in tables for name in table.__pydantic_fields__} - {place[-1]}
+    given = str(place[-1])[:MAX_NAME_LENGTH].lower()
+    close = difflib.get_close_matches(given, known, 1) or sorted(name for name in known if name.startswith(given))
+    return f"; did you mean '{close[0]}'?" if close else ""
+
+
+def _tables_in(annotation: Any) -> list[Any]:
+    """With their subclasses, as an engine's table has the keys of its kind."""
+    if hasattr(annotation, "__pydantic_fields__") and isinstance(annotation, type):
+        return [annotation, *annotation.__subclasses__()]
+    return [table for inner in get_args(annotation) for table in _tables_in(inner)]

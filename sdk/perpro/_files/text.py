@@ -1,61 +1,106 @@
 """Reading and writing small files."""
 
-import codecs
+import json
 import os
+import re
 import stat
+import unicodedata
+from contextlib import suppress
 from pathlib import Path
 
-from perpro._core.errors import InputError
+from perpro._core.errors import InputError, quote
 from perpro._files.changes import note_missing, note_reading
 
 StrPath = str | os.PathLike[str]
 
-MAX_FILE_SIZE = 128 << 20
+_LARGEST = 128 << 20
+_VARIABLE = re.compile(r"(?:^|/)env:(\w+)$")
 
 
-def read_text(path: StrPath) -> str:
-    return decode_text(read_bytes(path), str(path))
+def read_text(path: StrPath, largest: int = _LARGEST) -> str:
+    return decode_text(read_bytes(path, largest), str(path))
 
 
-def read_bytes(path: StrPath) -> bytes:
-    """In as few system calls as will do: a trust file may name 100,000 key files."""
+def read_bytes(path: StrPath, largest: int = _LARGEST) -> bytes:
+    """A file or, for `env:NAME`, that environment variable."""
     name = os.fspath(path)
     try:
-        descriptor = os.open(name, os.O_RDONLY)
         try:
-            note_reading(name, status := os.fstat(descriptor))
-            data = os.read(descriptor, min(status.st_size, MAX_FILE_SIZE) + 1)
-            is_whole = stat.S_ISREG(status.st_mode) and len(data) == status.st_size
-            while not is_whole and len(data) <= MAX_FILE_SIZE and (more := os.read(descriptor, 1 << 24)):
-                data += more
-        finally:
-            os.close(descriptor)
+            data = _read(name, largest)
+        except FileNotFoundError:
+            note_missing(name)
+            if variable := _VARIABLE.search(name):
+                return os.fsencode(from_environment(variable[1]))
+            data = _read(respelt(name), largest)
     except OSError as error:
-        (note_missing if isinstance(error, FileNotFoundError) else note_reading)(name)
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    if len(data) > MAX_FILE_SIZE:
-        raise InputError(f"{path}: has over {MAX_FILE_SIZE >> 20} MiB, so it is not the file that is wanted here")
+        note_reading(name)
+        raise InputError(f"{_shown(name)}: cannot be read: {error.strerror}") from None
+    if len(data) > largest:
+        raise InputError(f"{path}: has over {largest >> 20} MiB, so it is not the file that is wanted here")
     return data
 
 
-def decode_text(data: bytes, source: str) -> str:
-    """UTF-8, or whatever a byte-order mark announces."""
-    encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8"
+def _read(name: str, largest: int) -> bytes:
+    """In as few system calls as will do: a trust file may name 100,000 key files."""
+    descriptor = os.open(name, os.O_RDONLY)
     try:
-        return data.decode(encoding).removeprefix("\ufeff")
+        note_reading(name, status := os.fstat(descriptor))
+        data = os.read(descriptor, min(status.st_size, largest) + 1)
+        is_whole = stat.S_ISREG(status.st_mode) and len(data) == status.st_size
+        while not is_whole and len(data) <= largest and (more := os.read(descriptor, 1 << 24)):
+            data += more
+        return data
+    finally:
+        os.close(descriptor)
+
+
+def _shown(name: str) -> str:
+    return "(a key, where the name of its file belongs)" if re.search(r'-----BEGIN|"kty"', name) else name
+
+
+def from_environment(name: str) -> str:
+    if not (found := os.environ.get(name, "").strip()):
+        raise InputError(f"the environment variable {quote(name)} is not set")
+    return found
+
+
+def respelt(path: StrPath) -> str:
+    """The path as it is on disk, where an accent may be one character or two, in each part by itself."""
+    found = Path()
+    for part in Path(path).parts:
+        spellings = (
+            found / one for one in (part, unicodedata.normalize("NFC", part), unicodedata.normalize("NFD", part))
+        )
+        found = next(filter(os.path.lexists, spellings), found / part)
+    return str(found)
+
+
+def decode_text(data: bytes, source: str) -> str:
+    """UTF-8, or UTF-16 or UTF-32 as their byte-order marks or their zero bytes show."""
+    encoding = json.detect_encoding(data)
+    try:
+        text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        raise InputError(f"{source}: is not UTF-8 text (see byte {error.start}); save it as UTF-8") from None
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{source}: is not UTF-8 text, in line {line}; save it as UTF-8") from None
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{source}: is not text, or changes its encoding in line {line}; save it as UTF-8")
+    return text
 
 
 def read_secret(path: StrPath) -> str:
-    if not (secret := read_text(path).strip()):
+    if not (secret := read_text(path, 1 << 20).strip()):
         raise InputError(f"{path}: is empty, and should hold a secret")
+    if not secret.isprintable():
+        raise InputError(f"{path}: has more than one line, or a character that cannot be seen; keep only the secret")
     return secret
 
 
 def write_new(path: Path, text: str, *, private: bool) -> None:
     """Create `path`, never replacing a file. A private one is unreadable to others from its first byte."""
     refuse_existing(path)
+    descriptor = None
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600 if private else 0o644)
@@ -64,6 +109,9 @@ def write_new(path: Path, text: str, *, private: bool) -> None:
             file.flush()
             os.fsync(descriptor)
     except OSError as error:
+        if descriptor is not None:  # half a file would stand in the way of the next attempt
+            with suppress(OSError):
+                path.unlink()
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
 
 

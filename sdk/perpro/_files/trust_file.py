@@ -11,10 +11,11 @@ from perpro._core.addresses import require_https
 from perpro._core.credentials import HASH_PATTERN
 from perpro._core.errors import InputError, quote
 from perpro._core.keys import SealingKey, SigningKey
+from perpro._core.names import caseless, composed, is_name
 from perpro._core.trust import Engine, LoginProvider, Principal, Trust, Workflow
 from perpro._files.faults import Faults
 from perpro._files.key_files import read_keys
-from perpro._files.settings import Document, FilePath, Name, PlainPath, Table, read_settings
+from perpro._files.settings import Document, FilePath, Name, PlainPath, PrincipalName, Table, read_settings
 from perpro._files.text import StrPath
 
 _K = TypeVar("_K", SigningKey, SealingKey)
@@ -27,6 +28,18 @@ def _fits_basic_auth(name: str) -> str:
     if ":" in name:
         raise InputError("a principal's name cannot hold a colon, where HTTP Basic authentication splits it")
     return name
+
+
+def _told_apart(table: object) -> object:
+    """Whoever reads a voucher, or keeps folders on macOS or Windows, would take two such names for one."""
+    seen: dict[str, str] = {}
+    for name in table if isinstance(table, dict) else ():
+        if is_name(name) and (other := seen.setdefault(caseless(name), name)) != name:
+            how = (
+                "are one name, in two Unicode spellings" if composed(other) == composed(name) else "differ only in case"
+            )
+            raise InputError(f"{quote(other)} and {quote(name)} {how}; keep one")
+    return table
 
 
 def _webhook_url(url: str) -> str:
@@ -46,10 +59,10 @@ def _hashes(value: object) -> object:
 
 @dataclass(slots=True, config=Table.model_config)  # lighter than a model, and there may be 100,000
 class _Principal:
-    organisation: Name
+    organisation: PrincipalName
     keys: tuple[PlainPath, ...] = ()
     secret_hash: Annotated[tuple[str, ...], BeforeValidator(_hashes)] = ()
-    acts_for: tuple[Name, ...] = ()
+    acts_for: tuple[PrincipalName, ...] = ()
     webhooks: tuple[Annotated[str, AfterValidator(_webhook_url)], ...] = ()
     require_dpop: bool = False
     login: Name | None = None
@@ -67,20 +80,22 @@ class _Organisation(Table):
 
 
 class _Workflow(Table):
-    owners: list[Name]
+    owners: list[PrincipalName]
     actions: list[Name]
 
 
 class _Engine(Table):
     sealing_keys: Annotated[list[FilePath], Field(min_length=1)]
-    operators: list[Name] = []
+    operators: list[PrincipalName] = []
     workflows: dict[Name, _Workflow] = {}
 
 
 class TrustFile(Document):
-    principals: dict[Annotated[Name, AfterValidator(_fits_basic_auth)], _Principal] = {}
+    principals: Annotated[
+        dict[Annotated[PrincipalName, AfterValidator(_fits_basic_auth)], _Principal], BeforeValidator(_told_apart)
+    ] = {}
     engines: dict[Name, _Engine] = {}
-    organisations: dict[Name, _Organisation] = {}
+    organisations: Annotated[dict[PrincipalName, _Organisation], BeforeValidator(_told_apart)] = {}
 
 
 def load_trust(path: StrPath) -> Trust:

@@ -27,4 +27,4 @@ def plain_credentials(scheme: str, value: str) -> Credentials:
     except UnicodeDecodeError:
         text = decoded.decode("latin-1")  # as many HTTP and OAuth clients write it
     principal, _, secret = text.partition(":")
-    return Credentials(principal, secret)
+    return Credentials(principal, secret.strip("\ufeff \r\n"))  # as `$(cat secret)` gives it from a Windows file

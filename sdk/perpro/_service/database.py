@@ -31,7 +31,7 @@ class Database:
 
     @asynccontextmanager
     async def read(self) -> AsyncIterator[AsyncConnection]:
-        async with self._guarded(_PATIENCE), self._backend.engine.connect() as connection:
+        async with self._guarded(_PATIENCE / 2), self._backend.engine.connect() as connection:
             yield connection
 
     @asynccontextmanager
@@ -81,6 +81,13 @@ async def open_database(url: str, service: str, migrations: Path, *, watch: bool
         try:
             async with database.write(lock="migration", patience=None) as connection:
                 await connection.run_sync(_migrate, service, migrations)
+                # A file that cannot be written opens all the same, and would fail only at the first revocation.
+                version = sa.table(f"{service}_version", sa.column("version_num"))
+                for statement in (
+                    version.insert().values(version_num="probe"),
+                    version.delete().filter_by(version_num="probe"),
+                ):
+                    await connection.execute(statement)
         except DatabaseError as error:
             raise InputError(f"{backend.name}: cannot be used as a database: {error}") from None
         except (ValueError, OverflowError):  # the driver's message may quote a password

@@ -13,7 +13,6 @@ _CHALLENGES = (
     'DPoP algs="Ed25519 EdDSA ES256 ES384 ES512 RS256 RS512"',
     'Bearer realm="perpro"',
 )
-_HEADERS = {401: [("WWW-Authenticate", challenge) for challenge in _CHALLENGES], 503: [("Retry-After", "1")]}
 
 
 class Problem(BaseModel):
@@ -26,6 +25,7 @@ class Problem(BaseModel):
     detail: str
     decision_id: str | None = None
     approval_request: str | None = None
+    _retry_after: int = 1
 
     @classmethod
     def of(cls, status: int, reason: str, detail: str) -> Self:
@@ -33,13 +33,17 @@ class Problem(BaseModel):
 
     @classmethod
     def of_denial(cls, denial: Denied) -> Self:
-        problem = cls.of(_DENIAL_STATUS.get(denial.reason, 403), denial.reason, denial.message)
+        status = 429 if denial._retry_after else _DENIAL_STATUS.get(denial.reason, 403)
+        problem = cls.of(status, denial.reason, denial.message)
+        problem._retry_after = denial._retry_after or 1
         problem.decision_id, problem.approval_request = denial.decision_id, denial.approval_request
         return problem
 
     @property
     def headers(self) -> list[tuple[str, str]]:
-        return [("Content-Type", "application/problem+json"), *_HEADERS.get(self.status, ())]
+        challenges = [("WWW-Authenticate", challenge) for challenge in _CHALLENGES if self.status == 401]
+        patience = [("Retry-After", str(self._retry_after))] if self.status in (429, 503) else []
+        return [("Content-Type", "application/problem+json"), *challenges, *patience]
 
     @property
     def body(self) -> str:

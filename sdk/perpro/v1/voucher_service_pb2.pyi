@@ -232,6 +232,7 @@ class Decision(_message.Message):
     MESSAGE_FIELD_NUMBER: _builtins.int
     ID_FIELD_NUMBER: _builtins.int
     APPROVAL_REQUEST_FIELD_NUMBER: _builtins.int
+    RETRY_AFTER_FIELD_NUMBER: _builtins.int
     allowed: _builtins.bool
     """True only if every check passed."""
     reason: Global___Reason.ValueType
@@ -242,6 +243,10 @@ class Decision(_message.Message):
     """Finds this decision's record in the audit log."""
     approval_request: _builtins.str
     """If approvers have been asked: the digest by which their answers name the request."""
+    retry_after: _builtins.int
+    """With bad credentials, when too many such calls have come: the seconds until they are counted afresh.
+    This call has no audit record, and so no id. Right credentials pass at any time.
+    """
     def __init__(
         self,
         *,
@@ -250,10 +255,11 @@ class Decision(_message.Message):
         message: _builtins.str = ...,
         id: _builtins.str = ...,
         approval_request: _builtins.str = ...,
+        retry_after: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["allowed", b"allowed", "approval_request", b"approval_request", "id", b"id", "message", b"message", "reason", b"reason"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["allowed", b"allowed", "approval_request", b"approval_request", "id", b"id", "message", b"message", "reason", b"reason", "retry_after", b"retry_after"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -69,6 +69,7 @@ class Authorization:
         authenticator = self._decider.authenticator
         if scheme != "dpop":
             credentials = credentials_message(plain_credentials(scheme, value), case.rpc)
+            case.claimed = credentials.principal
             case.caller = await authenticator.authenticate(credentials, case.rpc)
             return headers.get("voucher", "")
         if (base := self._upstream.value.public_url) is None:
