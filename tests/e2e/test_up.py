@@ -64,12 +64,13 @@ def test_the_tutorial_works_as_written_and_the_logs_keep_its_secrets(launcher, p
     tokens = [path.read_text().strip() for path in folder.glob("*.voucher")]
     header = basic_authorization(Credentials("clerk", secrets["clerk"]))
     for line in (f"Authorization : {header}", f"Voucher: {tokens[0]}\x00", f"Voucher: {tokens[0] * 999}"):
-        with socket.create_connection(("127.0.0.1", port)) as connection:  # what aiohttp itself refuses, and logs
+        with socket.create_connection(("127.0.0.1", port)) as connection:  # what aiohttp itself refuses
             connection.sendall(f"GET /activations HTTP/1.1\r\nHost: x\r\n{line}\r\n\r\n".encode()[:150_000])
             assert b" 400 " in connection.recv(20)
     logs = "".join(path.read_text() for path in [*folder.glob("logs/*"), *folder.glob("engines/*/audit.jsonl")])
     assert '"reason":"revoked"' in logs
     assert len(tokens) >= 3
+    assert '"level": "error"' not in logs
     assert [text for text in (*secrets.values(), header[6:30], *(token[:60] for token in tokens)) if text in logs] == []
 
 

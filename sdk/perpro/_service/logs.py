@@ -6,6 +6,7 @@ import sys
 import traceback
 
 import structlog
+from aiohttp.http_exceptions import HttpProcessingError
 from structlog.typing import EventDict, WrappedLogger
 
 _SENSITIVE = re.compile(r"eyJ[\w-]{10,}[\w.~-]*|(?i:basic) [A-Za-z0-9+/=]{8,}|[0-9a-f]{64}|whsec_\S{20,44}")
@@ -27,11 +28,17 @@ def configure_logging() -> None:
     )
     logging.basicConfig(handlers=[handler], level=logging.INFO, force=True)
     logging.getLogger("alembic").setLevel(logging.WARNING)
+    logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
     structlog.configure(
         processors=[structlog.stdlib.ProcessorFormatter.wrap_for_formatter],
         logger_factory=structlog.stdlib.LoggerFactory(),
         wrapper_class=structlog.stdlib.BoundLogger,
     )
+
+
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    """aiohttp logs an error for each request that is not HTTP, with which anyone could fill the disk."""
+    return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
 
 
 def scrub(text: str) -> str:
