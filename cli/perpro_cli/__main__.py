@@ -3,6 +3,7 @@
 import atexit
 import gc
 import os
+import sys
 
 
 def main() -> None:
@@ -13,8 +14,9 @@ def main() -> None:
     atexit.register(gc.freeze)
 
     from perpro_cli.main import app
+    from perpro_cli.voucher_files import joined_pastes
 
-    app(prog_name="perpro")
+    app(joined_pastes(sys.argv[1:]), prog_name="perpro")
 
 
 if __name__ == "__main__":

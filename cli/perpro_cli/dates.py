@@ -11,8 +11,11 @@ from perpro._core.claims import LAST_SECOND
 from perpro._core.durations import parse_duration
 from perpro._core.errors import quote
 
-_ISO = re.compile(r"(\d{4}-\d\d-\d\d)(?:[Tt ]+(\d\d:\d\d(?::\d\d(?:[.,]\d+)?)?))? *(.*)", re.ASCII)
-_OFFSET = re.compile(r"(?:UTC|GMT)?([+-]\d\d(?::?\d\d)?)", re.ASCII)
+_ISO = re.compile(
+    r"(\d{4}-\d\d-\d\d)(?:[Tt ]+(\d\d?:\d\d)(:\d\d(?:[.,]\d+)?)?)? *"
+    r"(?:(?:UTC|GMT)?([+-]\d\d(?::?[0-5]\d)?)|([A-Za-z][\w/+-]*))?",
+    re.ASCII,
+)
 _EXAMPLES = "2027-01-03, 2027-01-03T09:00, with +01:00, Z or Europe/Brussels after it, or like 2d"
 
 
@@ -34,20 +37,21 @@ def read_time(text: str | None, flag: str, tell: Callable[[str], None], *, day_e
 
 def _read(text: str, time_of_day: str) -> tuple[datetime, str]:
     with suppress(InputError):
-        return datetime.now(UTC) + timedelta(seconds=parse_duration(text)), ""
-    if re.fullmatch(r"[0-9]{10,19}", text):
-        if int(text) > LAST_SECOND:
-            raise InputError("looks like milliseconds since the epoch; give seconds, or a date")
-        return datetime.fromtimestamp(int(text), UTC), ""
+        return datetime.now(UTC) + timedelta(seconds=parse_duration(text.removeprefix("in "))), ""
+    if digits := re.fullmatch(r"(@?)([0-9]{1,19})", text):
+        if len(digits[2]) == 13 or (digits[1] and int(digits[2]) > LAST_SECOND):
+            raise InputError("looks like milliseconds since the epoch; give @ and the seconds, or a date")
+        if not digits[1]:
+            raise InputError("is only digits; write a date with its dashes, or @ before seconds since the epoch")
+        return datetime.fromtimestamp(int(digits[2]), UTC), ""
     if re.match(r"\d\d?[/.-]\d\d?[/.-]\d", text):
         raise InputError(f"could have the day or the month first; write it like {_EXAMPLES}")
     if not (parts := _ISO.fullmatch(text)):
         raise InputError(f"is not a time; write one like {_EXAMPLES}")
-    wall, zone = f"{parts[1]}T{parts[2] or time_of_day}", parts[3]
-    if zone.upper() in ("Z", "UTC", "GMT"):
-        return datetime.fromisoformat(f"{wall}Z"), ""
-    if offset := _OFFSET.fullmatch(zone):
-        return datetime.fromisoformat(wall + offset[1]), ""
+    day, minute, second, offset, zone = parts.groups("")
+    wall = f"{day}T{minute.zfill(5) + second if minute else time_of_day}"
+    if offset or zone.upper() in ("Z", "UTC", "GMT"):
+        return datetime.fromisoformat(wall + (offset or "Z")), ""
     early = datetime.fromisoformat(wall).replace(tzinfo=_zone(zone) if zone else None)
     if early.timestamp() != early.replace(fold=1).timestamp():
         raise InputError("is skipped or repeated when the clocks change; add an offset, such as +01:00")

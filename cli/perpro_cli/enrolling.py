@@ -60,7 +60,8 @@ def enrol_principal(
         **({"gateway": gateway} if gateway else {}),
         "sealing_keys": {engine: _relative(table.sealing_keys[0], folder) for engine, table in known.engines.items()},
     }
-    check_settings({"principals": {**dict.fromkeys(known.principals, entry), name: entry}}, TrustFile, trust)
+    others = {other: {"organisation": table.organisation} for other, table in known.principals.items()}
+    check_settings({"principals": {**others, name: entry}}, TrustFile, trust)
     check_settings(profile, ProfileFile, folder / PROFILE_FILE)
     refuse_existing(*(folder / file for file in ("key.pub.jwk", "secret", PROFILE_FILE)))
 

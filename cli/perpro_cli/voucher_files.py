@@ -1,6 +1,8 @@
 """A voucher on disk is its token and a newline. It is read as it comes back from an e-mail or a clipboard, too."""
 
+import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -14,21 +16,31 @@ VoucherFile = Annotated[
     Path, typer.Argument(metavar="FILE", help="A voucher file, the voucher itself, or - for standard input.")
 ]
 
-_IN_JSON = re.compile(r'\A\s*\{.*?"voucher":\s*"([^"]*)"', re.DOTALL)
-_MAIL = re.compile(r"^[> \t]+|[=\\]\r?$", re.MULTILINE)  # quoting, soft breaks and a shell's continuations
-_QUOTES = "\"'`<>\u2018\u2019\u201c\u201d\u201e\u00ab\u00bb \t\r\n"
-_PREFIX = re.compile(
-    rf"\A(?:[{_QUOTES}]*(?:(?:authorization|voucher)\s*[:=]|(?:voucher|bearer|dpop)\s))+", re.IGNORECASE
-)
+_MAIL = re.compile(r"(?:^|(?<=\s))>+|[=\\]\r?$", re.MULTILINE)  # quoting, soft breaks and a shell's continuations
 _UNSEEN = re.compile(r"[\s\u00ad\u200b-\u200d\u2060\ufeff]+")
-_LIKE_A_TOKEN = re.compile(r"eyJ[\w-]{40}|eyJ[\w-]{20,}\.[\w-]{20}")
+_START = re.compile(r"(?<![\w.-])eyJ[\w-]{20}")
+_SCHEME = re.compile(r"(?:authorization|voucher):|voucher|bearer|dpop", re.IGNORECASE)
+_WORDS = re.compile(r"\b(?:voucher|bearer|dpop)(?=\s)", re.IGNORECASE)
+_TOKEN = re.compile(r"(?<![\w.-])eyJ[\w-]*+\.[\w-]++\.[\w-]++(?!\.[\w-])", re.ASCII)
 
 
 def read_token(source: Path) -> str:
+    """The one token that there is. With none, the text as it stands, for a verifier to say what is wrong."""
     text = str(source) if _is_pasted(source) else read_input(source)
-    if in_json := _IN_JSON.match(text):  # as --json prints it
-        text = in_json[1]
-    return _UNSEEN.sub("", _PREFIX.sub("", _MAIL.sub("", text))).strip(_QUOTES)
+    found = set(_TOKEN.findall(_unwrapped(text)))
+    if len(found) > 1:
+        raise InputError(f"{name_of(source)}: holds {len(found)} vouchers; keep only the one that is meant")
+    return found.pop() if found else text.strip()
+
+
+def joined_pastes(arguments: Sequence[str]) -> list[str]:
+    """Without quotes, `Bearer eyJ...` is two arguments, and the usage error would print the voucher."""
+    kept: list[str] = []
+    for argument in arguments:
+        while _START.match(argument) and kept and _SCHEME.fullmatch(kept[-1]):
+            kept.pop()
+        kept.append(argument)
+    return kept
 
 
 def read_voucher(source: Path) -> Voucher:
@@ -49,4 +61,8 @@ def write_voucher(path: Path, voucher: Voucher) -> None:
 
 
 def _is_pasted(source: Path) -> bool:
-    return _LIKE_A_TOKEN.search(_UNSEEN.sub("", _MAIL.sub("", str(source)))) is not None
+    return _START.search(_unwrapped(str(source))) is not None and not os.path.lexists(source)
+
+
+def _unwrapped(text: str) -> str:
+    return _UNSEEN.sub("", _WORDS.sub(":", _MAIL.sub("", text)))

@@ -18,7 +18,7 @@ from aiohttp.typedefs import Handler
 from perpro import Credentials, Decision, Denied, Reason, ServiceError, State
 from perpro._core.voucher import claimed_target
 from perpro._service.database import Database
-from perpro._service.overload import Capacity
+from perpro._service.overload import Capacity, Shares
 from perpro._service.spent import Spent
 from perpro_gateway import operations
 from perpro_gateway.activations import Activations
@@ -95,6 +95,7 @@ class Guard:
         self._callers = Callers(public_url, Spent(database, spent), self._sidecars, limits.failures_per_minute)
         # An engine that hangs must not take up the places of the others' callers.
         self._engines = {name: Capacity(limits.requests_per_engine, f"The engine {name}") for name in providers}
+        self._shares = {name: Shares(max(limits.requests_per_engine // 2, 1)) for name in providers}
         self._health = Health(providers, database)
         self._streams = EventStreams(app)
         self._wrapped: set[Handler] = set()
@@ -147,7 +148,11 @@ class Guard:
 
         async def checked(request: web.Request) -> web.Response:
             engine, grant = await self._check(request, operation, action)
-            with self._engines[engine], reading_answers():
+            with (
+                self._shares[engine].one_for(grant._decision.presenter or ""),
+                self._engines[engine],
+                reading_answers(),
+            ):
                 return await handler(grant)
 
         self._add(operation.method, operation.path, checked)

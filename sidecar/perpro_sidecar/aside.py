@@ -1,18 +1,18 @@
 """Slow cryptography, kept off the event loop. One chain of RSA-4096 takes as long as a hundred known ones."""
 
 import asyncio
-from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar, TypeVarTuple
 
-from perpro import Denied, Reason, Verifier
+from perpro import Verifier
+from perpro._service.overload import Shares
 
 _T = TypeVar("_T")
 _Arguments = TypeVarTuple("_Arguments")
 
-MAX_WAITING_PER_CALLER = 512
+MAX_WAITING_PER_CALLER = 256
 
 
 class Aside:
@@ -21,22 +21,19 @@ class Aside:
     def __init__(self, executor: ThreadPoolExecutor | None) -> None:
         """With no executor the work is quick, and is done on the spot."""
         self._executor = executor
-        self._waiting: Counter[str] = Counter()
+        self._waiting = Shares(MAX_WAITING_PER_CALLER)
         self._turns: dict[str, asyncio.Lock] = {}
 
     async def run(self, caller: str, work: Callable[[*_Arguments], _T], *arguments: *_Arguments) -> _T:
         if self._executor is None:
             return work(*arguments)
-        if self._waiting[caller] >= MAX_WAITING_PER_CALLER:
-            raise Denied(Reason.UNAVAILABLE, "Too many of your requests are waiting. Send fewer at a time.")
-        self._waiting[caller] += 1
         try:
-            async with self._turns.setdefault(caller, asyncio.Lock()):
-                return await asyncio.get_running_loop().run_in_executor(self._executor, work, *arguments)
+            with self._waiting.one_for(caller):
+                async with self._turns.setdefault(caller, asyncio.Lock()):
+                    return await asyncio.get_running_loop().run_in_executor(self._executor, work, *arguments)
         finally:
-            self._waiting[caller] -= 1
-            if not self._waiting[caller]:
-                del self._waiting[caller], self._turns[caller]
+            if not self._waiting.is_held_by(caller):
+                del self._turns[caller]
 
 
 def is_quick(verifier: Verifier) -> bool:

@@ -19,12 +19,14 @@ from perpro._core.errors import quote
 from perpro._service.background import wait_for_wake
 from perpro._service.database import Database, DatabaseError
 from perpro._service.ids import new_id
+from perpro._service.overload import Shares
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.aside import Aside
 from perpro_sidecar.tables import inbox
 
 _PAGE_BYTES = 1 << 20  # well inside gRPC's 4 MiB, however large the vouchers
 _LOOK_ANYWAY = 5
+_STREAMS_EACH = 256
 
 _log = structlog.get_logger()
 
@@ -46,6 +48,7 @@ class Inbox:
         self._keys = verifier.sealing_keys
         self._aside = aside
         self._items_per_sender = items_per_sender
+        self._streams = Shares(_STREAMS_EACH)
         self._closed = False
 
     async def put(self, letter: Letter, topic: Sequence[str], quota: Sequence[str]) -> None:
@@ -113,7 +116,7 @@ class Inbox:
         """Each item once, those that wait first. A batch comes at once, and then at least each heartbeat."""
         sent: set[str] = set()
         spoke_at = -math.inf
-        with self._database.changes(_news_for(recipient)) as changed:
+        with self._streams.one_for(recipient), self._database.changes(_news_for(recipient)) as changed:
             while not self._closed:
                 # Replicas do not commit in the order of their ids, so no cursor can say what is new.
                 async with self._database.read() as connection:

@@ -11,6 +11,7 @@ from datetime import datetime
 import pytest
 
 from perpro import load_trust
+from perpro_cli.voucher_files import joined_pastes
 from tests import minting
 
 ISSUE = "issue --as principals/manager --to clerk --engine ruote --workflow billing --actions start"
@@ -24,6 +25,10 @@ PASTED = {
     "after a scheme": "Bearer {}".format,
     "as a header": "Authorization: dpop {}\r\n".format,
     "as curl's header": "'Voucher: {}'".format,
+    "a line of JSON": '  "voucher": "{}",'.format,
+    "in a sentence": "Here it is: {}.".format,
+    "with curl's flag": "-H 'Voucher: {}' \\".format,
+    "quoted lines, joined": lambda token: "> " + " > ".join(textwrap.wrap(token, 60)),
     "wrapped": lambda token: textwrap.fill(token, 72).replace("\n", "\r\n"),
     "wrapped and quoted": lambda token: textwrap.indent(textwrap.fill(token, 30), "> > "),
     "quoted-printable": lambda token: textwrap.fill(token, 75).replace("\n", "=\r\n"),
@@ -38,7 +43,7 @@ async def test_a_voucher_is_read_as_it_was_pasted(fed, run, how):
     text = PASTED[how](voucher.token)
     (fed.folder / "saved").write_text(text + "\r\n", encoding="utf-16")
 
-    shown = [await run(f"show {source} --json", stdin=text) for source in ("saved", "-", shlex.quote(text))]
+    shown = [await run(f"show {source} --json", stdin=text) for source in ("saved", "-", shlex.quote(f" {text}"))]
 
     assert [json.loads(result.stdout)["claims"]["jti"] for result in shown] == [voucher.unverified.id] * 3
 
@@ -47,6 +52,14 @@ async def test_a_pasted_voucher_that_is_cut_off_is_not_repeated(fed, run):
     token = fed.issue().token[:200]
 
     assert (await run.json(f"show {token}", 2))["message"].startswith("the pasted voucher: not a voucher")
+
+
+async def test_two_vouchers_in_one_paste_are_not_taken_for_one(fed, run):
+    first, second = fed.issue().token, fed.issue().token
+
+    assert "holds 2 vouchers" in (await run("show -", 2, stdin=f"{first},\n{second}")).stderr
+    assert "not a voucher" in (await run("show -", 2, stdin=f"{first}\n{second}")).stderr
+    assert joined_pastes(["show", "Authorization:", "DPoP", first, "--json"]) == ["show", first, "--json"]
 
 
 @pytest.fixture
@@ -68,7 +81,8 @@ def in_brussels(monkeypatch):
         ("2099-01-03 09:00 UTC", "2099-01-03 09:00:00"),
         ("2099-01-03T09:00-0500", "2099-01-03 14:00:00"),
         ("2099-01-03 09:00 Asia/Tokyo", "2099-01-03 00:00:00"),
-        ("4071110400", "2099-01-03 08:00:00"),
+        ("2099-01-03 9:00", "2099-01-03 08:00:00"),
+        ("@4071110400", "2099-01-03 08:00:00"),
     ],
 )
 async def test_a_date_is_understood_and_said_back(run, given, meant):
@@ -92,6 +106,9 @@ async def test_a_date_is_understood_and_said_back(run, given, meant):
         ("2099-01-03 09:00 CST", "zone that is unknown or unclear"),
         ("2099-10-25 02:30", "when the clocks change"),
         ("2020-01-01", "would have ended"),
+        ("209901031700", "write a date with its dashes"),
+        ("2099-01-03 5pm", "is not a time"),
+        ("2099-01-03T09:00+01:75", "is not a time"),
         ("soon", "is not a time"),
     ],
 )
@@ -163,6 +180,7 @@ async def test_a_name_with_accents_is_one_name_everywhere(online, run):
         ("engines/ruote/sidecar.toml", "leeway", "Leway", "limits.Leway: is not a known key; did you mean 'leeway'?"),
         ("trust.toml", "owners", "owner", "owner: is not a known key; did you mean 'owners'?"),
         ("trust.toml", "secret_hash", "secret", "secret: is not a known key; did you mean 'secret_hash'?"),
+        ("trust.toml", '"acme"', '"Acme"', "organisation: 'Acme' and 'acme' differ only in case"),
         (
             "trust.toml",
             "principals.clerk",

@@ -101,9 +101,13 @@ async def test_a_sidecar_that_hangs_dies_or_has_a_full_disk(rig, probe, fed):
 @on_sqlite
 async def test_an_engine_that_hangs_dies_or_answers_nonsense(rig, probe):
     with rig.hung("engine"):
-        crowd = await asyncio.gather(*(probe.ask() for _ in range(10)))
+        holders = [rig.fed.issue(name) for name in ("manager", "accountant", "clerk")]
+        path = f"/progress/{probe.id}"
+        alone = await asyncio.gather(*(probe.ask() for _ in range(4)))
+        crowd = await asyncio.gather(*(rig.fed.call("GET", path, voucher) for voucher in holders * 2))
         assert (await probe.ask(path="/inbox")).status == 200
-    assert sorted(answer.problem for answer in crowd) == [UNAVAILABLE] * 6 + [(504, "engine_timeout")] * 4
+    assert sorted(answer.problem for answer in crowd) == [UNAVAILABLE] * 2 + [(504, "engine_timeout")] * 4
+    assert sorted(answer.status for answer in alone) == [503, 503, 504, 504]
     await probe.recovers()
 
     with rig.down("engine"):

@@ -185,3 +185,21 @@ async def test_a_write_to_an_engine_is_not_repeated_when_its_connection_breaks(l
 
     assert answer.problem == (502, "engine_error")
     assert [method for method, *_ in proxy.seen].count("PUT") == 1
+
+
+async def test_senders_who_stall_give_way_to_one_who_does_not(live):
+    await live.start_gateway(limits={"requests_in_flight": 2})
+    stalled = [await asyncio.open_connection(*live.addresses["gateway"].split(":")) for _ in range(2)]
+    for _, writer in stalled:
+        writer.write(b"POST /activations HTTP/1.1\r\nHost: x\r\nContent-Length: 9\r\n\r\n")
+
+    async def a_little_late():
+        await asyncio.sleep(0.05)
+        yield b'{"engine": "ruote",'
+        await asyncio.sleep(0.05)
+        yield b'"workflow": "billing"}'
+
+    assert (await live.call("POST", "/activations", live.issue(), data=a_little_late())).status == 201
+    assert b" 408 " in await asyncio.wait_for(stalled[0][0].readline(), 5)
+    for _, writer in stalled:
+        writer.close()

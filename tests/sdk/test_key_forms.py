@@ -72,6 +72,9 @@ PRIVATE_FORMS = {
 }
 PUBLIC_FORMS = {
     "SPKI": public,
+    "below one that is commented out": lambda key: (
+        b"# " + public(AUTHORITY).replace(b"\n", b"\\n") + b"\n" + public(key)
+    ),
     "SPKI, DER": lambda key: public(key, DER),
     "OpenSSH": lambda key: public(key, ser.Encoding.OpenSSH, Public.OpenSSH) + b" clerk@laptop\r\n",
     "certificate": lambda key: b"Bag Attributes\n" + certificate(key),
@@ -155,6 +158,7 @@ def test_a_missing_passphrase_is_told_from_a_wrong_one(save, form):
         (private(KEYS["RSA"])[:300], "PRIVATE KEY has no end"),
         (private(KEYS["RSA"]).replace(b"\nMII", b"\nAAA"), "PRIVATE KEY is damaged"),
         (certificate(KEYS["RSA"]) + certificate(KEYS["P-256"], "other"), "several certificates"),
+        (public(KEYS["RSA"]) + certificate(AUTHORITY, "authority"), "a key, and the certificate of another"),
         (pkcs12.serialize_key_and_certificates(b"", KEYS["RSA"], None, None, ser.NoEncryption()), "PKCS#12"),
         (b"ssh-ed25519 AAAAC3Nz", "OpenSSH public key is damaged"),
         (b"\x89PNG\r\n\x1a\n", "is not UTF-8 text"),
@@ -167,7 +171,7 @@ def test_what_is_no_sealing_key_is_named(save, data, cause):
 
 
 def test_a_key_given_in_place_of_its_path_is_not_repeated():
-    with pytest.raises(InputError, match="a key, where the name of its file belongs") as caught:
+    with pytest.raises(InputError, match="in place of a file") as caught:
         load_signing_key(pem := private(KEYS["Ed25519"]).decode())
 
     assert pem.splitlines()[1] not in str(caught.value)

@@ -19,7 +19,8 @@ def store():
 
 
 @pytest.fixture
-async def sidecar(fed):
+async def sidecar(fed, monkeypatch):
+    monkeypatch.setattr(aside, "MAX_WAITING_PER_CALLER", 4)
     paths = [fed.folder / "engines/ruote" / name for name in ("sealing.jwk", "sealing.pub.jwk")]
     for path in paths:
         path.unlink()
@@ -71,8 +72,7 @@ async def test_a_revocation_that_comes_while_a_chain_is_being_opened_holds_for_i
     assert (await slow).reason == "revoked"
 
 
-async def test_a_flood_from_one_caller_is_shed_and_another_gets_the_next_turn(fed, sidecar, gate, monkeypatch):
-    monkeypatch.setattr(aside, "MAX_WAITING_PER_CALLER", 4)
+async def test_a_flood_from_one_caller_is_shed_and_another_gets_the_next_turn(fed, sidecar, gate):
     flood = [ask(fed, sidecar, new(fed, "clerk")) for _ in range(5)]
     (shed,), _ = await asyncio.wait(flood, return_when=asyncio.FIRST_COMPLETED)
     other = ask(fed, sidecar, new(fed, "accountant"))

@@ -59,7 +59,7 @@ def issue(
         voucher = perpro.issue(
             profile.key(),
             issuer=profile.name,
-            subject=to,
+            subject=to.strip(),
             engine=engine,
             workflow=workflow,
             actions=narrow.names(actions),
@@ -103,7 +103,7 @@ def delegate(
         voucher = perpro.delegate(
             parent,
             profile.key(),
-            subject=to,
+            subject=to.strip(),
             sealing_key=asyncio.run(profile.sealing_key(parent.unverified.engine, sealing_key)),
             actions=None if actions is None else narrow.names(actions),
             valid_for=valid_for,

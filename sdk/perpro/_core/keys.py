@@ -187,7 +187,7 @@ class SealingKey(_Key):
 
 def _tidied(members: Mapping[str, Any]) -> dict[str, Any]:
     """Libraries pad base64url, drop a coordinate's leading zero byte or, in Java, put one more in front."""
-    tidy = {name: value for name, value in members.items() if name != "key_ops" or value}
+    tidy = {name: value for name, value in members.items() if value not in (None, [])}
     size = _COORDINATE_BYTES.get(str(members.get("crv")))
     for name in {"x", "y", "d", "n", "e", "p", "q", "dp", "dq", "qi"} & tidy.keys():
         if isinstance(tidy[name], str):

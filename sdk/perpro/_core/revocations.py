@@ -8,6 +8,7 @@ from perpro._core.claims import Claims, lineage_of
 from perpro._core.names import composed
 
 _RENEWAL_SUFFIX = re.compile(r"~[^\t\n]*+(?!\n)")  # of an id, and not of an issuer's name
+_ISSUER_FIELD = re.compile(r"(?<![^\t])[^\t\n]++(?=\n)")
 _ISSUER = attrgetter("issuer")
 
 
@@ -42,6 +43,8 @@ class Revocations:
 
     def _add_joined(self, text: str) -> None:
         """Many at once: an issuer, a line break and an id for each, with tabs between them."""
+        if not text.isascii():
+            text = _ISSUER_FIELD.sub(lambda issuer: composed(issuer[0]), text)
         self._ids.update(_RENEWAL_SUFFIX.sub("", text).split("\t"))
 
     def _may_cover(self, keys: frozenset[str], links: Iterable[Claims]) -> bool:

@@ -43,7 +43,7 @@ def read_keys(
 ) -> list[_K]:
     data = read_bytes(path, _LARGEST)
     is_der = data.startswith(_DER) and b"-----BEGIN" not in data
-    text = "" if is_der else decode_text(data, str(path)).strip()
+    text = "" if is_der else decode_text(data, str(path)).strip().strip("'")
     try:
         if text.startswith(("{", "[")):
             found = _from_json(text, kind, may_be_empty)

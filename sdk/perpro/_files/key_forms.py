@@ -26,7 +26,10 @@ _UNREADABLE = (ValueError, UnsupportedAlgorithm, NotImplementedError, x509.Inval
 
 def keys_in_text(text: str, passphrase: Passphrase) -> list[JoseKey]:
     """Text around the blocks is passed over, as OpenSSL does."""
+    text = re.sub("#.*", "", text)  # a key that is commented out is withdrawn
     text = text.replace("\\r", "").replace("\\n", "\n")  # as it comes out of an environment variable
+    if text.startswith("---- BEGIN SSH2"):
+        raise InputError("it is an SSH key in the form of RFC 4716; convert it with `ssh-keygen -i -f`")
     found, certificates = [], []
     for label, body, end in _BLOCK.findall(text):
         if not end:
@@ -44,7 +47,10 @@ def keys_in_text(text: str, passphrase: Passphrase) -> list[JoseKey]:
         found += [serialization.load_ssh_public_key(line.encode()) for line in _SSH_LINE.findall(text)]
     except _UNREADABLE:
         raise InputError("the OpenSSH public key is damaged, or of a type that is not supported") from None
-    return [_as_jose(key) for key in (*found, *_key_of_the_leaf(certificates))]
+    keys, certified = [_as_jose(key) for key in found], [_as_jose(key) for key in _key_of_the_leaf(certificates)]
+    if keys and certified and certified[0].thumbprint() not in [key.thumbprint() for key in keys]:
+        raise InputError("it holds a key, and the certificate of another; keep only the one that is meant")
+    return keys or certified
 
 
 def keys_in_der(data: bytes, passphrase: Passphrase) -> list[JoseKey]:

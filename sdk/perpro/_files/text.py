@@ -55,7 +55,9 @@ def _read(name: str, largest: int) -> bytes:
 
 
 def _shown(name: str) -> str:
-    return "(a key, where the name of its file belongs)" if re.search(r'-----BEGIN|"kty"', name) else name
+    return (
+        "(a key or a voucher, in place of a file's name)" if re.search(r'-----BEGIN|"kty"|eyJ[\w-]{40}', name) else name
+    )
 
 
 def from_environment(name: str) -> str:

@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
-from typing import Annotated, TypeVar
+from typing import Annotated, Self, TypeVar
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from pydantic.dataclasses import dataclass
 
 from perpro._core.addresses import require_https
@@ -96,6 +96,14 @@ class TrustFile(Document):
     ] = {}
     engines: dict[Name, _Engine] = {}
     organisations: Annotated[dict[PrincipalName, _Organisation], BeforeValidator(_told_apart)] = {}
+
+    @model_validator(mode="after")
+    def _has_no_tenant_twice(self) -> Self:
+        try:
+            _told_apart(dict.fromkeys(entry.organisation for entry in self.principals.values()))
+        except InputError as error:
+            raise InputError(f"principals.*.organisation: {error}") from None
+        return self
 
 
 def load_trust(path: StrPath) -> Trust:
