@@ -30,7 +30,9 @@ async def main(folder: Path) -> int:
     try:
         rig.start()
         await rig.ready()
-        job = await Job(fed).start()
+        job = Job(fed)
+        job.voucher = fed.issue(issuer="globex-manager")  # not the caller's own, which revoking all would end
+        await job.start()
         # Real ids, names and vouchers among the made-up ones, or most requests would end at a 403 or a 404.
         known = {
             "id": [job.id],
