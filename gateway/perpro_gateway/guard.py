@@ -69,6 +69,7 @@ class Relay:
 
 @dataclass(frozen=True, slots=True)
 class Visit:
+    path: str
     parameters: Mapping[str, str]
     sidecars: Sidecars
     health: Health
@@ -138,7 +139,7 @@ class Guard:
 
     def public(self, path: str, handler: Callable[[Visit], Reply]) -> None:
         async def visited(request: web.Request) -> web.Response:
-            return await handler(Visit(dict(request.match_info), self._sidecars, self._health))
+            return await handler(Visit(request.path, dict(request.match_info), self._sidecars, self._health))
 
         self._add("GET", path, visited)
 

@@ -26,6 +26,8 @@ _PUBLIC = {
         "Public sealing keys; seal to the first",
         "application/jwk-set+json",
     ),
+    "/console": ("console", "The web console", "text/html"),
+    "/console/{file}": ("console_file", "One of its files", "*/*"),
     "/healthz": ("healthz", "Whether the gateway is running", "application/json"),
     "/readyz": ("readyz", "Whether its database, sidecars and engines all answer", "application/json"),
 }
@@ -80,7 +82,7 @@ def _operation(operation: Operation) -> Json:
             {"name": "limit", "in": "query", "schema": limit},
             {"name": "after", "in": "query", "schema": _TEXT},
         ]
-    if operation in (operations.INBOX, operations.REVOCATIONS):
+    if operation in (operations.INBOX, operations.REVOCATIONS, operations.ME):
         parameters.append({"name": "engine", "in": "query", "schema": _TEXT})
     if operation is operations.START:
         parameters.append(

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pydantic import BaseModel
 
 from perpro import Activation, Deployment, Explanation, InboxItem, Observer, Progress, Revocation, Signal, State, Task
-from perpro._clients.resources import Verdicts
+from perpro._clients.resources import Enrolment, Verdicts
 from perpro_gateway import bodies
 
 
@@ -99,6 +99,8 @@ VERIFY = Operation("voucher:verify", "POST", "/verifications", "See how requests
                    body=bodies.Batch, reply=Verdicts)
 EXPLAIN = Operation("voucher:explain", "POST", "/explanations", "As an operator, see a chain and what fails",
                     body=bodies.Question, reply=Explanation)
+ME = Operation("voucher:me", "GET", "/me", "See who you are at each engine, and what you own",
+               reply=Enrolment, page="engines")
 
 INTROSPECT = Operation("oauth:introspect", "POST", "/oauth/introspect", "Introspect a voucher (RFC 7662)")
 REVOKE_TOKEN = Operation("oauth:revoke", "POST", "/oauth/revoke", "Revoke a voucher (RFC 7009)")

@@ -16,7 +16,17 @@ from perpro._service.tls import Identity, TlsConfig
 from perpro_gateway.admission import admission
 from perpro_gateway.config import GatewayConfig, LimitsConfig
 from perpro_gateway.guard import Guard
-from perpro_gateway.handlers import activations, checks, deployments, oauth, observers, public, vouchers
+from perpro_gateway.handlers import (
+    activations,
+    checks,
+    console,
+    deployments,
+    enrolment,
+    oauth,
+    observers,
+    public,
+    vouchers,
+)
 from perpro_gateway.health import database_is_up
 from perpro_gateway.problems import as_problems
 from perpro_gateway.providers import Provider, connect_provider
@@ -75,7 +85,7 @@ def make_app(
     app = web.Application(middlewares=[as_problems, admission(limits)], client_max_size=limits.body_size)
     app.on_response_prepare.append(_keep_private)
     guard = Guard(app, providers, database, limits, public_url)
-    for module in (activations, observers, deployments, vouchers, checks, oauth, public):
+    for module in (activations, observers, deployments, vouchers, checks, enrolment, oauth, public, console):
         module.add_routes(guard)
     return app
 

@@ -64,7 +64,7 @@ class Sidecars:
 
 async def _refusal_by(sidecar: SidecarClient, credentials: Credentials) -> PerproError | None:
     try:
-        await sidecar.verify_batch(credentials, [])
+        await sidecar._enrolment(credentials)
     except PerproError as error:
         return error
     return None

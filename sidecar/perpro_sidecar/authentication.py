@@ -67,4 +67,7 @@ class Authenticator:
 
 
 def _subject_of(token: str) -> str:
-    return Voucher(token).unverified.subject
+    try:
+        return Voucher(token).unverified.subject
+    except InputError:
+        return ""

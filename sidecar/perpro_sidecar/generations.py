@@ -21,6 +21,7 @@ from perpro_sidecar.authentication import Authenticator
 from perpro_sidecar.config import SidecarConfig, Signer, load_gateway_hashes, load_signer, load_verifier
 from perpro_sidecar.deciding import Context, Decider
 from perpro_sidecar.delegation import Delegations
+from perpro_sidecar.directory import Directory
 from perpro_sidecar.envoy.authorization import Authorization
 from perpro_sidecar.envoy.v1.ext_authz_pb2 import CheckRequest, CheckResponse
 from perpro_sidecar.four_eyes import Approvals
@@ -109,6 +110,7 @@ class Generations:
             renewals=Renewals(verifier, revocations, aside, inbox, delegations, config.limits.renewal_window),
             revoking=Revoking(verifier, revocations, aside),
             tickets=Tickets(verifier.sealing_keys),
+            directory=Directory(verifier, config.signer.principal if config.signer else None),
             decider=decider,
             envoy=Authorization(self._envoy, config.engine, presenting, decider) if self._envoy else None,
         )

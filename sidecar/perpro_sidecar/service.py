@@ -18,6 +18,7 @@ from perpro.v1.voucher_service_pb2_grpc import VoucherServiceServicer
 from perpro_sidecar.audit import Case
 from perpro_sidecar.deciding import Context, Decider
 from perpro_sidecar.delegation import Delegations
+from perpro_sidecar.directory import Directory
 from perpro_sidecar.envoy.authorization import Authorization
 from perpro_sidecar.four_eyes import Approvals
 from perpro_sidecar.inbox import Inbox, no_such_request
@@ -42,6 +43,7 @@ class VoucherService(VoucherServiceServicer):
     renewals: Renewals
     revoking: Revoking
     tickets: Tickets
+    directory: Directory
     decider: Decider
     envoy: Authorization | None
 
@@ -206,6 +208,12 @@ class VoucherService(VoucherServiceServicer):
             return pb.VerifySubscriptionResponse(secret=ticket.secret, tenant=chain.tenant)
 
         return await self.decider.for_anyone(pb.VerifySubscriptionResponse, context, verify)
+
+    async def GetEnrolment(self, request: pb.GetEnrolmentRequest, context: Context) -> pb.GetEnrolmentResponse:
+        async def enrolment(case: Case) -> pb.GetEnrolmentResponse:
+            return self.directory.enrolment_of(case.caller)
+
+        return await self.decider.for_caller(pb.GetEnrolmentResponse, request.credentials, context, enrolment)
 
     async def GetSealingKeys(self, request: pb.GetSealingKeysRequest, context: Context) -> pb.GetSealingKeysResponse:
         keys = self.verifier.trust.engines[self.verifier.engine].sealing_keys

@@ -15,6 +15,10 @@ def test_the_billing_case_runs_from_a_wheel_and_leaves_nothing_behind(launcher, 
     with zipfile.ZipFile(site / launcher.run(sys.executable, "-c", build).stdout.strip()) as wheel:
         wheel.extractall(site)
         claimed = {name.split("/")[0] for name in wheel.namelist() if ".dist-info" not in name}
+    console = "perpro_gateway/console"
+    assert {path.name for path in (site / console).iterdir()} == {
+        path.name for path in (ROOT / "gateway" / console).iterdir()
+    }
     compileall.compile_dir(site, quiet=1)  # as pip would
     launcher.env["PYTHONPATH"] = str(site)
     assert claimed == {"perpro", "perpro_cli", "perpro_engines", "perpro_gateway", "perpro_sidecar"}

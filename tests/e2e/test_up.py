@@ -37,7 +37,8 @@ def port(launcher):
 @pytest.fixture
 def up(launcher, port):
     with launcher.start("perpro", "up", "federation") as process:
-        wait_until(lambda: status(port, "/readyz") == 200)
+        assert any(f"http://127.0.0.1:{port}/console" in line for line in process.stdout)
+        assert status(port, "/console") == status(port, "/readyz") == 200
         yield process
         process.terminate()
         assert process.wait() == 0

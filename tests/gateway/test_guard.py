@@ -17,6 +17,8 @@ PUBLIC = {
     "/rels/{prefix}/{name}",
     "/openapi.json",
     "/engines/{engine}/sealing-keys",
+    "/console",
+    "/console/{file}",
     "/healthz",
     "/readyz",
 }
@@ -47,6 +49,7 @@ async def test_no_route_works_without_the_sidecars_yes(live):
     relays = {
         **{start: {"json": {"voucher": token}} for start in ("/inbox", "/delegations", "/revocations", "/renewals")},
         "/verifications": {"json": {"checks": [check]}},
+        "/me": {"json": {}},
         "/explanations": {"json": check},
         "/oauth": {"data": {"token": token}},
     }

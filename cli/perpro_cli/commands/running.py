@@ -103,9 +103,10 @@ async def _keep_up(folder: Path, output: Output) -> None:
     async with run_federation(folder, output.note) as (url, services):
         names = [service.name for service in services]
         output.result(
-            {"gateway": url, "services": names, "logs": str(folder / "logs")},
+            {"gateway": url, "console": f"{url}/console", "services": names, "logs": str(folder / "logs")},
             f"Running {', '.join(names)}. Their logs are in {folder / 'logs'}.",
-            f"The gateway is at {url}. Stop with Ctrl-C.",
+            f"The gateway is at {url}, and the console at {url}/console",
+            "Stop with Ctrl-C.",
         )
         await asyncio.gather(*(service.keep_running(output.note) for service in services))
 

@@ -26,6 +26,7 @@ async def _index(visit: Visit) -> web.Response:
     links = {
         "self": {"href": "/", "title": "This gateway"},
         "service-desc": {"href": "/openapi.json", "title": "The OpenAPI document"},
+        "alternate": {"href": "/console", "title": "The web console"},
         "help": {"href": "/rels", "title": "The link relations"},
     }
     engines = {

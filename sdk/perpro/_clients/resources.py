@@ -194,3 +194,23 @@ class Observer(Resource):
     """Why deliveries have stopped: `finished`, `gone`, `unreachable`, or the reason of a denial."""
     secret: str | None = Field(default=None, repr=False)
     """Verifies the deliveries' signatures. It is given once, on subscribing."""
+
+
+class OwnedWorkflow(Shape):
+    """A workflow for which the caller may issue roots, with all that those may grant."""
+
+    workflow: str
+    actions: list[str]
+
+
+class Enrolment(Resource):
+    """What one engine's trust file says of the caller."""
+
+    engine: str
+    principal: str
+    organisation: str
+    owns: list[OwnedWorkflow]
+    colleagues: list[str]
+    """The first 1,000 others of the organisation, by name."""
+    engines: list[str]
+    """The engine's own principal, and any that may act for the caller."""

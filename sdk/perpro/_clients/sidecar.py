@@ -295,6 +295,11 @@ class SidecarClient:
     async def _verify(self, credentials: Credentials, request: pb.VerifyRequest) -> Decision:
         return read_verdict(await self._call(self._stub.Verify, request, credentials))
 
+    async def _enrolment(self, credentials: Credentials) -> pb.GetEnrolmentResponse:
+        response = await self._call(self._stub.GetEnrolment, pb.GetEnrolmentRequest(), credentials)
+        read_decision(response.decision).require()
+        return response
+
     async def _subscribe(self, credentials: Credentials, request: pb.SubscribeRequest) -> pb.SubscribeResponse:
         response = await self._call(self._stub.Subscribe, request, credentials)
         read_decision(response.decision).require()

@@ -1831,6 +1831,112 @@ class VerifySubscriptionResponse(_message.Message):
 Global___VerifySubscriptionResponse: _TypeAlias = VerifySubscriptionResponse  # noqa: Y015
 
 @_typing.final
+class GetEnrolmentRequest(_message.Message):
+    """Asks what the trust file says of the caller."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CREDENTIALS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def credentials(self) -> Global___Credentials:
+        """With a proof, the principal may be left out if no other has that key."""
+
+    def __init__(
+        self,
+        *,
+        credentials: Global___Credentials | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["credentials", b"credentials"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["credentials", b"credentials"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetEnrolmentRequest: _TypeAlias = GetEnrolmentRequest  # noqa: Y015
+
+@_typing.final
+class GetEnrolmentResponse(_message.Message):
+    """What the trust file says of the caller. None of it depends on a voucher."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DECISION_FIELD_NUMBER: _builtins.int
+    ENGINE_FIELD_NUMBER: _builtins.int
+    PRINCIPAL_FIELD_NUMBER: _builtins.int
+    ORGANISATION_FIELD_NUMBER: _builtins.int
+    OWNS_FIELD_NUMBER: _builtins.int
+    COLLEAGUES_FIELD_NUMBER: _builtins.int
+    ENGINES_FIELD_NUMBER: _builtins.int
+    engine: _builtins.str
+    """The engine that this sidecar stands beside."""
+    principal: _builtins.str
+    """The caller's name."""
+    organisation: _builtins.str
+    """Their organisation."""
+    @_builtins.property
+    def decision(self) -> Global___Decision:
+        """Allowed for any authenticated caller."""
+
+    @_builtins.property
+    def owns(self) -> _containers.RepeatedCompositeFieldContainer[Global___OwnedWorkflow]:
+        """The workflows of this engine for which they may issue roots."""
+
+    @_builtins.property
+    def colleagues(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The first 1,000 others of their organisation, by name."""
+
+    @_builtins.property
+    def engines(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The principal of this sidecar's engine, and any that may act for the caller."""
+
+    def __init__(
+        self,
+        *,
+        decision: Global___Decision | None = ...,
+        engine: _builtins.str = ...,
+        principal: _builtins.str = ...,
+        organisation: _builtins.str = ...,
+        owns: _abc.Iterable[Global___OwnedWorkflow] | None = ...,
+        colleagues: _abc.Iterable[_builtins.str] | None = ...,
+        engines: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["colleagues", b"colleagues", "decision", b"decision", "engine", b"engine", "engines", b"engines", "organisation", b"organisation", "owns", b"owns", "principal", b"principal"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetEnrolmentResponse: _TypeAlias = GetEnrolmentResponse  # noqa: Y015
+
+@_typing.final
+class OwnedWorkflow(_message.Message):
+    """A workflow that the caller owns."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    WORKFLOW_FIELD_NUMBER: _builtins.int
+    ACTIONS_FIELD_NUMBER: _builtins.int
+    workflow: _builtins.str
+    """Its name."""
+    @_builtins.property
+    def actions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """All that a root may grant."""
+
+    def __init__(
+        self,
+        *,
+        workflow: _builtins.str = ...,
+        actions: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["actions", b"actions", "workflow", b"workflow"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___OwnedWorkflow: _TypeAlias = OwnedWorkflow  # noqa: Y015
+
+@_typing.final
 class GetSealingKeysRequest(_message.Message):
     """Asks for the engine's public sealing keys."""
 

@@ -122,6 +122,11 @@ class VoucherServiceStub:
                 request_serializer=perpro_dot_v1_dot_voucher__service__pb2.VerifySubscriptionRequest.SerializeToString,
                 response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.VerifySubscriptionResponse.FromString,
                 _registered_method=True)
+        self.GetEnrolment = channel.unary_unary(
+                '/perpro.v1.VoucherService/GetEnrolment',
+                request_serializer=perpro_dot_v1_dot_voucher__service__pb2.GetEnrolmentRequest.SerializeToString,
+                response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.GetEnrolmentResponse.FromString,
+                _registered_method=True)
         self.GetSealingKeys = channel.unary_unary(
                 '/perpro.v1.VoucherService/GetSealingKeys',
                 request_serializer=perpro_dot_v1_dot_voucher__service__pb2.GetSealingKeysRequest.SerializeToString,
@@ -252,6 +257,13 @@ class VoucherServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def GetEnrolment(self, request, context):
+        """Says who the caller is at this engine, what they own, and whom they might delegate to.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def GetSealingKeys(self, request, context):
         """Gives the engine's public sealing keys. It needs no credentials.
         """
@@ -341,6 +353,11 @@ def add_VoucherServiceServicer_to_server(servicer, server):
                     servicer.VerifySubscription,
                     request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.VerifySubscriptionRequest.FromString,
                     response_serializer=perpro_dot_v1_dot_voucher__service__pb2.VerifySubscriptionResponse.SerializeToString,
+            ),
+            'GetEnrolment': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetEnrolment,
+                    request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.GetEnrolmentRequest.FromString,
+                    response_serializer=perpro_dot_v1_dot_voucher__service__pb2.GetEnrolmentResponse.SerializeToString,
             ),
             'GetSealingKeys': grpc.unary_unary_rpc_method_handler(
                     servicer.GetSealingKeys,
@@ -788,6 +805,33 @@ class VoucherService:
             '/perpro.v1.VoucherService/VerifySubscription',
             perpro_dot_v1_dot_voucher__service__pb2.VerifySubscriptionRequest.SerializeToString,
             perpro_dot_v1_dot_voucher__service__pb2.VerifySubscriptionResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetEnrolment(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/perpro.v1.VoucherService/GetEnrolment',
+            perpro_dot_v1_dot_voucher__service__pb2.GetEnrolmentRequest.SerializeToString,
+            perpro_dot_v1_dot_voucher__service__pb2.GetEnrolmentResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -73,6 +73,8 @@ class VoucherServiceStub:
     """Decides as Verify does, and gives a ticket with which to have it decided again later."""
     VerifySubscription: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.VerifySubscriptionRequest, _voucher_service_pb2.VerifySubscriptionResponse]
     """Decides a subscription's request again, as of now. It needs no credentials but the ticket."""
+    GetEnrolment: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.GetEnrolmentRequest, _voucher_service_pb2.GetEnrolmentResponse]
+    """Says who the caller is at this engine, what they own, and whom they might delegate to."""
     GetSealingKeys: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.GetSealingKeysRequest, _voucher_service_pb2.GetSealingKeysResponse]
     """Gives the engine's public sealing keys. It needs no credentials."""
 
@@ -121,6 +123,8 @@ class VoucherServiceAsyncStub(VoucherServiceStub):
     """Decides as Verify does, and gives a ticket with which to have it decided again later."""
     VerifySubscription: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.VerifySubscriptionRequest, _voucher_service_pb2.VerifySubscriptionResponse]  # type: ignore[assignment]
     """Decides a subscription's request again, as of now. It needs no credentials but the ticket."""
+    GetEnrolment: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.GetEnrolmentRequest, _voucher_service_pb2.GetEnrolmentResponse]  # type: ignore[assignment]
+    """Says who the caller is at this engine, what they own, and whom they might delegate to."""
     GetSealingKeys: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.GetSealingKeysRequest, _voucher_service_pb2.GetSealingKeysResponse]  # type: ignore[assignment]
     """Gives the engine's public sealing keys. It needs no credentials."""
 
@@ -262,6 +266,14 @@ class VoucherServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_voucher_service_pb2.VerifySubscriptionResponse, _abc.Awaitable[_voucher_service_pb2.VerifySubscriptionResponse]]:
         """Decides a subscription's request again, as of now. It needs no credentials but the ticket."""
+
+    @_abc_1.abstractmethod
+    def GetEnrolment(
+        self,
+        request: _voucher_service_pb2.GetEnrolmentRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_voucher_service_pb2.GetEnrolmentResponse, _abc.Awaitable[_voucher_service_pb2.GetEnrolmentResponse]]:
+        """Says who the caller is at this engine, what they own, and whom they might delegate to."""
 
     @_abc_1.abstractmethod
     def GetSealingKeys(

@@ -1,0 +1,86 @@
+// The gateway's public REST API. Each request carries a new DPoP proof, and nothing else that proves anything.
+
+import { b64, newId, now, parseJson, sha256, utf8 } from "./encoding.js";
+import { sign } from "./keys.js";
+
+const BASE = new URL("..", import.meta.url).href.slice(0, -1);
+const PATIENCE = 30_000;
+
+export class Problem extends Error {
+  constructor({ status = 0, reason = "unreachable", detail, decision_id, approval_request }) {
+    super(detail);
+    Object.assign(this, { status, reason, decisionId: decision_id, approvalRequest: approval_request });
+  }
+
+  /** If false, the request may have taken effect all the same. */
+  get isRefusal() {
+    return this.status >= 400 && this.status < 500;
+  }
+}
+
+/** `body` is JSON text. With no voucher, the caller's name stands in its place. */
+export async function call(account, { method = "GET", href }, { token, body, headers } = {}) {
+  const presented = token ?? encodeURIComponent(account.name);
+  const claims = {
+    jti: newId(),
+    htm: method,
+    htu: urlOf(href).split("?")[0],
+    iat: now(),
+    ath: b64(await sha256(utf8(presented))),
+  };
+  const proof = await sign(account.key, { typ: "dpop+jwt", jwk: account.key.jwk }, claims);
+  const type = body && { "Content-Type": "application/json" };
+  return send(href, {
+    method,
+    body,
+    headers: { Authorization: `DPoP ${presented}`, DPoP: proof, ...type, ...headers },
+  });
+}
+
+export const post = (account, href, members) =>
+  call(account, { method: "POST", href }, { body: JSON.stringify(members) });
+
+export async function everyItem(account, link, name, token) {
+  const items = [];
+  while (link) {
+    const page = await call(account, link, { token });
+    items.push(...page._embedded[name]);
+    link = page._links.next;
+  }
+  return items;
+}
+
+export const engineNames = async () => Object.keys((await send("/")).engines);
+export const sealingKeyOf = async (engine) =>
+  (await send(`/engines/${encodeURIComponent(engine)}/sealing-keys`)).keys[0];
+
+function urlOf(href) {
+  if (!href.startsWith("/")) throw new Problem({ detail: "The gateway gave a link that leads elsewhere." });
+  return BASE + href;
+}
+
+async function send(href, options) {
+  let response, document;
+  try {
+    // Without "omit", a 401 would open the browser's own password dialog.
+    response = await fetch(urlOf(href), {
+      ...options,
+      credentials: "omit",
+      redirect: "error",
+      signal: AbortSignal.timeout(PATIENCE),
+    });
+    document = parseJson((await response.text()) || "{}");
+  } catch {
+    const detail = response
+      ? `The answer (HTTP ${response.status}) is not the gateway's. Try again, then tell its operator.`
+      : "The gateway cannot be reached. Check your connection, and try again.";
+    throw new Problem({ detail });
+  }
+  if (!response.ok)
+    throw new Problem({
+      detail: `The gateway answered HTTP ${response.status}.`,
+      ...document,
+      status: response.status,
+    });
+  return document;
+}

@@ -1,0 +1,254 @@
+// The inbox: new vouchers, requests to renew or approve, and the answers to one's own requests.
+
+import { call } from "./api.js";
+import {
+  announce,
+  badge,
+  bullets,
+  button,
+  card,
+  empty,
+  facts,
+  form,
+  h,
+  loaded,
+  note,
+  quiet,
+  row,
+  theirs,
+} from "./dom.js";
+import { now, parseJson } from "./encoding.js";
+import { endInput } from "./inputs.js";
+import { attempt } from "./requests.js";
+import { readVoucher, signApproval, signRenewal } from "./signing.js";
+import { actionWords, capital, caveatWords, fromNow, listOf, moment, place, termsOf, valueWords } from "./words.js";
+
+const WEEK = 7 * 86400;
+const CARDS = {
+  voucher: voucherCard,
+  renewal_request: renewalCard,
+  renewal_declined: declinedCard,
+  approval_request: approvalCard,
+  approval: answerCard,
+  approval_declined: answerCard,
+};
+
+export function inboxView(account, counted) {
+  return loaded(async (reload) => {
+    const [{ items, unread }, asked, held] = await Promise.all([
+      account.inbox(),
+      account.shelves.asked.all(),
+      account.shelves.held.all(),
+    ]);
+    counted(items.length);
+    const follow = (item, rel, body) =>
+      call(account, item._links[`voucher:${rel}`], { body: body && JSON.stringify(body) });
+    /** `work` may give the sentence that says what was done. */
+    const then = (work) => async () => {
+      const done = await work();
+      if (typeof done === "string") announce(done);
+      await reload();
+    };
+    const desk = { account, items, asked, held, follow, then };
+    const waiting = asked.filter((request) => !items.some((item) => item.answers === request.id));
+    return [
+      unread.length > 0 &&
+        note("The inbox at ", theirs(listOf(unread)), " cannot be read just now, so there may be more."),
+      items.filter((item) => item.kind in CARDS).map((item) => drawn(item, desk)),
+      waiting.map((request) => waitingCard(request, desk)),
+      !items.length &&
+        !waiting.length &&
+        empty("Nothing is waiting", "New vouchers, and requests to renew or approve, arrive here."),
+      row(button("Refresh", reload, "plain")),
+    ];
+  });
+}
+
+const arrived = (item) => h("span", { class: "quiet small" }, capital(fromNow(Math.min(item.received_at, now()))));
+const dismiss = (item, { follow, then }, label = "Dismiss") =>
+  button(
+    label,
+    then(() => follow(item, "acknowledge")),
+  );
+const decline = (item, { follow, then }) =>
+  button(
+    "Decline",
+    then(() => follow(item, "decline").then(() => "Declined.")),
+  );
+
+/** One item that cannot be shown must not hide the others. */
+function drawn(item, desk) {
+  try {
+    return CARDS[item.kind](item, desk);
+  } catch (error) {
+    return card("An item that cannot be shown", arrived(item), quiet(theirs(error.message)), row(dismiss(item, desk)));
+  }
+}
+
+function renewed(item, held) {
+  const isIt = ({ claims }) =>
+    claims.wei === item.engine && claims.jti === item.renews && claims.iss.normalize() === item.renews_issuer;
+  return held.find((record) => isIt(readVoucher(record.token)));
+}
+
+function voucherCard(item, desk) {
+  const voucher = readVoucher(item.voucher);
+  const { claims } = voucher;
+  const accept = desk.then(async () => {
+    await desk.account.hold(voucher);
+    const old = renewed(item, desk.held);
+    if (old) await desk.account.shelves.held.remove(old.id);
+    await desk.follow(item, "acknowledge");
+    return "It is now among your vouchers.";
+  });
+  return card(
+    theirs(`${item.renews ? "A renewed voucher" : "A voucher"} from ${claims.iss}`),
+    arrived(item),
+    facts(
+      ["For", theirs(place(claims.wfi, claims.wei))],
+      ...termsOf(claims),
+      claims.nbf > now() && ["Starts", moment(claims.nbf)],
+      ["Until", moment(claims.exp)],
+    ),
+    row(button("Accept", accept, "primary"), dismiss(item, desk, "Decline")),
+  );
+}
+
+function renewalCard(item, desk) {
+  const { request } = item;
+  const after = Math.max(request.expires_at, now());
+  const latest = request.parent ? readVoucher(request.parent).claims.exp : Infinity;
+  const end = latest > after && endInput("New end", { wanted: after + WEEK, after, latest });
+  const approve = desk.then(async () => {
+    const voucher = await signRenewal(desk.account, request, end.read());
+    await desk.account.issue(voucher, () => desk.follow(item, "approve", { voucher: voucher.token }));
+    return `Renewed until ${moment(voucher.claims.exp)}.`;
+  });
+  return card(
+    theirs(`${request.subject} asks for more time`),
+    arrived(item),
+    quiet("You would sign a new voucher on these terms."),
+    facts(
+      ["To", theirs(request.subject)],
+      ["For", theirs(place(request.workflow, request.engine))],
+      ...termsOf(request),
+      ["Hidden limits", bullets(request.skipped_caveats.map((caveat) => theirs(caveatWords(caveat))))],
+      ["First granted", moment(request.granted_at)],
+      ["Present end", `${moment(request.expires_at)} (${fromNow(request.expires_at)})`],
+    ),
+    request.via.length > 0 &&
+      note(
+        "They had it through ",
+        theirs(listOf(request.via)),
+        ", who could no longer revoke it. They will see your name as its issuer.",
+      ),
+    end
+      ? form(h("div", { class: "columns" }, end.element), "Approve", approve, decline(item, desk))
+      : [note("Your own voucher has ended, so you cannot give more time."), row(decline(item, desk))],
+  );
+}
+
+function declinedCard(item, desk) {
+  const old = renewed(item, desk.held);
+  const claims = old && readVoucher(old.token).claims;
+  const done = desk.then(async () => {
+    if (old) await desk.account.shelves.held.put({ ...old, askedAt: undefined });
+    await desk.follow(item, "acknowledge");
+  });
+  const which = claims
+    ? [
+        ["For", theirs(place(claims.wfi, claims.wei))],
+        ["Until", moment(claims.exp)],
+      ]
+    : [["Voucher", theirs(item.renews)]];
+  return card("Your renewal was declined", arrived(item), facts(...which), row(button("Dismiss", done)));
+}
+
+function valuesOf(text) {
+  const values = parseJson(text);
+  const lines = Array.isArray(values)
+    ? values.map((value) => [theirs(valueWords(value))])
+    : Object.entries(values).map(([name, value]) => [h("strong", {}, theirs(name)), ": ", theirs(valueWords(value))]);
+  return JSON.rawJSON ? bullets(lines) : lines.length > 0 && theirs(text); // an older browser would round them
+}
+
+function approvalCard(item, desk) {
+  const request = item.approval_request;
+  const approve = desk.then(async () => {
+    await desk.follow(item, "approve", { approval: await signApproval(desk.account, request) });
+    return "Approved, for one use within the hour.";
+  });
+  return card(
+    theirs(`${request.presenter} asks for your approval`),
+    arrived(item),
+    quiet("You would sign this one request, to be used once."),
+    facts(
+      ["Action", theirs(capital(actionWords(request.action)))],
+      ["For", theirs(place(request.workflow, request.engine))],
+      request.subject !== request.presenter && ["On behalf of", theirs(request.subject)],
+      request.instance && ["Process", h("code", {}, theirs(request.instance))],
+      ["Values", valuesOf(request.variables)],
+      ["Other values", valuesOf(request.unnamed)],
+      request.detail && ["Request", h("code", {}, theirs(request.detail))],
+      [
+        "Their voucher",
+        ["From ", theirs(request.voucher_issuer), " ", h("code", { class: "quiet" }, theirs(request.voucher_id))],
+      ],
+      ["Reference", h("code", { class: "quiet" }, theirs(request.id))],
+    ),
+    row(button("Approve", approve, "primary"), decline(item, desk)),
+  );
+}
+
+function requestFacts({ title, body }) {
+  return facts(
+    ["Request", theirs(title)],
+    body && ["Values", valuesOf(JSON.stringify(parseJson(body).variables ?? {}))],
+  );
+}
+
+function answerCard(item, desk) {
+  const { account, follow, then } = desk;
+  const request = desk.asked.find((one) => one.id === item.answers);
+  const title = `Your request was ${item.approval ? "approved" : "declined"}`;
+  if (!request)
+    return card(
+      title,
+      arrived(item),
+      quiet("It was not made in this browser, or it is over."),
+      row(dismiss(item, desk)),
+    );
+  const answers = desk.items.filter((one) => one.answers === request.id);
+  const close = async () => {
+    await account.shelves.asked.remove(request.id);
+    await Promise.all(answers.map((answer) => follow(answer, "acknowledge")));
+  };
+  const send = then(async () => {
+    if (
+      !(await attempt(
+        account,
+        request,
+        answers.flatMap((answer) => answer.approval ?? []),
+      ))
+    ) {
+      return "It needs a further approval, or one has run out. The approvers have been asked.";
+    }
+    await close();
+    return `Done: ${request.title}.`;
+  });
+  return card(
+    title,
+    arrived(item),
+    requestFacts(request),
+    row(item.approval && button("Carry it out", send, "primary"), button("Drop the request", then(close))),
+  );
+}
+
+function waitingCard(request, { account, then }) {
+  const drop = button(
+    "Drop the request",
+    then(() => account.shelves.asked.remove(request.id)),
+    "plain",
+  );
+  return card("Your request", badge("Waiting for approval", "warn"), requestFacts(request), row(drop));
+}

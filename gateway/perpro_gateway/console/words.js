@@ -1,0 +1,108 @@
+// Rights, limits and times in plain words.
+
+import { bullets, theirs } from "./dom.js";
+import { now } from "./encoding.js";
+
+const ACTIONS = new Map([
+  ["start", "start"],
+  ["get", "see the list"],
+  ["inspect", "follow progress"],
+  ["pause", "pause"],
+  ["resume", "resume"],
+  ["abort", "cancel"],
+  ["complete", "complete tasks"],
+  ["signal", "send signals"],
+  ["deploy", "change its definition"],
+  ["undeploy", "remove its definition"],
+]);
+const UNITS = [
+  ["day", 86400],
+  ["hour", 3600],
+  ["minute", 60],
+  ["second", 1],
+];
+
+const all = new Intl.ListFormat("en-GB");
+const any = new Intl.ListFormat("en-GB", { type: "disjunction" });
+const calendar = new Intl.DateTimeFormat("en-GB", {
+  day: "numeric",
+  month: "short",
+  year: "numeric",
+  hour: "2-digit",
+  minute: "2-digit",
+  timeZoneName: "short",
+});
+
+export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+export const listOf = (names) => all.format(names);
+export const actionWords = (action) => ACTIONS.get(action) ?? `“${action}”`;
+export const actionsWords = (actions) => all.format(inOrder(actions).map(actionWords));
+export const place = (workflow, engine) => `${workflow} on ${engine}`;
+export const moment = (seconds) => calendar.format(seconds * 1000);
+
+export function inOrder(actions) {
+  return [
+    ...[...ACTIONS.keys()].filter((known) => actions.includes(known)),
+    ...actions.filter((one) => !ACTIONS.has(one)),
+  ];
+}
+
+export function fromNow(seconds) {
+  const ahead = seconds - now();
+  if (ahead <= 0 && ahead > -60) return "just now";
+  const [unit, length] = UNITS.find(([, length]) => Math.abs(ahead) >= length * 0.98) ?? UNITS.at(-1);
+  return new Intl.RelativeTimeFormat("en").format(Math.round(ahead / length), unit);
+}
+
+/** A long number in groups of three, with every digit kept. */
+const grouped = (text) => text.replace(/^-?\d{5,}/, (digits) => digits.replace(/\B(?=(\d{3})+$)/g, "\u00a0"));
+
+/** As JSON, so that the text "5" cannot pass for the number. */
+export const valueWords = (value) => grouped(JSON.stringify(value));
+
+export function passingOn(depth) {
+  if (depth === undefined || depth === null) return "";
+  return depth === 0 ? "Not allowed" : `At most ${JSON.stringify(depth)} more time${depth === 1 ? "" : "s"}`;
+}
+
+/** The rows that describe a voucher, or a renewal that is about to be signed. */
+export function termsOf({ actions, caveats = [], depth }) {
+  return [
+    ["May", theirs(capital(actionsWords(actions)) || "Nothing")],
+    ["Limits", bullets(caveats.map((caveat) => theirs(caveatWords(caveat))))],
+    ["Passing on", passingOn(depth)],
+  ];
+}
+
+/** Anything that is not understood is shown as it was written. */
+export function caveatWords(caveat) {
+  try {
+    switch (caveat.type) {
+      case "instances":
+        return `Only for the process${caveat.ids.length > 1 ? "es" : ""} ${all.format(caveat.ids)}`;
+      case "variable":
+        return (
+          conditionWords(caveat) +
+          (caveat.required_for ? ` (it must be given to ${actionsWords(caveat.required_for)})` : "")
+        );
+      case "held_by":
+        return `${caveat.principal} cannot approve its use`;
+      case "approval": {
+        const count = caveat.required ?? 1;
+        const who = count > 1 ? `${count} of ${all.format(caveat.approvers)}` : any.format(caveat.approvers);
+        const unless = caveat.unless?.length ? `, unless ${all.format(caveat.unless.map(conditionWords))}` : "";
+        return `To ${actionsWords(caveat.actions)}, ${who} must approve${unless}`;
+      }
+    }
+  } catch {
+    // said below
+  }
+  return `A limit that this page cannot put in words: ${JSON.stringify(caveat)}`;
+}
+
+function conditionWords({ variable, at_most, at_least, equals, one_of }) {
+  const bound = (value) => grouped(typeof value === "string" ? value : JSON.stringify(value));
+  if (at_most !== undefined) return `${variable} is at most ${bound(at_most)}`;
+  if (at_least !== undefined) return `${variable} is at least ${bound(at_least)}`;
+  return `${variable} is ${any.format((one_of ?? [equals]).map((value) => JSON.stringify(value)))}`;
+}

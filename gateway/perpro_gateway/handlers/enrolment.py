@@ -1,0 +1,23 @@
+"""Who the caller is."""
+
+from aiohttp import web
+from google.protobuf.json_format import MessageToDict
+
+from perpro._clients.resources import Enrolment
+from perpro_gateway import operations as op
+from perpro_gateway.guard import Guard, Relay
+
+
+def add_routes(guard: Guard) -> None:
+    guard.relay(op.ME, _me)
+
+
+async def _me(relay: Relay) -> web.Response:
+    paging, only = relay.request.paging(), relay.request.query.get("engine")
+    answers = await relay.sidecars.ask_each(only, lambda sidecar: sidecar._enrolment(relay.credentials))
+    items = [
+        (engine, Enrolment.model_validate(MessageToDict(answers[engine], always_print_fields_with_no_presence=True)))
+        for engine in sorted(answers)
+        if engine > paging.after
+    ]
+    return paging.reply(op.ME, items)

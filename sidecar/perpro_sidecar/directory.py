@@ -1,0 +1,47 @@
+"""What a principal may know of the trust file: their own entry, and their own organisation's names."""
+
+from collections import defaultdict
+from functools import cached_property
+
+from perpro import Verifier
+from perpro.v1 import voucher_service_pb2 as pb
+
+_MAX_COLLEAGUES = 1_000
+
+
+class Directory:
+    def __init__(self, verifier: Verifier, own_engine: str | None) -> None:
+        """`own_engine` is the principal of the engine beside this sidecar."""
+        self._trust = verifier.trust
+        self._engine = verifier.engine
+        self._own_engine = [own_engine] if own_engine and own_engine in self._trust.principals else []
+
+    def enrolment_of(self, name: str) -> pb.GetEnrolmentResponse:
+        organisation, workflows = self._trust.principals[name].organisation, self._trust.engines[self._engine].workflows
+        members, deputies = self._index
+        engines = {*self._own_engine, *deputies.get(name, ())} - {name}
+        colleagues = [other for other in members[organisation] if other != name and other not in engines]
+        return pb.GetEnrolmentResponse(
+            engine=self._engine,
+            principal=name,
+            organisation=organisation,
+            owns=[
+                pb.OwnedWorkflow(workflow=title, actions=sorted(workflow.actions))
+                for title, workflow in workflows.items()
+                if name in workflow.owners
+            ],
+            colleagues=colleagues[:_MAX_COLLEAGUES],
+            engines=sorted(engines),
+        )
+
+    @cached_property
+    def _index(self) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
+        """The first members of each organisation, and who acts for whom. Made when first asked for."""
+        members, deputies = defaultdict[str, list[str]](list), defaultdict[str, list[str]](list)
+        for name in sorted(self._trust.principals):
+            principal = self._trust.principals[name]
+            if len(members[principal.organisation]) < 2 * _MAX_COLLEAGUES:
+                members[principal.organisation].append(name)
+            for person in principal.acts_for:
+                deputies[person].append(name)
+        return members, deputies
