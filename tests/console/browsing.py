@@ -8,6 +8,7 @@ from pathlib import Path
 
 from playwright.async_api import expect
 
+from perpro import load_signing_key
 from tests.minting import unb64
 
 expect.set_options(timeout=15_000)
@@ -29,7 +30,7 @@ def decodings(data, levels=3):
 
 class Person:
     def __init__(self, page):
-        self.page, self.requests, self.troubles = page, [], []
+        self.page, self.requests, self.troubles, self._private = page, [], [], []
         page.set_default_timeout(15_000)
         page.on("request", lambda request: request.url.startswith("blob:") or self.requests.append(request))
         page.on("pageerror", lambda error: self.troubles.append(str(error)))
@@ -37,6 +38,8 @@ class Person:
         page.on("console", lambda line: "Failed to load resource" in line.text or self.troubles.append(line.text))
 
     async def sign_in(self, key_file):
+        jwk = load_signing_key(key_file).to_jwk(private=True)
+        self._private += [jwk[member] for member in ("d", "p", "q", "dp", "dq", "qi") if member in jwk]
         await self.page.get_by_label("Your key file").set_input_files(key_file)
         await expect(self.page.get_by_role("navigation")).to_contain_text("Inbox")
 
@@ -52,7 +55,7 @@ class Person:
         await (within or self.page).get_by_role("button", name=label, exact=True).click()
 
     async def is_told(self, words):
-        await expect(self.page.locator("#notice")).to_contain_text(words)
+        await expect(self.page.locator("#notice, .outcome").filter(has_text=words).first).to_be_visible()
 
     async def buttons(self, within):
         return await within.get_by_role("button").all_inner_texts()
@@ -65,6 +68,11 @@ class Person:
         await self.page.get_by_label("To", exact=True).select_option(to)
         for action in actions:
             await self.page.get_by_role("group", name="What they may do").get_by_label(action, exact=True).check()
+
+    async def send(self, to):
+        await self.press("Review")
+        await self.press("Sign and send")
+        await self.is_told(f"in the inbox of {to}")
 
     async def add(self, button, name, value):
         await self.press(button)
@@ -91,8 +99,8 @@ class Person:
     async def stored_key(self):
         return await self.page.evaluate(STORED_KEY)
 
-    async def check_nothing_private_was_sent(self, private):
-        needles = [form for text in private for form in (text.encode(), unb64(text), unb64(text).hex().encode())]
+    async def check_nothing_private_was_sent(self):
+        needles = [form for text in self._private for form in (text.encode(), unb64(text), unb64(text).hex().encode())]
         for request in self.requests:
             sent = f"{request.url} {request.headers}".encode() + (request.post_data_buffer or b"")
             for data in decodings(sent):

@@ -1,4 +1,3 @@
-import json
 import os
 import shutil
 
@@ -52,10 +51,7 @@ async def visit(browser, live):
 
     yield opened
 
-    files = [*live.folder.rglob("key.jwk"), *live.folder.rglob("sealing.jwk")]
-    keys = [json.loads(path.read_text()) for path in files]
-    private = [key[member] for key in keys for member in ("d", "p", "q", "dp", "dq", "qi") if member in key]
     for person in people:
         assert person.troubles == []
         assert {request.url.startswith(url) for request in person.requests} == {True}
-        await person.check_nothing_private_was_sent(private)
+        await person.check_nothing_private_was_sent()

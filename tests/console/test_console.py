@@ -8,13 +8,13 @@ import pytest
 from cryptography.hazmat.primitives import serialization
 from playwright.async_api import expect
 
-from perpro import Condition, Denied, SealingKey, SigningKey, load_sealing_key
+from perpro import Condition, Denied, FourEyes, SealingKey, SigningKey, load_sealing_key
 from perpro._core import direct
 from perpro._core.link import Link
 from perpro._files.key_files import write_key_pair
 from perpro_cli.enrolling import enrol_principal
 from tests.federation import listed
-from tests.gateway.driving import Job
+from tests.gateway.driving import Job, start_body
 
 BILLING = "billing on ruote"
 MARKUP = '<img src=x onerror="alert(1)">'
@@ -50,8 +50,11 @@ async def test_two_people_delegate_start_inspect_renew_approve_and_revoke(live, 
     await page.get_by_label("Who can approve").fill("accountant")
     await accountant.add("Add an exception", "amount", "10000")
     await accountant.look("delegate")
-    await accountant.press("Sign and send")
-    await accountant.is_told("in the inbox of clerk")
+    await page.keyboard.press("Enter")  # which signs nothing yet
+    await expect(page.get_by_role("dialog")).to_contain_text("accountant must approve, unless amount is at most 10 000")
+    await accountant.look("delegate-review")
+    await accountant.press("Go back")
+    await accountant.send("clerk")
     (item,) = await listed(live.client("clerk").inbox())
     first = item.voucher.unverified
     assert (first.actions, first.depth) == (("start", "get", "inspect"), 0)
@@ -116,6 +119,7 @@ async def test_two_people_delegate_start_inspect_renew_approve_and_revoke(live, 
         pytest.approx(7 * 86_400, abs=3_600),
         first.caveats,
     )
+    assert (renewed.depth, renewed.not_before) == (0, first.issued_at)
     await clerk.go("My vouchers")
     await clerk.accept()
     await clerk.page.reload()
@@ -142,6 +146,55 @@ async def test_two_people_delegate_start_inspect_renew_approve_and_revoke(live, 
     await clerk.press("Sign out", clerk.page.get_by_role("dialog"))
     await expect(clerk.page.get_by_role("heading", level=1)).to_have_text("Sign in")
     assert await clerk.stored_key() is None
+
+
+async def test_a_second_click_approves_nothing_more(live, visit):
+    voucher = live.issue("clerk", caveats=[FourEyes(["start"], ["accountant"])])
+    for amount in (10, 999_999):
+        body = start_body(variables={"amount\u034f": amount})
+        await live.call("POST", "/activations", voucher, json=body, headers={"Approval-Id": "x"})
+    accountant = await visit("accountant")
+    await accountant.go("Inbox")
+    await expect(accountant.card("clerk asks").first).to_contain_text("amount\\u{34f}: 10")
+    place = await accountant.page.get_by_role("button", name="Approve").first.bounding_box()
+
+    for _ in range(2):
+        await accountant.page.mouse.click(place["x"] + 5, place["y"] + 5)
+        await accountant.is_told("Approved")
+
+    assert await accountant.buttons(accountant.card("clerk asks")) == ["Approve", "Decline"]
+    assert len(await listed(live.client("accountant").inbox())) == 1
+
+
+async def test_an_unclear_limit_is_refused_and_a_voucher_whose_answer_was_lost_can_be_revoked(live, visit):
+    manager = await visit("manager")
+    page = manager.page
+    await manager.delegate("clerk", ["See the list"], right=f"{BILLING}, which you own")
+    await manager.add("Add a limit on a value", "amount", "1")
+    for test, value in (("is at least", "10.000"), ("is at most", "10,000"), ("is one of", "1,500, 7")):
+        await page.get_by_label("Test").select_option(label=test)
+        await page.get_by_label("Value").fill(value)
+        await manager.press("Review")
+        await expect(page.get_by_role("alert")).to_contain_text(
+            f"“{value.removesuffix(', 7')}” could be read in two ways"
+        )
+    await page.get_by_label("Value").fill('EUR, "a,b", 7')
+
+    async def send_twice(route):
+        await route.fetch()
+        await route.continue_()
+
+    await page.route("**/delegations", send_twice)
+    await manager.press("Review")
+    await expect(page.get_by_role("dialog")).to_contain_text("will seldom apply")
+    await manager.press("Sign and send")
+    await expect(manager.card("To clerk")).to_contain_text("did not confirm")
+    await manager.press("Revoke")
+    await manager.is_told("Revoked")
+
+    (item,) = await listed(live.client("clerk").inbox())
+    assert item.voucher.unverified.caveats[0]["one_of"] == ["EUR", "a,b", 7]
+    assert (await live.call("GET", "/activations", item.voucher)).problem == (403, "revoked")
 
 
 async def test_a_key_that_two_share_needs_a_name(live, visit):
@@ -198,12 +251,16 @@ async def test_a_new_person_makes_a_key_and_gets_by_with_the_keyboard_and_names_
 
 async def test_the_form_offers_no_more_than_is_held_and_the_most_urgent_voucher_comes_first(live, visit, tmp_path):
     soon = live.issue("clerk", ["get", "inspect"], valid_for="2h", depth=1)
-    for voucher in (live.issue("clerk", ["start"], depth=0), soon):
+    late = (live.issue("clerk", ["start"], depth=0) for _ in range(9_999))
+    for voucher in (next(one for one in late if one.unverified.id < soon.unverified.id), soon):  # stored first
         await live.client().deliver(voucher)
     clerk = await visit("clerk")
     await clerk.go("Inbox")
     await clerk.press("Accept", clerk.card("A voucher").first)
     await clerk.press("Decline", clerk.card("A voucher").filter(has_text="follow progress"))
+    await clerk.press("Decline", clerk.page.get_by_role("dialog"))
+    await clerk.is_told("Declined")
+    await clerk.press("Refresh")
     await expect(clerk.page.get_by_text("Nothing is waiting")).to_be_visible()
     await clerk.go("My vouchers")
     (tmp_path / "soon.voucher").write_text(soon.token + "\r\n", "utf-16")
@@ -220,8 +277,7 @@ async def test_the_form_offers_no_more_than_is_held_and_the_most_urgent_voucher_
     await page.get_by_label("Until").fill("2099-01-01T00:00")
     assert await page.get_by_label("Until").evaluate("(input) => input.validity.rangeOverflow")
     await page.get_by_label("Until").fill(latest)
-    await clerk.press("Sign and send")
-    await clerk.is_told("in the inbox of ruote-engine")
+    await clerk.send("ruote-engine")
 
     (item,) = await listed(live.client("ruote-engine").inbox())
     link = Link.parse(item.voucher.token)
@@ -245,9 +301,10 @@ async def test_an_owner_renews_past_a_holder_and_keeps_that_holders_limits(live,
     await manager.go("Inbox")
     await expect(asked := manager.card("clerk asks for more time")).to_contain_text(f"n is {2**70 + 1}")
     await manager.press("Decline", asked)
-    await expect(manager.page.get_by_text("Nothing is waiting")).to_be_visible()
+    await manager.is_told("Declined")
     await clerk.renew(held)
     await manager.press("Refresh")
+    await expect(asked).to_contain_text("Passing onAllowed")
     await manager.press("Approve")
     await manager.is_told("Renewed until")
 
@@ -288,8 +345,7 @@ async def test_other_suites_sign_and_seal_and_a_wrong_file_is_named(live, visit,
         await accountant.sign_in(tmp_path / "key.pem")
         await accountant.accept()
         await accountant.delegate("clerk", ["See the list"])
-        await accountant.press("Sign and send")
-        await accountant.is_told("in the inbox of clerk")
+        await accountant.send("clerk")
 
         (item,) = await listed(live.client("clerk").inbox())
         assert await listed(live.client("clerk").activations(item.voucher)) == []

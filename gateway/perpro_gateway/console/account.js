@@ -71,8 +71,8 @@ class Account {
   }
 
   /** Remembered before it is sent, since whoever sends a voucher must be able to revoke it. */
-  async issue(voucher, send) {
-    const record = { id: idOf(voucher), token: voucher.token };
+  async issue(voucher, send, via = []) {
+    const record = { id: idOf(voucher), token: voucher.token, via };
     await this.shelves.issued.put(record);
     try {
       await send();

@@ -12,9 +12,9 @@ export class Problem extends Error {
     Object.assign(this, { status, reason, decisionId: decision_id, approvalRequest: approval_request });
   }
 
-  /** If false, the request may have taken effect all the same. */
+  /** If false, the request may have taken effect. Even after a 401: a browser may resend it, with its used proof. */
   get isRefusal() {
-    return this.status >= 400 && this.status < 500;
+    return [400, 403, 404, 409, 413].includes(this.status) || this.reason === "limit_reached";
   }
 }
 

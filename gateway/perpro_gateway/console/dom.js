@@ -1,5 +1,7 @@
 // Building the page. Text only ever becomes text nodes, and the page's policy forbids any other way.
 
+const UNSEEN = /[\p{C}\p{Default_Ignorable_Code_Point}]|(?![ \u00a0])\p{Z}/gu;
+
 let ids = 0;
 
 export function h(tag, properties = {}, ...children) {
@@ -18,8 +20,7 @@ export function fill(element, ...children) {
 
 /** Somebody else's text. What cannot be seen is spelt out, and its direction does not spill over. */
 export const theirs = (text) => h("bdi", {}, visible(text));
-export const visible = (text) =>
-  String(text).replace(/[\p{C}\p{Zl}\p{Zp}]/gu, (char) => `\\u{${char.codePointAt(0).toString(16)}}`);
+export const visible = (text) => String(text).replace(UNSEEN, (char) => `\\u{${char.codePointAt(0).toString(16)}}`);
 
 export const quiet = (...text) => h("p", { class: "quiet" }, text);
 export const note = (...text) => h("p", { class: "note" }, text);
@@ -85,7 +86,7 @@ export async function act(control, work) {
   home.querySelector(":scope > .problem")?.remove();
   control.setAttribute("aria-disabled", "true"); // not `disabled`, which would drop the keyboard's place
   try {
-    await work();
+    await work(control);
   } catch (error) {
     home.appendChild(problem(error)).scrollIntoView({ block: "nearest" });
   } finally {
@@ -134,18 +135,37 @@ export function loaded(load) {
   return element;
 }
 
+// The second click of a double-click must not land on whatever the first has put in its place.
+addEventListener(
+  "click",
+  (event) => {
+    if (event.detail > 1 && event.target.closest("button")) {
+      event.preventDefault();
+      event.stopPropagation();
+    }
+  },
+  true,
+);
+
+/** The card keeps its place and its height, so that no other card's button comes to lie under the pointer. */
+export function settle(control, outcome) {
+  const home = control.closest(".card");
+  home.style.minHeight = `${home.offsetHeight}px`;
+  fill(home, home.firstChild, h("p", { class: "outcome", tabindex: "-1" }, visible(outcome))).lastChild.focus();
+}
+
 export function announce(text) {
   const message = h("p", {}, visible(text));
   fill(document.getElementById("notice"), message);
   setTimeout(() => message.remove(), 7000);
 }
 
-export function confirmed(title, content, yes, no) {
+export function confirmed(title, content, yes, no, kind = "danger") {
   return new Promise((resolve) => {
     const close = (answer) => () => dialog.close(answer);
     const buttons = row(
       h("button", { onclick: close(""), autofocus: true }, no),
-      h("button", { class: "danger", onclick: close("yes") }, yes),
+      h("button", { class: kind, onclick: close("yes") }, yes),
     );
     const onclose = () => {
       dialog.remove();

@@ -32,7 +32,15 @@ export function endInput(label, { wanted, after = now(), latest = Infinity }) {
   return { element: field(label, input, limited ? `${zone} Your own right ends on ${moment(latest)}.` : zone), read };
 }
 
+/** Half of the world writes ten thousand as 10.000, and the other half as 10,000. */
+function refuseUnclear(text) {
+  if (/^-?\d[\d.' ]*,[\d.,]*\d$|^-?[1-9]\d{0,2}(\.\d{3})+$/.test(text)) {
+    throw new Error(`“${text}” could be read in two ways. Write a number like 10000 or 10.50, or put text in quotes.`);
+  }
+}
+
 export function boundOf(text) {
+  refuseUnclear(text);
   if (NUMBER.test(text)) return text;
   throw new Error(
     `Write “${text}” as digits, with a point before any decimals and nothing between the thousands: 10000 or 9999.99.`,
@@ -41,9 +49,8 @@ export function boundOf(text) {
 
 /** A number, true or false if it reads as one; otherwise, or in quotes, text. */
 export function valueOf(text) {
+  refuseUnclear(text);
   if (NUMBER.test(text)) return exact(text);
-  if (/^-?\d[\d.' ]*,[\d.,]*\d$/.test(text))
-    throw new Error(`“${text}” could be read in two ways. Write a number like 10000.50, or put text in quotes.`);
   return text === "true" || text === "false" ? text === "true" : text.replace(/^"(.*)"$/s, "$1");
 }
 

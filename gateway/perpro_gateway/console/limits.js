@@ -28,6 +28,9 @@ export function limitsInput(actions) {
   const section = (title, ...content) =>
     h("details", {}, h("summary", {}, title), h("div", { class: "stack inset" }, content));
   const element = stack(
+    quiet(
+      "A limit on a value holds for what they enter in each request. It is no total, and does not keep them from other processes.",
+    ),
     conditions.element,
     section(
       "Only certain processes",
@@ -92,13 +95,9 @@ function conditionsInput(label) {
 
 function operand(test, text) {
   if (test === "at_most" || test === "at_least") return boundOf(text);
-  const values =
-    test === "one_of"
-      ? text
-          .split(",")
-          .map((one) => one.trim())
-          .filter(Boolean)
-      : [text];
+  // A comma between digits is left in, to be refused as unclear.
+  const listed = text.match(/(?:"[^"]*"|\d,(?=\d)|[^,])+/g) ?? [];
+  const values = test === "one_of" ? listed.map((one) => one.trim()).filter(Boolean) : [text];
   if (values.some((one) => /^-?\d+\.\d+$/.test(one)))
     throw new Error("An amount with decimals needs “is at most” or “is at least”.");
   return test === "one_of" ? values.map(valueOf) : valueOf(text);

@@ -1,6 +1,6 @@
 // Choosing which of one's rights to act under.
 
-import { field, fill, h, option, stack } from "./dom.js";
+import { field, fill, h, note, option, stack } from "./dom.js";
 import { moment, place } from "./words.js";
 
 function label({ workflow, engine, voucher, until }) {
@@ -16,7 +16,13 @@ export function withRight(view, title, rights, draw) {
     {},
     rights.map((right) => option(right.id, label(right), linkTo(view, right) === location.hash)),
   );
-  const below = stack(draw(rights[menu.selectedIndex]));
+  const isGone = location.hash.includes("/") && !rights.some((right) => linkTo(view, right) === location.hash);
+  if (isGone) menu.selectedIndex = -1;
+  const below = stack(
+    isGone
+      ? note("That voucher can no longer be used here. Choose another right above.")
+      : draw(rights[menu.selectedIndex]),
+  );
   menu.addEventListener("change", () => {
     history.replaceState(null, "", linkTo(view, rights[menu.selectedIndex]));
     fill(below, draw(rights[menu.selectedIndex]));

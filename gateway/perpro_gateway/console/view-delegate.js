@@ -7,6 +7,7 @@ import {
   button,
   card,
   choice,
+  confirmed,
   empty,
   facts,
   field,
@@ -24,7 +25,7 @@ import { endInput, textInput } from "./inputs.js";
 import { actionsInput, limitsInput } from "./limits.js";
 import { withRight } from "./rights.js";
 import { canBePassedOn, readVoucher, signVoucher } from "./signing.js";
-import { caveatWords, fromNow, moment, place, termsOf } from "./words.js";
+import { caveatWords, fromNow, listOf, moment, place, termsOf } from "./words.js";
 
 const WEEK = 7 * 86400;
 const OTHER = ":other"; // no principal's name has a colon
@@ -84,6 +85,22 @@ function recipientInput(account, engine) {
   };
 }
 
+/** What is allowed, but is probably not what was meant. */
+function doubtsAbout({ subject, engine, actions, caveats }, account) {
+  const known = [account.name, ...(account.engines.find((one) => one.engine === engine)?.colleagues ?? [])];
+  const approvers = caveats.flatMap((caveat) => caveat.approvers ?? []);
+  const strangers = approvers.filter((name) => !known.includes(name));
+  const has = (type) => caveats.some((caveat) => caveat.type === type);
+  return [
+    strangers.length > 0 && `Nobody at ${account.organisation} is called ${listOf(strangers)}. Check the spelling.`,
+    approvers.includes(subject) && `${subject} cannot approve their own requests.`,
+    has("variable") &&
+      !actions.includes("start") &&
+      "They cannot start a process, so a limit on a value will seldom apply. It does not keep them from any process.",
+    has("instances") && actions.includes("start") && "A voucher for certain processes cannot start a new one.",
+  ].filter(Boolean);
+}
+
 function delegationForm(account, right, done, failed) {
   const held = right.voucher?.claims;
   const recipient = recipientInput(account, right.engine);
@@ -101,7 +118,17 @@ function delegationForm(account, right, done, failed) {
     };
     if (!grant.actions.length) throw new Error("Tick at least one thing that they may do.");
     const depth = onward && onward.control.checked ? undefined : 0;
-    const voucher = await signVoucher(account, right.voucher ?? null, { ...grant, depth, caveats: limits.read() });
+    const terms = { ...grant, depth, caveats: limits.read() };
+    const shown = { ...terms, depth: depth ?? (held?.depth && held.depth - 1), parent: held };
+    const summary = [
+      facts(["To", theirs(grant.subject)], ["For", theirs(place(grant.workflow, grant.engine))], ...termsOf(shown), [
+        "Until",
+        moment(grant.until),
+      ]),
+      doubtsAbout(terms, account).map((doubt) => note(theirs(doubt))),
+    ];
+    if (!(await confirmed("Sign this voucher?", summary, "Sign and send", "Go back", "primary"))) return;
+    const voucher = await signVoucher(account, right.voucher ?? null, terms);
     await deliver(account, voucher).catch(async (error) => {
       await failed(); // it may have arrived all the same, and must then be there to revoke
       throw error;
@@ -119,7 +146,7 @@ function delegationForm(account, right, done, failed) {
       limits.element,
       onward,
     ],
-    "Sign and send",
+    "Review",
     send,
   );
 }
@@ -140,10 +167,17 @@ function issuedCard(account, { record, voucher }, issued, reload) {
     await reload();
   };
   const revoke = then(async () => {
+    // A renewal that skipped this voucher's holder no longer descends from it, and is revoked by itself.
+    const skipped = ({ record: { via, revoked }, voucher: other }) =>
+      !revoked && via?.includes(claims.sub) && other.claims.wei === claims.wei && other.claims.wfi === claims.wfi;
+    const renewals = issued.filter(skipped).map((one) => one.voucher.claims.sub);
     await post(account, "/revocations", { voucher: voucher.token });
     const fallen = issued.filter((one) => lineage(one.voucher.claims) === lineage(claims)); // renewals fall together
     await Promise.all(fallen.map((one) => account.shelves.issued.put({ ...one.record, revoked: true })));
-    announce(`Revoked, with everything that ${claims.sub} passed on from it.`);
+    const left = renewals.length
+      ? ` Your own renewal for ${listOf(renewals)} still stands: revoke it too if it should not.`
+      : "";
+    announce(`Revoked, with what ${claims.sub} passed on from it.${left}`);
   });
   const isOver = claims.exp <= now();
   const unsure = !record.delivered && !record.revoked;
@@ -152,7 +186,12 @@ function issuedCard(account, { record, voucher }, issued, reload) {
     record.revoked
       ? badge("Revoked", "bad")
       : badge(`${isOver ? "Ended" : "Ends"} ${fromNow(claims.exp)}`, isOver ? "" : "good"),
-    facts(...termsOf(claims), ["Until", moment(claims.exp)], claims.jti.includes("~") && ["Kind", "A renewal"]),
+    facts(
+      ...termsOf(claims),
+      ["Until", moment(claims.exp)],
+      claims.jti.includes("~") && ["Kind", "A renewal"],
+      record.via?.length > 0 && ["They had it from", theirs(listOf(record.via))],
+    ),
     unsure && note("The gateway did not confirm that this arrived. Revoke it if you are going to send another."),
     row(
       !record.revoked && button("Revoke", revoke, "danger"),

@@ -64,6 +64,7 @@ function standing(right) {
 function heldCard(account, right, reload) {
   const { voucher, record, trouble } = right;
   const works = right.until > now() && !isDead(right) && trouble?.reason !== "not_yet_valid";
+  const isRevoked = trouble?.reason === "revoked"; // the one cause that no operator can mend
   const renew = async () => {
     await post(account, "/renewals", { voucher: voucher.token });
     await account.shelves.held.put({ ...record, askedAt: now() });
@@ -72,7 +73,7 @@ function heldCard(account, right, reload) {
   };
   const remove = async () => {
     const warning = quiet("It is kept in this browser alone. Without a saved copy, you cannot use or renew it again.");
-    if (!isDead(right) && !(await confirmed("Remove this voucher?", warning, "Remove", "Keep it"))) return;
+    if (!isRevoked && !(await confirmed("Remove this voucher?", warning, "Remove", "Keep it"))) return;
     await account.shelves.held.remove(right.id);
     await reload();
   };
@@ -93,7 +94,7 @@ function heldCard(account, right, reload) {
       !isDead(right) && button("Ask for renewal", renew, right.until < now() + SOON && !record.askedAt && "primary"),
       works && go("Processes", "processes", right),
       works && canBePassedOn(voucher) && go("Delegate", "delegate", right),
-      !isDead(right) && button("Save a copy", async () => download("perpro.voucher", voucher.token), "plain"),
+      !isRevoked && button("Save a copy", async () => download("perpro.voucher", voucher.token), "plain"),
       button("Remove", remove, "plain"),
     ),
   );

@@ -2,7 +2,6 @@
 
 import { call } from "./api.js";
 import {
-  announce,
   badge,
   bullets,
   button,
@@ -15,6 +14,8 @@ import {
   note,
   quiet,
   row,
+  settle,
+  confirmed,
   theirs,
 } from "./dom.js";
 import { now, parseJson } from "./encoding.js";
@@ -43,18 +44,26 @@ export function inboxView(account, counted) {
     counted(items.length);
     const follow = (item, rel, body) =>
       call(account, item._links[`voucher:${rel}`], { body: body && JSON.stringify(body) });
-    /** `work` may give the sentence that says what was done. */
-    const then = (work) => async () => {
+    /** `work` may give the sentence that says what was done. The other cards stay as they are. */
+    const then = (work) => async (control) => {
       const done = await work();
-      if (typeof done === "string") announce(done);
-      await reload();
+      if (done === null) return;
+      settle(control, typeof done === "string" ? done : "Removed from your inbox.");
+      account.inbox().then(
+        (left) => counted(left.items.length),
+        () => {},
+      );
     };
+    // Several answers to one request are one card, and an approval counts before a refusal.
+    const answersTo = (item) => items.filter((one) => one.answers === item.answers);
+    const isShown = (item) =>
+      !item.answers || item === (answersTo(item).find((one) => one.approval) ?? answersTo(item)[0]);
     const desk = { account, items, asked, held, follow, then };
     const waiting = asked.filter((request) => !items.some((item) => item.answers === request.id));
     return [
       unread.length > 0 &&
         note("The inbox at ", theirs(listOf(unread)), " cannot be read just now, so there may be more."),
-      items.filter((item) => item.kind in CARDS).map((item) => drawn(item, desk)),
+      items.filter((item) => item.kind in CARDS && isShown(item)).map((item) => drawn(item, desk)),
       waiting.map((request) => waitingCard(request, desk)),
       !items.length &&
         !waiting.length &&
@@ -65,9 +74,9 @@ export function inboxView(account, counted) {
 }
 
 const arrived = (item) => h("span", { class: "quiet small" }, capital(fromNow(Math.min(item.received_at, now()))));
-const dismiss = (item, { follow, then }, label = "Dismiss") =>
+const dismiss = (item, { follow, then }) =>
   button(
-    label,
+    "Dismiss",
     then(() => follow(item, "acknowledge")),
   );
 const decline = (item, { follow, then }) =>
@@ -97,9 +106,17 @@ function voucherCard(item, desk) {
   const accept = desk.then(async () => {
     await desk.account.hold(voucher);
     const old = renewed(item, desk.held);
-    if (old) await desk.account.shelves.held.remove(old.id);
+    const isGood =
+      old && (await desk.account.held()).some((right) => right.voucher.token === voucher.token && !right.trouble);
+    if (isGood) await desk.account.shelves.held.remove(old.id);
     await desk.follow(item, "acknowledge");
     return "It is now among your vouchers.";
+  });
+  const refuse = desk.then(async () => {
+    if (!(await confirmed("Decline this voucher?", quiet("You keep no copy of it."), "Decline", "Go back")))
+      return null;
+    await desk.follow(item, "acknowledge");
+    return "Declined.";
   });
   return card(
     theirs(`${item.renews ? "A renewed voucher" : "A voucher"} from ${claims.iss}`),
@@ -110,7 +127,7 @@ function voucherCard(item, desk) {
       claims.nbf > now() && ["Starts", moment(claims.nbf)],
       ["Until", moment(claims.exp)],
     ),
-    row(button("Accept", accept, "primary"), dismiss(item, desk, "Decline")),
+    row(button("Accept", accept, "primary"), button("Decline", refuse)),
   );
 }
 
@@ -121,7 +138,7 @@ function renewalCard(item, desk) {
   const end = latest > after && endInput("New end", { wanted: after + WEEK, after, latest });
   const approve = desk.then(async () => {
     const voucher = await signRenewal(desk.account, request, end.read());
-    await desk.account.issue(voucher, () => desk.follow(item, "approve", { voucher: voucher.token }));
+    await desk.account.issue(voucher, () => desk.follow(item, "approve", { voucher: voucher.token }), request.via);
     return `Renewed until ${moment(voucher.claims.exp)}.`;
   });
   return card(
@@ -224,13 +241,8 @@ function answerCard(item, desk) {
     await Promise.all(answers.map((answer) => follow(answer, "acknowledge")));
   };
   const send = then(async () => {
-    if (
-      !(await attempt(
-        account,
-        request,
-        answers.flatMap((answer) => answer.approval ?? []),
-      ))
-    ) {
+    const approvals = answers.flatMap((answer) => answer.approval ?? []);
+    if (!(await attempt(account, request, approvals))) {
       return "It needs a further approval, or one has run out. The approvers have been asked.";
     }
     await close();

@@ -60,17 +60,18 @@ const grouped = (text) => text.replace(/^-?\d{5,}/, (digits) => digits.replace(/
 /** As JSON, so that the text "5" cannot pass for the number. */
 export const valueWords = (value) => grouped(JSON.stringify(value));
 
-export function passingOn(depth) {
-  if (depth === undefined || depth === null) return "";
+function passingOn(depth, parent) {
+  if (depth === undefined || depth === null)
+    return parent ? "Allowed, unless an earlier voucher forbids it" : "Allowed";
   return depth === 0 ? "Not allowed" : `At most ${JSON.stringify(depth)} more time${depth === 1 ? "" : "s"}`;
 }
 
 /** The rows that describe a voucher, or a renewal that is about to be signed. */
-export function termsOf({ actions, caveats = [], depth }) {
+export function termsOf({ actions, caveats = [], depth, parent }) {
   return [
     ["May", theirs(capital(actionsWords(actions)) || "Nothing")],
     ["Limits", bullets(caveats.map((caveat) => theirs(caveatWords(caveat))))],
-    ["Passing on", passingOn(depth)],
+    ["Passing on", passingOn(depth, parent)],
   ];
 }
 
@@ -82,7 +83,7 @@ export function caveatWords(caveat) {
         return `Only for the process${caveat.ids.length > 1 ? "es" : ""} ${all.format(caveat.ids)}`;
       case "variable":
         return (
-          conditionWords(caveat) +
+          `In each request, ${conditionWords(caveat)}` +
           (caveat.required_for ? ` (it must be given to ${actionsWords(caveat.required_for)})` : "")
         );
       case "held_by":
