@@ -81,7 +81,8 @@ async def _sample(rig: Rig, seconds: float) -> dict[str, list[float]]:
     for _ in range(100):
         await asyncio.sleep(seconds / 100)
         for name in _SERVICES:
-            samples[name].append(rig.megabytes(name))
+            is_up = rig.processes[name].poll() is None
+            samples[name].append(rig.megabytes(name) if is_up else samples[name][-1])
     return samples
 
 
