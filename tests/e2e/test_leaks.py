@@ -10,8 +10,9 @@ import pytest
 import rtoml
 from aiohttp import web
 
-from perpro import Verifier, load_sealing_key, load_trust
+from perpro import Check, Credentials, GatewayClient, Verifier, Voucher, load_sealing_key, load_trust
 from perpro._core.verifier import follow_chain, read_leaf
+from perpro._files.text import read_secret
 from perpro._service.http import serving
 from perpro_cli.demo.cast import Cast
 from perpro_cli.demo.receiver import receiving_webhooks
@@ -74,6 +75,15 @@ def vouchers_in(text):
     return {token for token in TOKEN.findall(text) if b"voucher+jwt" in unb64(token.partition(".")[0])}
 
 
+async def provoke_denials(folder, tap, address):
+    """The scenarios' own are mostly of short chains, which have nobody to hide."""
+    for voucher in map(Voucher, vouchers_in(" ".join(f"{headers} {body}" for _, headers, body, _ in tap.exchanges))):
+        name = voucher.unverified.subject
+        credentials = Credentials(name, read_secret(folder / "principals" / name / "secret"))
+        async with GatewayClient(f"http://{address}", credentials) as client:
+            await client.verify_batch([Check(voucher, action) for action in ("start", "deploy", "unheard-of")])
+
+
 @pytest.mark.parametrize(("name", "store"), [("billing", "postgres"), ("factoring", "sqlite")], indirect=["store"])
 async def test_nothing_leaks(tmp_path, name, store):
     folder, script = tmp_path / "federation", Script(Output(as_json=True))
@@ -93,6 +103,7 @@ async def test_nothing_leaks(tmp_path, name, store):
         await stack.enter_async_context(serving(app, public, shutdown_timeout=0.1))
         await stack.enter_async_context(run_federation(folder, print))
         await PLAYS[name](Cast(folder, stack, receiver), script)
+        await provoke_denials(folder, tap, public)
         metrics = [await (await session.get(f"http://{address}/metrics")).text() for address in admins]
     assert all(check.ok for check in script.checks)
     assert all("perpro_" in page for page in metrics)

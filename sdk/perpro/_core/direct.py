@@ -25,7 +25,7 @@ _HEADER = re.compile(rf'\{{"alg":"Ed25519","kid":"({_NAME})","typ":"voucher\+jwt
 _CLAIMS = re.compile(
     rf'\{{"jti":"({_NAME})","iss":"({_NAME})","sub":"({_NAME})","iat":({_NUMBER}),"exp":({_NUMBER})'
     rf'(?:,"nbf":({_NUMBER}))?,"wei":"({_NAME})","wfi":"({_NAME})"'
-    rf',"actions":\["({_NAME}(?:","{_NAME}){{0,{MAX_ACTIONS - 1}}}+)"\](?:,"depth":({_NUMBER}))?\}}'
+    rf',"actions":\["({_NAME}(?:","{_NAME}){{0,{MAX_ACTIONS - 1}}})"\](?:,"depth":({_NUMBER}))?\}}'
 )
 _SEAL_HEADER = re.compile(
     rf'\{{"alg":"ECDH-ES","enc":"A256GCM","kid":"{_B64}{{1,64}}+",'
