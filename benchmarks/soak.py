@@ -79,10 +79,10 @@ async def _inject(rig: Rig, faults: dict[str, Fault], seconds: float) -> Counter
 async def _sample(rig: Rig, seconds: float) -> dict[str, list[float]]:
     samples: dict[str, list[float]] = {name: [] for name in _SERVICES}
     for _ in range(100):
-        await asyncio.sleep(seconds / 100)
         for name in _SERVICES:
             is_up = rig.processes[name].poll() is None
             samples[name].append(rig.megabytes(name) if is_up else samples[name][-1])
+        await asyncio.sleep(seconds / 100)
     return samples
 
 
