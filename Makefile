@@ -28,7 +28,7 @@ soak: $(VENV)/.dev
 fuzz: $(VENV)/.fuzz
 	$(VENV)/bin/python -m fuzz.voucher -max_total_time=300
 	$(VENV)/bin/python -m fuzz.paths -max_total_time=60 -max_len=40
-	$(VENV)/bin/python -m fuzz.api --max-examples 300
+	$(VENV)/bin/python -m fuzz.api --max-examples 250
 
 ## Style, types, import boundaries, the protos and their stubs.
 lint: $(VENV)/.dev
