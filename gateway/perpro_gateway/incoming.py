@@ -51,7 +51,7 @@ class Incoming:
     @cached_property
     def exact(self) -> dict[str, Any]:
         """The body with its numbers as they were written, for caveats."""
-        text = decode_text(self.data, "the body")
+        text = decode_text(self.data, "its body")
         try:
             return parse_json_object(text.strip() or "{}", exact=True)
         except InputError as error:

@@ -20,6 +20,11 @@ def postgres():
         yield server
 
 
+@pytest.fixture
+def migrated(postgres):
+    return postgres.new_database()
+
+
 class Burst:
     """Revocations and deliveries, all in flight at once."""
 

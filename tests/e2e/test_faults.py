@@ -56,7 +56,12 @@ class Probe(Job):
 @pytest.fixture
 async def rig(fed, launcher):
     limits = {"requests_per_engine": 4, "body_timeout": "1s"}
-    made = Rig(fed, launcher, gateway={"limits": limits}, sidecar={"limits": {"staleness": "2s"}})
+    made = Rig(
+        fed,
+        launcher,
+        gateway={"limits": limits, "engines": {"ruote": {"timeout": "2s", "sidecar_timeout": "3s"}}},
+        sidecar={"limits": {"staleness": "2s"}},
+    )
     made.start()
     await made.ready()
     gateway = made.processes["gateway"]

@@ -32,7 +32,7 @@ async def test_each_limit_is_named_when_it_is_passed(fed, launcher):
         fed,
         launcher,
         sidecar={"limits": {"inbox_items_per_sender": 3}},
-        gateway={"engines": {"ruote": {"sidecar_timeout": "15s"}}},
+        gateway={"engines": {"ruote": {"timeout": "30s", "sidecar_timeout": "15s"}}},
     )
     rig.start()
     await rig.ready()
