@@ -20,7 +20,8 @@ _MAIL = re.compile(r"(?:^|(?<=\s))>+|[=\\]\r?$", re.MULTILINE)  # quoting, soft 
 _UNSEEN = re.compile(r"[\s\u00ad\u200b-\u200d\u2060\ufeff]+")
 _START = re.compile(r"(?<![\w.-])eyJ[\w-]{20}")
 _SCHEME = re.compile(r"(?:authorization|voucher):|voucher|bearer|dpop", re.IGNORECASE)
-_WORDS = re.compile(r"\b(?:voucher|bearer|dpop)(?=\s)", re.IGNORECASE)
+# What no line wrap can be: an empty line, and white space before a header that starts with alg, kid or typ.
+_BORDER = re.compile(r"\n[ \t\r]*\n|\s(?=eyJ(?:hbGci|raWQi|0eXAi))")
 _TOKEN = re.compile(r"(?<![\w.-])eyJ[\w-]*+\.[\w-]++\.[\w-]++(?!\.[\w-])", re.ASCII)
 
 
@@ -65,4 +66,4 @@ def _is_pasted(source: Path) -> bool:
 
 
 def _unwrapped(text: str) -> str:
-    return _UNSEEN.sub("", _WORDS.sub(":", _MAIL.sub("", text)))
+    return _UNSEEN.sub("", _BORDER.sub(":", _MAIL.sub("", text)))

@@ -12,9 +12,9 @@ from dataclasses import asdict, dataclass
 
 import sqlalchemy as sa
 
-from perpro import Denied, Reason, Revocations
+from perpro import Denied, InputError, Reason, Revocations
 from perpro._service.background import repeating
-from perpro._service.database import Database
+from perpro._service.database import Database, DatabaseError
 from perpro._service.ids import new_id
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.crew import Crew
@@ -73,8 +73,11 @@ class RevocationList:
     async def following(self) -> AsyncIterator[None]:
         """Load what is stored, and keep up with other replicas. Announcements make that quick; polling, sure."""
         with self._database.changes(_TOPIC) as changed:
-            await self._load()
-            await self._catch_up()
+            try:
+                await self._load()
+                await self._catch_up()
+            except DatabaseError as error:
+                raise InputError(f"database: the revocations cannot be read: {error}") from None
             async with repeating("following revocations", self._catch_up, min(1, self._max_staleness / 4), changed):
                 yield
 

@@ -26,6 +26,7 @@ PASTED = {
     "as a header": "Authorization: dpop {}\r\n".format,
     "as curl's header": "'Voucher: {}'".format,
     "a line of JSON": '  "voucher": "{}",'.format,
+    "in a letter": lambda token: f"Hello.\n\nHere is your token\n{textwrap.fill(token, 72)}\n\nRegards\nThe manager",
     "in a sentence": "Here it is: {}.".format,
     "with curl's flag": "-H 'Voucher: {}' \\".format,
     "quoted lines, joined": lambda token: "> " + " > ".join(textwrap.wrap(token, 60)),
@@ -57,8 +58,7 @@ async def test_a_pasted_voucher_that_is_cut_off_is_not_repeated(fed, run):
 async def test_two_vouchers_in_one_paste_are_not_taken_for_one(fed, run):
     first, second = fed.issue().token, fed.issue().token
 
-    assert "holds 2 vouchers" in (await run("show -", 2, stdin=f"{first},\n{second}")).stderr
-    assert "not a voucher" in (await run("show -", 2, stdin=f"{first}\n{second}")).stderr
+    assert "holds 2 vouchers" in (await run("show -", 2, stdin=f"{first}\n{second}")).stderr
     assert joined_pastes(["show", "Authorization:", "DPoP", first, "--json"]) == ["show", first, "--json"]
 
 

@@ -86,3 +86,10 @@ async def test_an_older_sealing_key_opens_until_the_trust_file_drops_it(fed, dec
     assert await decide(voucher, client=both) is None
     assert [key.to_jwk() for key in await both.sealing_keys()] == [new.to_jwk(), fed.sealing_key().to_jwk()]
     assert await decide(voucher, client=await with_public_keys("new")) == "broken_chain"
+
+
+async def test_revocations_that_cannot_be_read_stop_the_start(fed):
+    await fed.alter("sidecar", "DROP TABLE revocations")
+
+    with pytest.raises(InputError, match="the revocations cannot be read"):
+        await fed.start_sidecar()
