@@ -55,7 +55,7 @@ async def test_a_bad_page_size_is_named(live, limit):
         ('{"engine": "ruote", "workflow": "billing", "workflow": "payroll"}', "'workflow' appears twice"),
         ('{"engine": "ruote", "workflow": "billing", "variables": {"x": NaN}}', "not a finite number"),
         ('{"engine": "ruote", "workflow": "billing", "variables": {"x": 1e999}}', "not a finite number"),
-        ('{"engine": "ruote", "workflow": "billing", "variables": {"x": "\\ud800"}}', "is not UTF-8 text"),
+        ('{"engine": "ruote", "workflow": "billing", "variables": {"x": "\\ud800"}}', "not valid UTF-8"),
         ('{"engine": "ruote", "workflow": "billing", "variables": {"x": ' + "[" * 99 + "]" * 99 + "}}", "64 levels"),
         ('{"engine": "ruote", "workflow": "billing", "variables": []}', "variables: "),
         ('{"engine": "ruote", "workflow": "billing", "variables": {"perpro_vouchers": 1}}', "starts with perpro_"),
