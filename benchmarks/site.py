@@ -16,11 +16,11 @@ import perpro
 from perpro import Credentials, SealingKey, SigningKey, Verifier, Voucher
 from perpro._core.caveats import Caveat
 from perpro._core.keys import Suite
-from perpro._files.key_files import write_key_pair
 from perpro._files.text import read_secret
 from perpro_cli.sample import free_ports, write_sample
 from perpro_cli.scenarios import SampleEngine, Scenario
 from perpro_cli.supervisor import Service
+from tests.federation import replace_key
 
 DEPTH = 6
 PEOPLE = ("manager", "accountant", "controller", "deputy", "assistant", "trainee", "clerk", "auditor", "courier")
@@ -57,10 +57,7 @@ class Site:
         self.keys, self.sealing = _keys(suite)
         pairs = {folder / "principals" / name / "key": key for name, key in self.keys.items()}
         for stem, key in {**pairs, self.home / "sealing": self.sealing}.items():
-            paths = stem.with_suffix(".jwk"), stem.with_suffix(".pub.jwk")
-            for path in paths:
-                path.unlink()
-            write_key_pair(key, *paths)
+            replace_key(stem, key)
         self.trust = perpro.load_trust(folder / "trust.toml")
 
     def verifier(self, **limits: int) -> Verifier:

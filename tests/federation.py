@@ -20,6 +20,7 @@ import tomlkit
 import perpro
 from perpro import Credentials, GatewayClient, SidecarClient
 from perpro._core.credentials import basic_authorization
+from perpro._files.key_files import write_key_pair
 from perpro._files.settings import check_settings
 from perpro._files.text import read_secret
 from perpro_cli.sample import free_ports, write_sample
@@ -55,6 +56,14 @@ async def eventually(look, seconds=20, pause=0.01):
 
 async def listed(items):
     return [item async for item in items]
+
+
+def replace_key(stem, key):
+    """Put `key` in place of the pair STEM.jwk and STEM.pub.jwk."""
+    paths = stem.with_suffix(".jwk"), stem.with_suffix(".pub.jwk")
+    for path in paths:
+        path.unlink()
+    write_key_pair(key, *paths)
 
 
 @dataclass

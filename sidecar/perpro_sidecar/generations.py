@@ -96,10 +96,8 @@ class Generations:
         used = Spent(self._database, spent)
         logins = Logins(verifier.trust, verifier.limits.leeway, self._clock, self._login_keys)
         authenticator = Authenticator(verifier.trust, logins, used, self._gateways)
-        presenting, decider = (
-            Presenting(verifier, revocations, aside),
-            Decider(authenticator, self._audit, self._clock, self._capacity, self._failures),
-        )
+        presenting = Presenting(verifier, revocations, aside)
+        decider = Decider(authenticator, self._audit, self._clock, self._capacity, self._failures)
         return VoucherService(
             verifier=verifier,
             revocations=revocations,

@@ -11,9 +11,8 @@ from playwright.async_api import expect
 from perpro import Condition, Denied, FourEyes, SealingKey, SigningKey, load_sealing_key
 from perpro._core import direct
 from perpro._core.link import Link
-from perpro._files.key_files import write_key_pair
 from perpro_cli.enrolling import enrol_principal
-from tests.federation import listed
+from tests.federation import listed, replace_key
 from tests.gateway.driving import Job, start_body
 
 BILLING = "billing on ruote"
@@ -333,10 +332,7 @@ async def test_other_suites_sign_and_seal_and_a_wrong_file_is_named(live, visit,
             home / "key": (own := SigningKey.generate(suite)),
             live.folder / "engines/ruote/sealing": SealingKey.generate(suite),
         }.items():
-            paths = stem.with_suffix(".jwk"), stem.with_suffix(".pub.jwk")
-            for path in paths:
-                path.unlink()
-            write_key_pair(key, *paths)
+            replace_key(stem, key)
         (live.folder / "trust.toml").touch()
         form = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
         (tmp_path / "key.pem").write_bytes(own._jose.raw_value.private_bytes(*form))

@@ -6,9 +6,8 @@ import pytest
 
 from perpro import SealingKey
 from perpro._core import jose
-from perpro._files.key_files import write_key_pair
 from perpro_sidecar import aside
-from tests.federation import eventually
+from tests.federation import eventually, replace_key
 
 REQUEST = {"engine": "ruote", "workflow": "billing", "action": "inspect"}
 
@@ -21,10 +20,7 @@ def store():
 @pytest.fixture
 async def sidecar(fed, monkeypatch):
     monkeypatch.setattr(aside, "MAX_WAITING_PER_CALLER", 4)
-    paths = [fed.folder / "engines/ruote" / name for name in ("sealing.jwk", "sealing.pub.jwk")]
-    for path in paths:
-        path.unlink()
-    write_key_pair(SealingKey.generate("p256"), *paths)
+    replace_key(fed.folder / "engines/ruote/sealing", SealingKey.generate("p256"))
     return await fed.start_sidecar()
 
 

@@ -60,7 +60,7 @@ def parse_json(data: bytes | str, *, exact: bool = False) -> Any:
     try:
         text = data if isinstance(data, str) else data.decode()
         value = _DECODER.decode(text)
-        if "\\u" in text or not text.isascii():
+        if "\\u" in text or (text is data and not text.isascii()):  # what was decoded here has no half character
             dump_json(value)
     except InputError:
         raise
