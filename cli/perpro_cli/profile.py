@@ -16,7 +16,7 @@ from perpro import Credentials, GatewayClient, InputError, SealingKey, SigningKe
 from perpro._clients.transport import check_url
 from perpro._files.key_files import read_private_keys
 from perpro._files.settings import Document, FilePath, Name, PrincipalName, read_settings
-from perpro._files.text import read_secret, respelt
+from perpro._files.text import is_there, read_secret, respelt
 
 _T = TypeVar("_T")
 
@@ -67,7 +67,7 @@ class Profile:
     def _credentials(self, key: SigningKey | None) -> Credentials:
         if self._file.access_token is not None:
             return Credentials(self.name, access_token=read_secret(self._file.access_token))
-        if key is not None or self._file.key.name != "key.jwk" or self._file.key.exists():
+        if key is not None or is_there(self._file.key):
             return Credentials(self.name, key=key or self.key())
         return Credentials(self.name, read_secret(self._file.secret))
 

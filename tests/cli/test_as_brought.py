@@ -194,3 +194,15 @@ async def test_a_slip_in_a_file_is_named_with_a_suggestion(fed, run, file, old, 
     path.write_text(path.read_text().replace(old, new, 1))
 
     assert suggested in (await run("check-config .", 2)).output
+
+
+async def test_a_profiles_key_may_be_in_the_environment_and_without_a_key_the_secret_is_used(online, run, monkeypatch):
+    home = online.folder / "principals/clerk"
+    profile = (home / "principal.toml").read_text()
+    (home / "principal.toml").write_text(f'key = "elsewhere.pem"\n{profile}')
+    assert await run.json("inbox --as principals/clerk") == {"items": []}
+
+    monkeypatch.setenv("CLERK_KEY", (home / "key.jwk").read_text())
+    (home / "principal.toml").write_text(f'key = "env:CLERK_KEY"\n{profile}')
+    (home / "secret").unlink()
+    assert await run.json("inbox --as principals/clerk") == {"items": []}

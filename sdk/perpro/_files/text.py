@@ -40,6 +40,11 @@ def read_bytes(path: StrPath, largest: int = _LARGEST) -> bytes:
     return data
 
 
+def is_there(path: StrPath) -> bool:
+    """Whether `read_bytes` has anything to try."""
+    return _VARIABLE.search(os.fspath(path)) is not None or Path(respelt(path)).exists()
+
+
 def _read(name: str, largest: int) -> bytes:
     """In as few system calls as will do: a trust file may name 100,000 key files."""
     descriptor = os.open(name, os.O_RDONLY)
