@@ -3,10 +3,12 @@
 import asyncio
 import hashlib
 import json
+import math
 import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import astuple
+from decimal import Decimal
 from typing import Any
 
 from perpro import InputError, ServiceError, State, Task
@@ -140,4 +142,8 @@ class Activations:
 
 
 def _digest(value: object) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=_tagged).encode()).hexdigest()
+
+
+def _tagged(number: Decimal) -> list[object]:
+    return [math.nan, str(number)]  # no body can hold NaN, so no other value has this digest

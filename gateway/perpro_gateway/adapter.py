@@ -15,6 +15,7 @@ from perpro._service.tls import MutualTlsConfig
 from perpro_gateway.engine_http import EngineHttp
 
 Variables = Mapping[str, Any]
+"""JSON values. A fraction is a float, or a `Decimal` if a float would round it."""
 
 VOUCHERS_VARIABLE = "perpro_vouchers"
 """Where a process finds the vouchers that were handed to it."""
@@ -123,8 +124,9 @@ class Adapter(ABC):
     async def abort(self, instance: Instance) -> bool:
         """False if the instance had ended already."""
 
-    async def release(self, instance: Instance) -> None:  # noqa: B027
-        """Called after an instance's end is on record. It may be called more than once."""
+    async def release(self, instance: Instance) -> bool:
+        """Let go of an instance whose end is on record. False if the engine still has it, to be called again."""
+        return True
 
     async def pause(self, instance: Instance) -> None:
         raise NotImplementedError

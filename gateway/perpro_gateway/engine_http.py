@@ -1,6 +1,5 @@
 """HTTP to an engine: with a deadline, without redirects, and with none of its text reaching a caller."""
 
-import json
 import ssl
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -13,7 +12,7 @@ import structlog
 from yarl import URL
 
 from perpro import InputError, ServiceError
-from perpro._core.encoding import dump_json
+from perpro._core.encoding import dump_exact, load_exact
 from perpro._service.tracing import trace_headers
 
 _LARGEST_ANSWER = 64 << 20
@@ -39,8 +38,11 @@ class Answer:
     def json(self, status: int = 200) -> Any:
         """The body, provided that the status is the expected one."""
         self.expect(status)
-        value = json.loads(self.text)
-        dump_json(value)  # NaN or half a character would be stored, and then fail each reply that holds it
+        try:
+            value = load_exact(self.text)
+            dump_exact(value)  # NaN or half a character could be neither stored nor shown
+        except InputError as error:  # which would blame the caller
+            raise ValueError(error) from None
         return value
 
     def expect(self, status: int) -> None:
@@ -64,7 +66,7 @@ class EngineHttp:
         if {"", ".", ".."} & set(segments):
             raise InputError("a name is empty or only dots")
         url = "/".join([self._url, *segments]) + (f"?{urlencode(query, doseq=True)}" if query else "")
-        data = None if body is None else json.dumps(body).encode()
+        data = None if body is None else dump_exact(body).encode()
         try:
             async with self._session.request(
                 method,

@@ -9,7 +9,7 @@ from aiohttp import web
 
 from perpro import HalLink, InputError
 from perpro._clients.resources import Resource
-from perpro._core.encoding import dump_json
+from perpro._core.encoding import dump_exact
 from perpro_gateway.operations import Operation
 
 DEFAULT_PAGE, MAX_PAGE = 50, 200
@@ -32,8 +32,14 @@ def with_self(links: Links, operation: Operation) -> Links:
     return {"self": links[operation.rel], **links} if operation.rel in links else links
 
 
+def document_of(resource: Resource) -> dict[str, Any]:
+    """pydantic's JSON would turn a `Decimal` among the users' own values into text."""
+    values = {name: getattr(resource, name) for name in ("variables", "definition") if hasattr(resource, name)}
+    return resource.model_dump(mode="json") | values
+
+
 def reply(content: Resource | Mapping[str, Any], status: int = 200, location: str | None = None) -> web.Response:
-    document = content.model_dump(mode="json") if isinstance(content, Resource) else dict(content)
+    document = document_of(content) if isinstance(content, Resource) else dict(content)
     embedded = [item for items in document.get("_embedded", {}).values() for item in items]
     rels = [rel for resource in (document, *embedded) for rel in resource.get("_links", ())]
     if "_links" in document:
@@ -42,7 +48,7 @@ def reply(content: Resource | Mapping[str, Any], status: int = 200, location: st
         curies = [{"name": name, "href": f"/rels/{name}/{{rel}}", "templated": True} for name in prefixes]
         document["_links"] = {**document["_links"], "curies": curies}
     headers = {"Location": location} if location else None
-    return web.Response(status=status, body=dump_json(document), content_type=MEDIA_TYPE, headers=headers)
+    return web.Response(status=status, body=dump_exact(document).encode(), content_type=MEDIA_TYPE, headers=headers)
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,7 +81,7 @@ class Paging:
         return reply(
             {
                 **members,
-                "_embedded": {operation.page: [item.model_dump(mode="json") for _, item in page]},
+                "_embedded": {operation.page: [document_of(item) for _, item in page]},
                 "_links": {rel: link.model_dump() for rel, link in every.items()},
             }
         )

@@ -10,7 +10,7 @@ from aiohttp import web
 from pydantic import ValidationError
 
 from perpro import InputError
-from perpro._core.encoding import parse_json_object
+from perpro._core.encoding import parse_json_object, unrounded
 from perpro._files.settings import describe_faults
 from perpro._files.text import decode_text
 from perpro_gateway.bodies import Body
@@ -71,11 +71,12 @@ class Incoming:
 
 
 def _with_floats(value: Any) -> Any:
+    """Each fraction as a float, but for those that it would round."""
     if isinstance(value, dict):
         return {name: _with_floats(member) for name, member in value.items()}
     if isinstance(value, list):
         return [_with_floats(member) for member in value]
-    return float(value) if isinstance(value, Decimal) else value
+    return unrounded(value) if isinstance(value, Decimal) else value
 
 
 def single_header(request: web.Request, name: str) -> str | None:

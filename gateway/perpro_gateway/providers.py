@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from perpro import InputError, SidecarClient
-from perpro._core.encoding import parse_json
+from perpro._core.encoding import load_exact, parse_json
 from perpro._files.text import read_text
 from perpro._service.admin import Admin
 from perpro._service.background import repeating
@@ -51,7 +51,8 @@ async def connect_provider(
 def read_definition(path: Path, adapter: Adapter) -> Any:
     text = read_text(path)
     try:
-        definition = parse_json(text)
+        parse_json(text)  # for its stricter checks
+        definition = load_exact(text)
         adapter.check_definition(definition, definition)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

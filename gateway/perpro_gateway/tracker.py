@@ -86,8 +86,8 @@ class Tracker:
             if thorough and (await self.adopt(record)).ref is None and overdue:
                 await self._records.discard(record)
         elif record.state in FINAL:
-            await self._adapter.release(record.instance)
-            await self._records.mark_released(record)
+            if await self._adapter.release(record.instance):
+                await self._records.mark_released(record)
         elif record.state is not State.PENDING:
             await self.snapshot(record)
         elif (await self.refresh(record)).state is State.PENDING and overdue:

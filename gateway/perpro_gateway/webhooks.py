@@ -20,6 +20,7 @@ from standardwebhooks import Webhook
 from yarl import URL
 
 from perpro import Denied, Reason, SidecarClient
+from perpro._core.encoding import dump_exact
 from perpro._service.background import repeating
 from perpro._service.database import Database, DatabaseError
 from perpro.v1 import voucher_service_pb2 as pb
@@ -122,7 +123,7 @@ class Webhooks:
 
     async def _post(self, row: Row, record: Record, secret: str) -> int | None:
         now, message_id = datetime.now(UTC), f"{row.id}-{row.sequence + 1}-{_digest(record)[:12]}"
-        body = json.dumps(
+        body = dump_exact(
             {"type": "progress", "timestamp": now.isoformat(), "observer": row.id, "data": _report(record)}
         )
         headers = {
@@ -148,11 +149,11 @@ class Webhooks:
 
 
 def _report(record: Record) -> dict[str, Any]:
-    return record.progress.model_dump(mode="json", exclude={"links"})
+    return record.progress.model_dump(exclude={"links"})
 
 
 def _digest(record: Record) -> str:
-    return hashlib.sha256(json.dumps(_report(record), sort_keys=True).encode()).hexdigest()
+    return hashlib.sha256(json.dumps(_report(record), sort_keys=True, default=repr).encode()).hexdigest()
 
 
 def _ended(why: str) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """Commands that make a request, or ask how one would be decided."""
 
 import itertools
-import json
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,6 +13,7 @@ from yarl import URL
 
 from perpro import Check, Denied, Explanation, GatewayClient, InputError, Reason, Voucher
 from perpro._core.claims import claims_from_json
+from perpro._core.encoding import dump_exact
 from perpro_cli.arguments import json_object
 from perpro_cli.output import DENIED, Json, printable, reporting
 from perpro_cli.profile import As, Profile
@@ -52,7 +52,7 @@ def call(
 
             return await (gateway.with_approval(send, held) if ask and held else send(held))
 
-        typer.echo(json.dumps(Profile.load(folder).call(work), indent=2))
+        typer.echo(dump_exact(Profile.load(folder).call(work), for_people=True))
 
 
 def check(

@@ -99,13 +99,13 @@ class Ruote(Adapter):
         (await self.http.send("DELETE", "processes", instance.ref)).json()["status"]
         return True
 
-    async def release(self, instance: Instance) -> None:
+    async def release(self, instance: Instance) -> bool:
         if instance.state is State.ABORTED:
-            await self.abort(instance)  # again, in case the first crossed with the launch
-            return
+            return await self.abort(instance)  # again, in case the first crossed with the launch
         for workitem in filter(_is_result, await self._workitems(instance)):
             await self._proceed(workitem, {})
         await self.resume(instance)  # a pause that came too late would hold it for ever
+        return True
 
     async def pause(self, instance: Instance) -> None:
         _found(await self.http.send("PUT", "processes", instance.ref, body={"state": "paused"}))

@@ -76,6 +76,7 @@ class Progress(Resource):
     state: State
     steps: list[Step]
     variables: dict[str, Any]
+    """A fraction that a float would round is a `Decimal`."""
 
 
 class Task(Resource):

@@ -1,6 +1,5 @@
 """HTTP to the gateway: authentication going out, problems and pages coming back."""
 
-import json
 import time
 from collections.abc import AsyncGenerator, AsyncIterator, Mapping
 from contextlib import asynccontextmanager
@@ -13,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 from yarl import URL
 
 from perpro._core.credentials import Credentials, basic_authorization
-from perpro._core.encoding import dump_exact
+from perpro._core.encoding import dump_exact, load_exact
 from perpro._core.errors import Denied, InputError, Reason, ServiceError
 from perpro._core.proofs import make_proof
 from perpro._core.voucher import Voucher
@@ -110,7 +109,7 @@ class Transport:
 def read_document(status: int, data: bytes) -> dict[str, Any]:
     """A reply's JSON. A problem is raised."""
     try:
-        document = json.loads(data or "{}")
+        document = load_exact(data or "{}")
     except ValueError:
         raise not_a_gateway(status) from None
     if not isinstance(document, dict) or (status >= 300 and not isinstance(document.get("reason"), str)):

@@ -13,6 +13,9 @@ from perpro._core.errors import InputError, quote
 MAX_NESTING = 64
 MAX_DIGITS = 100
 
+_MAX_EXPONENT = 400
+_HALF_A_CHARACTER = "\ud800"  # no text that can be written holds it, so it can keep a number's place
+
 # By a text's length modulo 4.
 _PADDING = ("", "===", "==", "=")
 _NO_SPARE_BITS = ("", "", "AQgw", "AEIMQUYcgkosw048")
@@ -37,19 +40,45 @@ def dump_json(value: object) -> bytes:
     return json.dumps(value, separators=(",", ":"), ensure_ascii=False, allow_nan=False).encode()
 
 
-def dump_exact(value: object, *, sort_keys: bool = False) -> str:
-    """JSON in which a `Decimal` is written digit for digit."""
-    if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
-        keys = sorted(value) if sort_keys else value
-        return "{" + ",".join(f"{dump_exact(key)}:{dump_exact(value[key], sort_keys=sort_keys)}" for key in keys) + "}"
-    if isinstance(value, list | tuple):
-        return "[" + ",".join(dump_exact(member, sort_keys=sort_keys) for member in value) + "]"
-    if isinstance(value, Decimal) and value.is_finite():
-        return str(value)
+def dump_exact(value: object, *, sort_keys: bool = False, for_people: bool = False) -> str:
+    """JSON in which a `Decimal` is written digit for digit. For people, it is indented and in ASCII."""
+    numbers: list[str] = []
+
+    def stand_in(member: object) -> object:
+        if isinstance(member, Mapping):
+            return dict(member)
+        if not (isinstance(member, Decimal) and member.is_finite()):
+            raise InputError(f"a value of type {type(member).__name__} cannot be written as JSON")
+        numbers.append(str(member))
+        return _HALF_A_CHARACTER
+
+    layout: dict[str, Any] = {"indent": 2} if for_people else {"separators": (",", ":"), "ensure_ascii": False}
     try:
-        return dump_json(value).decode()
+        text = json.dumps(value, sort_keys=sort_keys, allow_nan=False, default=stand_in, **layout)
+        first, *rest = text.split(json.dumps(_HALF_A_CHARACTER, **layout))
+        return "".join([first, *(number + part for number, part in zip(numbers, rest, strict=True))]).encode().decode()
+    except InputError:
+        raise
     except (TypeError, ValueError):
-        raise InputError(f"a value of type {type(value).__name__} cannot be written as JSON") from None
+        raise InputError("NaN, infinity, half a character or a key that is no text cannot be written as JSON") from None
+
+
+def load_exact(data: bytes | str) -> Any:
+    """JSON from a service or a store, with no number rounded. `parse_json` is for what callers write."""
+    return json.loads(data, parse_float=unrounded)
+
+
+def unrounded(number: Decimal | str) -> float | Decimal:
+    """A fraction as a float if that reads back as the same number, and otherwise as a `Decimal`."""
+    try:
+        exact = Decimal(number)
+    except ArithmeticError:
+        raise _absurd_exponent() from None
+    if Decimal(repr(near := float(exact))) == exact:
+        return near
+    if abs(exact.adjusted()) > _MAX_EXPONENT:  # an engine that added 1 to it would write out every digit
+        raise _absurd_exponent()
+    return exact
 
 
 def parse_json(data: bytes | str, *, exact: bool = False) -> Any:
@@ -75,7 +104,7 @@ def parse_json(data: bytes | str, *, exact: bool = False) -> Any:
     try:
         return json.loads(text, parse_float=Decimal) if exact else value
     except ArithmeticError:
-        raise InputError("it holds a number with an absurd exponent") from None
+        raise _absurd_exponent() from None
 
 
 def parse_json_object(data: bytes | str, *, exact: bool = False) -> dict[str, Any]:
@@ -113,6 +142,10 @@ def _check_nesting(value: object, levels: int) -> None:
             raise _too_nested()
         for member in value.values() if isinstance(value, dict) else value:
             _check_nesting(member, levels - 1)
+
+
+def _absurd_exponent() -> InputError:
+    return InputError("it holds a number with an absurd exponent")
 
 
 def _too_nested() -> InputError:

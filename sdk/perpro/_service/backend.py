@@ -6,6 +6,10 @@ from typing import Protocol
 
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 
+from perpro._core.encoding import dump_exact, load_exact
+
+ENGINE_OPTIONS = {"hide_parameters": True, "json_serializer": dump_exact, "json_deserializer": load_exact}
+
 Wake = Callable[[str | None], None]
 """Called with a topic that may have changed, or with None if any may have."""
 

@@ -11,7 +11,7 @@ import asyncpg
 import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection, create_async_engine
 
-from perpro._service.backend import Wake
+from perpro._service.backend import ENGINE_OPTIONS, Wake
 from perpro._service.background import repeating
 
 _CHANNEL = "perpro"
@@ -37,7 +37,7 @@ class Postgres:
             pool_size=8,
             max_overflow=0,
             pool_pre_ping=True,
-            hide_parameters=True,
+            **ENGINE_OPTIONS,
         )
 
     async def begin(self, connection: AsyncConnection, lock: str | None) -> None:

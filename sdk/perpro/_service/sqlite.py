@@ -11,7 +11,7 @@ import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection, create_async_engine
 
 from perpro._core.errors import InputError
-from perpro._service.backend import Wake
+from perpro._service.backend import ENGINE_OPTIONS, Wake
 from perpro._service.background import repeating
 
 _LOOK_EVERY = 0.02
@@ -23,7 +23,7 @@ class Sqlite:
 
     def __init__(self, path: Path) -> None:
         self.name = str(path)
-        self.engine = create_async_engine(sa.URL.create("sqlite+aiosqlite", database=self.name), hide_parameters=True)
+        self.engine = create_async_engine(sa.URL.create("sqlite+aiosqlite", database=self.name), **ENGINE_OPTIONS)
         sa.event.listen(self.engine.sync_engine, "connect", _prepare)
         if not path.exists():
             path.parent.mkdir(parents=True, exist_ok=True)
