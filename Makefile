@@ -2,15 +2,19 @@ PYTHON ?= python3
 VENV := .venv
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 
-.PHONY: demo test bench chart soak fuzz lint stubs vectors install
+.PHONY: demo test test-engines bench chart soak fuzz lint stubs vectors install
 
 ## Play the billing case on real processes.
 demo: install
 	@$(VENV)/bin/perpro demo
 
-## Run every test.
+## Run every test that needs no Java.
 test: $(VENV)/.dev
 	$(VENV)/bin/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
+
+## Run the adapters' contract on a real KIE Server, and on the ruote-kit at PERPRO_RUOTE_URL. Needs a JDK and Maven.
+test-engines: $(VENV)/.dev
+	$(VENV)/bin/pytest --real-engines tests/contract
 
 ## Measure speed, size and memory against the targets, in about a quarter of an hour. Run it on an idle machine.
 bench: $(VENV)/.bench

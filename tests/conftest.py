@@ -1,5 +1,6 @@
 import gc
 from contextlib import contextmanager
+from pathlib import Path
 from unittest.mock import patch
 
 import pytest
@@ -10,6 +11,15 @@ from perpro_gateway import tables as gateway_tables
 from perpro_sidecar import tables as sidecar_tables
 from tests.federation import Federation, migrate
 from tests.postgres import HOSTILE, running_postgres
+from tests.proxy import start_proxy
+
+
+def pytest_addoption(parser):
+    parser.addoption("--real-engines", action="store_true", help="Run tests/contract and tests/java on real engines.")
+
+
+def pytest_ignore_collect(collection_path, config):
+    return True if collection_path == Path(__file__).with_name("java") and not config.option.real_engines else None
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -62,6 +72,11 @@ async def live(fed):
     """A federation, running."""
     await fed.start_all()
     return fed
+
+
+@pytest.fixture
+async def proxy(live):
+    return await start_proxy(live)
 
 
 @pytest.fixture

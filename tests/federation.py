@@ -118,6 +118,9 @@ class Federation:
         self.folder = folder
         self.ahead = 0
         self.addresses = {}
+        self.real = {}
+        """By engine, the URL of a real one to use in place of the mock."""
+        self.kie_server = None
         self.session = aiohttp.ClientSession()
         self._running = {}
         self._clients = AsyncExitStack()
@@ -153,7 +156,13 @@ class Federation:
         await eventually(client.is_ready)
         return client
 
+    def use_kie_server(self, server):
+        self.kie_server, self.real["jbpm"] = server, server.url
+        (self.folder / "engines/jbpm/password").write_text(server.password)
+
     async def start_engine(self, engine, **changes):
+        if engine in self.real:
+            return
         config = self.settings(engine, f"engines/{engine}/engine.toml", EngineConfig, {"worker_delay_ms": 5, **changes})
         await self.start(engine, run_engine(config))
 
@@ -171,7 +180,7 @@ class Federation:
         await self.start_gateway()
 
     def engine_url(self, engine):
-        return f"http://{self.addresses[engine]}{BASES[engine]}"
+        return self.real.get(engine) or f"http://{self.addresses[engine]}{BASES[engine]}"
 
     def point_profiles_at_gateway(self):
         for path in self.folder.glob("principals/*/principal.toml"):

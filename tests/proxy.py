@@ -1,4 +1,5 @@
-import pytest
+"""A proxy between the gateway and the engines, which a test can make misbehave."""
+
 from aiohttp import web
 
 from perpro._service.http import serving
@@ -6,7 +7,7 @@ from tests.federation import BASES
 
 
 class Proxy:
-    """Stands between the gateway and the engines. `tamper` may answer in an engine's place, or after it."""
+    """`tamper` may answer in an engine's place, or after it."""
 
     def __init__(self, live):
         self.live = live
@@ -19,15 +20,14 @@ class Proxy:
 
         async def forward():
             engine = next(engine for engine, base in BASES.items() if request.path.startswith(base))
-            url = f"http://{self.live.addresses[engine]}{request.raw_path}"
+            url = self.live.engine_url(engine) + request.raw_path.removeprefix(BASES[engine])
             answer = await self.live.http(request.method, url, data=body, headers=request.headers)
             return web.Response(status=answer.status, text=answer.text)
 
         return await (self.tamper(request, forward) if self.tamper else forward())
 
 
-@pytest.fixture
-async def proxy(live):
+async def start_proxy(live):
     made, app = Proxy(live), web.Application()
     app.router.add_route("*", "/{path:.*}", made.handle)
     await live.start("proxy", serving(app, "127.0.0.1:0"))
