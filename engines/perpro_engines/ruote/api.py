@@ -95,7 +95,7 @@ async def _json_body(request: web.Request) -> dict[str, Any]:
     if request.headers.get("Content-Type") != _JSON:
         return {}
     try:
-        return dict(json.loads(await request.read()))
+        return dict(json.loads(await request.read()))  # which rounds fractions as Ruby does
     except (ValueError, TypeError) as error:
         raise _HttpError(400, str(error)) from None
 

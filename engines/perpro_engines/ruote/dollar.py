@@ -1,97 +1,64 @@
-"""Ruote's dollar notation, and the conditions that are written with it."""
+"""Ruote's dollar notation, with its faults."""
 
-import json
-import operator
+import copy
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
-_PLACEHOLDER = re.compile(r"\$\{(['\"]?)([^{}]*)\}")
-_LITERAL = re.compile(r"^\$(?:(v|var|variable|f|fld|field):)?([^{}:\s$]+)$", re.MULTILINE)
-_TOKEN = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|&&|\|\||[=!<>]=|[<>]|[^\s"'=!<>&|]+""")
-_COMPARISONS: dict[str, Callable[[Any, Any], bool]] = {
-    "==": operator.eq,
-    "!=": operator.ne,
-    "<": operator.lt,
-    "<=": operator.le,
-    ">": operator.gt,
-    ">=": operator.ge,
-}
-_KEYWORDS = {"true": True, "false": False, "nil": None}
+from perpro_engines.ruote.paths import look_up
+from perpro_engines.ruote.ruby import StepError, inspect, to_s
+
+_VARIABLE_LINE = re.compile(r"^\$(?:v|var|variable):([^{}\s$]+)$", re.MULTILINE | re.ASCII)
+_FIELD_LINE = re.compile(r"^\$(?:(?:f|fld|field):([^{}\s$]+)|([^{}:\s$]+))$", re.MULTILINE | re.ASCII)
 _MAX_SUBSTITUTIONS = 1_000
 
 
-class StepError(Exception):
-    """What Ruby would raise. It leaves the process stuck at the step, with an entry under /errors."""
+@dataclass(frozen=True, slots=True)
+class Scope:
+    fields: Mapping[str, Any]
+    variables: Mapping[str, Any]
+    built_in: Mapping[str, Any]
+    """Names such as `tag` and `wfid`. They hide the fields of the same names."""
 
-
-def substitute(value: Any, fields: Mapping[str, Any], variables: Mapping[str, Any]) -> Any:
-    if not isinstance(value, str):
-        return value
-    for _ in range(_MAX_SUBSTITUTIONS):  # as in Ruote, substituted text is scanned again
-        match = _PLACEHOLDER.search(value)
-        if match is None:
-            literal = _LITERAL.search(value)  # any line will do
-            return _look_up(literal[1] or "f", literal[2], fields, variables) if literal else value
-        prefix, _, name = match[2].rpartition(":")
-        found = _look_up(prefix or "f", name, fields, variables)
-        text = "" if found is None else found if isinstance(found, str) else json.dumps(found)
-        value = value[: match.start()] + (json.dumps(text) if match[1] else text) + value[match.end() :]
-    raise StepError("stack level too deep")
-
-
-def _look_up(prefix: str, name: str, fields: Mapping[str, Any], variables: Mapping[str, Any]) -> Any:
-    if prefix.startswith("r"):
-        raise StepError("'ruby_eval_allowed' is set to false")
-    found: Any = variables if prefix.startswith("v") else fields
-    for key in name.lstrip("/").split("."):
-        if isinstance(found, list) and key.isdecimal() and int(key) < len(found):
-            found = found[int(key)]
-        else:
-            found = found.get(key) if isinstance(found, Mapping) else None
-    return found
-
-
-def holds(condition: object) -> bool:
-    """Evaluate a condition whose placeholders have been substituted."""
-    if not isinstance(condition, str):
-        return condition is not None and condition is not False
-    if test := re.fullmatch(r"(.*?) *(?:is +)?(not +)?\bset", condition):
-        return (_value(_TOKEN.findall(test[1])) not in (None, "")) != bool(test[2])
-    alternatives = _split(_TOKEN.findall(condition), ("or", "||"))
-    return any(all(map(_comparison_holds, _split(tokens, ("and", "&&")))) for tokens in alternatives)
-
-
-def _split(tokens: list[str], separators: tuple[str, ...]) -> list[list[str]]:
-    groups: list[list[str]] = [[]]
-    for token in tokens:
-        if token in separators:
-            groups.append([])
-        else:
-            groups[-1].append(token)
-    return groups
-
-
-def _comparison_holds(tokens: list[str]) -> bool:
-    at = next((i for i, token in enumerate(tokens) if token in _COMPARISONS), None)
-    if at is None:
-        value = _value(tokens)
-        return value is not None and value is not False
-    if at in (0, len(tokens) - 1):
-        return False  # an unset field leaves half a comparison
-    try:
-        return _COMPARISONS[tokens[at]](_value(tokens[:at]), _value(tokens[at + 1 :]))
-    except TypeError:
-        raise StepError(f"couldn't interpret >{' '.join(tokens)}<") from None
-
-
-def _value(tokens: list[str]) -> Any:
-    text = " ".join(tokens)
-    if text in _KEYWORDS or not text:
-        return _KEYWORDS.get(text)
-    if len(tokens) == 1 and text.startswith("'"):
-        return text[1:-1]
-    try:
-        return json.loads(text)  # a number, or a string in double quotes
-    except ValueError:
+    def substitute(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return [self.substitute(member) for member in value]
+        if isinstance(value, dict):
+            return {self.substitute(key): self.substitute(member) for key, member in value.items()}
+        if not isinstance(value, str):
+            return value
+        text = self._pasted(value)
+        if line := _VARIABLE_LINE.search(text):  # any line will do
+            return copy.deepcopy(look_up(self.variables, line[1].lstrip("/")))
+        if line := _FIELD_LINE.search(text):
+            return copy.deepcopy(look_up(self.fields, line[1] or line[2]))
         return text
+
+    def _pasted(self, text: str) -> str:
+        for _ in range(_MAX_SUBSTITUTIONS):  # what was pasted is scanned again
+            if (span := _placeholder(text)) is None:
+                return text
+            name = text[span.start + 2 : span.stop - 1]
+            is_quoted = len(name) > 1 and name[0] in "'\""
+            found = to_s(self._named(name[1:] if is_quoted else name))
+            text = text[: span.start] + (inspect(found) if is_quoted else found) + text[span.stop :]
+        raise StepError("stack level too deep")
+
+    def _named(self, name: str) -> Any:
+        if name in self.built_in:
+            return self.built_in[name]
+        prefix, path = name.split(":", 1) if ":" in name else ("f", name)
+        if prefix.startswith("r"):
+            raise StepError("'ruby_eval_allowed' is set to false")
+        return look_up({"f": self.fields, "v": self.variables}.get(prefix[:1]), path.lstrip("/"))
+
+
+def _placeholder(text: str) -> range | None:
+    """The first closing brace decides. If nothing opens before it, all that follows is left as it is."""
+    end = text.find("}")
+    start = text.rfind("${", 0, max(end, 0))
+    if start >= 0 and text.rfind("{", 0, end) > start + 1:  # it closes a brace within the placeholder
+        end = text.find("}", end + 1)
+        start = text.rfind("${", 0, max(end, 0))
+    return None if start < 0 or text[:start].endswith("\\") else range(start, end + 1)

@@ -41,7 +41,7 @@ class Engine:
     async def stop(self) -> None:
         processes = list(self.processes.values())
         for process in processes:
-            process.cancel(process.root, kill=True)
+            process.remove()
         await asyncio.gather(*(process.root.task for process in processes), return_exceptions=True)
 
 

@@ -9,14 +9,17 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from perpro_engines.outsourcing import Outsourcing
-from perpro_engines.ruote.dollar import StepError, holds, substitute
+from perpro_engines.ruote.assignments import Assignment
+from perpro_engines.ruote.conditions import holds
+from perpro_engines.ruote.dollar import Scope
+from perpro_engines.ruote.participant import outsourced
+from perpro_engines.ruote.ruby import StepError, equal
 
 Tree = list[Any]
 Fields = dict[str, Any]
 
-_UNITS = {"s": 1, "m": 60, "h": 3_600, "d": 86_400, "w": 604_800, "": 1}
-_COMMON = ("if", "unless", "timeout", "tag", "on_cancel")
-_WORKER_TURN = 0.001
+_UNITS = {"s": 1, "m": 60, "h": 3_600, "d": 86_400, "w": 604_800, "M": 2_592_000, "y": 31_536_000, "": 1}
+_LOOP_TURN = 0.001  # an endless loop must not take the whole processor
 
 
 def timestamp(ahead: float = 0) -> str:
@@ -30,13 +33,16 @@ class Expression:
     parent: "Expression | None"
     tree: Tree
     fields: Fields
-    """As they were on entry."""
+    """As they were on entry. Expressions share them, so nothing changes them in place."""
     name: str
     subid: str = field(default_factory=lambda: secrets.token_hex(16))
     state: str | None = None
     unpaused: asyncio.Event = field(default_factory=asyncio.Event)
     task: asyncio.Task[Fields] = field(init=False)
     cancelled_alone: bool = False
+    has_raised: bool = False
+    latest: Fields | None = None
+    """What its last child was given or gave back. A cancelled expression replies with these."""
 
     @property
     def fei(self) -> str:
@@ -57,6 +63,10 @@ class Failure:
     message: str
     replayed: asyncio.Event = field(default_factory=asyncio.Event)
     at: str = field(default_factory=timestamp)
+
+
+class _LateError(StepError):
+    """Raised while an expression replies. Cancelling makes it reply, and so it can never be cancelled."""
 
 
 class _Command(Exception):
@@ -83,7 +93,7 @@ class Process:
         self.failures: dict[Expression, Failure] = {}
         self.timers: dict[Expression, str] = {}
         self.tags: dict[str, Expression] = {}
-        self._killed = False
+        self._killed = self._removed = False
         self.root = self._spawn(self.current_tree, "0", None, fields)
 
     # What a client can ask for
@@ -110,6 +120,11 @@ class Process:
         top.cancelled_alone = True
         top.task.cancel()
 
+    def remove(self) -> None:
+        """ruote-kit has no route for this."""
+        self._removed = True
+        self.cancel(self.root, kill=True)
+
     def _from(self, top: Expression) -> list[Expression]:
         found = [top]
         for expression in self.expressions.values():  # parents were added before their children
@@ -122,7 +137,7 @@ class Process:
     def _spawn(self, tree: Tree, expid: str, parent: Expression | None, fields: Fields) -> Expression:
         if parent is not None and tree[0] not in _EXPRESSIONS:  # the stock setup knows every participant
             tree[1]["ref"], tree[0] = tree[0], "participant"
-        expression = Expression(self.wfid, expid, parent, tree, copy.deepcopy(fields), _EXPRESSIONS[tree[0]])
+        expression = Expression(self.wfid, expid, parent, tree, fields, _EXPRESSIONS[tree[0]])
         expression.unpaused.set()
         expression.task = asyncio.create_task(self._live(expression))
         self.expressions[expression.fei] = expression
@@ -139,7 +154,7 @@ class Process:
             self.variables.pop(tag, None)
 
     async def _apply(self, parent: Expression, index: int, fields: Fields) -> Fields:
-        await asyncio.sleep(_WORKER_TURN)
+        parent.latest = fields
         await parent.unpaused.wait()
         return await self._spawn(parent.tree[2][index], f"{parent.expid}_{index}", parent, fields).task
 
@@ -150,7 +165,7 @@ class Process:
                     fields = await self._run(expression)
                 except StepError as error:
                     failure = self.failures[expression] = Failure(str(error))
-                    await failure.replayed.wait()
+                    await self._await_replay(expression, failure, for_ever=isinstance(error, _LateError))
                 else:
                     await expression.unpaused.wait()
                     return fields
@@ -158,41 +173,67 @@ class Process:
             self.workitems.pop(expression, None)
             if (handler := expression.tree[1].get("on_cancel")) and not self._killed:
                 await self._spawn([str(handler), {}, []], expression.expid, expression, expression.fields).task
+            fields = self._leaving_tag(expression, expression.latest or expression.fields)
             if expression.cancelled_alone:
-                return expression.fields
+                return fields
+            if expression.parent is not None:
+                expression.parent.latest = fields
             raise
         finally:
             if expression.parent is None and self._outsourcing is not None:
                 await self._outsourcing.release(self.wfid)
 
+    async def _await_replay(self, expression: Expression, failure: Failure, *, for_ever: bool) -> None:
+        while not failure.replayed.is_set():
+            try:
+                await failure.replayed.wait()
+            except asyncio.CancelledError:
+                if self._removed or not for_ever:
+                    raise
+                expression.state = None
+
     async def _run(self, expression: Expression) -> Fields:
-        fields = copy.deepcopy(expression.fields)
-        if self._test(expression, "if", fields) is False or self._test(expression, "unless", fields):
+        fields = dict(expression.fields)
+        wanted = self._test(expression, "if", fields)  # with an `if`, `unless` is not looked at
+        if wanted is False or (wanted is None and self._test(expression, "unless", fields)):
             return fields
         if tag := self._attribute(expression, "tag"):
             self.tags[str(tag)] = expression
             self.variables[str(tag)] = {"wfid": self.wfid, "expid": expression.expid, "subid": expression.subid}
-            fields.setdefault("__tags__", []).append(tag)
+            expression.fields = fields = {**fields, "__tags__": [*fields.get("__tags__", ()), tag]}
         limit = self._attribute(expression, "timeout")
         try:
             async with asyncio.timeout(None if limit is None else _seconds(limit)):
                 fields = await getattr(self, f"_do_{expression.name}")(expression, fields)
         except TimeoutError:
-            fields = {**expression.fields, "__timed_out__": [expression.fei, timestamp()]}
+            fields = {**(expression.latest or expression.fields), "__timed_out__": [expression.fei, timestamp()]}
         except _Command as command:  # with no cursor above it, a command is ignored
             if expression.parent is not None:
                 raise
             fields = command.fields
-        if tag in fields.get("__tags__", ()):
-            fields["__tags__"].remove(tag)
-        return fields
+        return self._leaving_tag(expression, fields)
+
+    def _leaving_tag(self, expression: Expression, fields: Fields) -> Fields:
+        tag = next((tag for tag, tagged in self.tags.items() if tagged is expression), None)
+        if tag is None:
+            return fields
+        return {**fields, "__tags__": [t for t in fields.get("__tags__", ()) if t != tag], "__left_tag__": tag}
 
     def _attribute(self, expression: Expression, *names: str | None, fields: Fields | None = None) -> Any:
         """The first of these attributes that is set. None stands for the one that has no value."""
         tree = expression.tree
         values = (_text_attribute(tree) if name is None else tree[1].get(name) for name in names)
         value = next((value for value in values if value is not None), None)
-        return substitute(value, expression.fields if fields is None else fields, self.variables)
+        return self._scope(expression, expression.fields if fields is None else fields).substitute(value)
+
+    def _scope(self, expression: Expression, fields: Fields) -> Scope:
+        tags = fields.get("__tags__", [])
+        built_in = {
+            **{"fei": expression.fei, "wfid": self.wfid, "expid": expression.expid, "engine_id": "engine"},
+            **dict.fromkeys(("subid", "sub_wfid", "mnemo_id"), expression.subid),
+            **{"tags": tags or None, "tag": tags[-1] if tags else None, "full_tag": "/".join(tags)},
+        }
+        return Scope(fields, self.variables, built_in)
 
     def _test(self, expression: Expression, name: str, fields: Fields) -> bool | None:
         condition = self._attribute(expression, name, fields=fields)
@@ -207,13 +248,21 @@ class Process:
 
     async def _do_concurrence(self, expression: Expression, fields: Fields) -> Fields:
         branches = [asyncio.create_task(self._apply(expression, i, fields)) for i in range(len(expression.tree[2]))]
+        wanted = min(len(branches), int(self._attribute(expression, "count") or len(branches)))
+        replies: dict[int, Fields] = {}  # in the order of their arrival
         try:
-            by_time = [await reply for reply in asyncio.as_completed(branches)]
+            while len(replies) < wanted:
+                waiting = {branch: i for i, branch in enumerate(branches) if i not in replies}
+                done, _ = await asyncio.wait(waiting, return_when=asyncio.FIRST_COMPLETED)
+                first = min(waiting[branch] for branch in done)
+                replies[first] = branches[first].result()
         finally:
             for branch in branches:
                 branch.cancel()
             await asyncio.gather(*branches, return_exceptions=True)
-        by_position = [branch.result() for branch in branches]
+        if self._attribute(expression, "merge_type") == "ignore":
+            return fields
+        by_time, by_position = list(replies.values()), [replies[i] for i in sorted(replies)]
         orders = {"last": by_time[::-1], "highest": by_position, "lowest": by_position[::-1]}
         winner_first = orders.get(self._attribute(expression, "merge"), by_time) or [fields]
         if self._attribute(expression, "merge_type") == "mix":
@@ -226,7 +275,7 @@ class Process:
         params = {key: self._attribute(expression, key) for key in expression.tree[1]}
         fields = {key: value for key, value in fields.items() if key not in ("t", "__result__")}
         if self._outsourcing is not None and name in self._outsourcing.steps:
-            results = await self._outsourcing.run(name, fields, self.variables, self.wfid, expression.fei)
+            results = await outsourced(self._outsourcing, name, fields, self.variables, self.wfid, expression.fei)
             if results is not None:
                 return fields | results
         workitem = Workitem(str(name), {**fields, "params": params, "dispatched_at": timestamp()})
@@ -252,6 +301,8 @@ class Process:
     async def _do_cursor(self, expression: Expression, fields: Fields) -> Fields:
         index, command = 0, self._command_of(expression, fields)
         while command != "break":
+            expression.latest = fields
+            await asyncio.sleep(_LOOP_TURN)
             count = len(expression.tree[2])
             if command == "rewind" or (index == count and expression.tree[0] != "cursor"):
                 index = 0
@@ -269,50 +320,41 @@ class Process:
         match fields.pop("__command__", None):  # a participant may steer the cursor through this field
             case [str(name), *_]:
                 return _COMMANDS.get(name)
-        for word, command in _COMMANDS.items():
-            if self._test(cursor, f"{word}_if", fields) or self._test(cursor, f"{word}_unless", fields) is False:
-                return command
+        for how, wanted in (("if", True), ("unless", False)):
+            for word in ("break", "rewind", "over", "stop"):
+                if self._test(cursor, f"{word}_{how}", fields) is wanted:
+                    return _COMMANDS[word]
         return None
 
     async def _do_command(self, expression: Expression, fields: Fields) -> Fields:
         raise _Command(_COMMANDS[expression.tree[0]], fields)
 
     async def _do_set(self, expression: Expression, fields: Fields) -> Fields:
-        scope, name, value = self._assignment(expression, fields)
-        if expression.tree[0] == "unset":
-            value = scope.pop(name, None)
-        else:
-            scope[name] = value
-        return {**fields, "__result__": value}
-
-    async def _do_inc(self, expression: Expression, fields: Fields) -> Fields:
-        scope, name, step = self._assignment(expression, fields)
+        name, attributes, _ = expression.tree
         try:
-            scope[name] = (scope.get(name) or 0) + (-1 if expression.tree[0] == "dec" else 1) * (step or 1)
-        except TypeError:
-            raise StepError(f"{name} is not a number") from None
-        return fields
+            return Assignment(name, attributes, self._scope(expression, fields), self.variables).fields_after()
+        except StepError as error:
+            raise _LateError(str(error)) from None
 
-    def _assignment(self, expression: Expression, fields: Fields) -> tuple[Fields, str, Any]:
-        """Where a `set` or `inc` writes, under which name, and with what."""
-        value = self._attribute(expression, "val", "value")
-        if source := self._attribute(expression, "field_value"):
-            value = copy.deepcopy(fields.get(source))
-        if name := self._attribute(expression, "v", "var", "variable"):
-            return self.variables, str(name).lstrip("/"), value
-        if name := self._attribute(expression, "f", "fld", "field"):
-            return fields, str(name), value
-        key = next((key for key in expression.tree[1] if key not in (*_COMMON, "val", "value")), None)
-        if key is None:
-            raise StepError("missing a variable or field target")
-        prefix, _, name = key.rpartition(":")
-        value = self._attribute(expression, key) if value is None else value
-        return self.variables if prefix.startswith("v") else fields, name.lstrip("/"), value
+    _do_inc = _do_set
+
+    async def _do_equals(self, expression: Expression, fields: Fields) -> Fields:
+        values = [
+            fields.get(self._attribute(expression, key)) if "field" in key else self._attribute(expression, key)
+            for key in expression.tree[1]
+            if key not in ("if", "unless", "timeout")
+        ]
+        return {**fields, "__result__": len(values) > 1 and equal(values[0], values[-1])}
 
     async def _do_noop(self, expression: Expression, fields: Fields) -> Fields:
         return fields
 
+    _do_echo = _do_noop
+
     async def _do_error(self, expression: Expression, fields: Fields) -> Fields:
+        if expression.has_raised:  # a replay passes
+            return fields
+        expression.has_raised = True
         raise StepError(str(self._attribute(expression, "msg", None) or "error triggered from process definition"))
 
 
@@ -322,9 +364,9 @@ _EXPRESSIONS = {
     **dict.fromkeys(("cursor", "repeat", "loop"), "cursor"),
     **dict.fromkeys(("wait", "sleep"), "wait"),
     **dict.fromkeys(("set", "unset"), "set"),
-    **dict.fromkeys(("inc", "dec"), "inc"),
+    **dict.fromkeys(("inc", "dec", "push", "pop"), "inc"),
     **dict.fromkeys(_COMMANDS, "command"),
-    **{name: name for name in ("concurrence", "participant", "if", "noop", "error")},
+    **{name: name for name in ("concurrence", "participant", "if", "equals", "noop", "echo", "error")},
 }
 
 
@@ -340,7 +382,7 @@ def _text_attribute(tree: Tree) -> str | None:
 
 
 def _seconds(duration: object) -> float:
-    part = r"(\d+(?:\.\d+)?)([smhdw]|$)"
+    part = r"(\d+(?:\.\d+)?)([smhdwMy]|$)"
     if not re.fullmatch(f"(?:{part})+", str(duration)):
         raise StepError(f"cannot parse {duration!r}")
     return sum(float(count) * _UNITS[unit] for count, unit in re.findall(part, str(duration)))
