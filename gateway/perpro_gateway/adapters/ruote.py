@@ -2,27 +2,32 @@
 
 ruote-kit answers 404 for a process that is not launched yet, one that completed and one that was
 cancelled. A launched process always stops at a last participant until its result is on record (see
-`launch_text`), so a 404 is never a completion: it means pending until the process has been seen, and
+`_ruote_trees`), so a 404 is never a completion: it means pending until the process has been seen, and
 aborted from then on.
 """
 
-import re
+import time
 from collections.abc import Sequence
 from typing import Any
+
+import structlog
 
 from perpro import InputError, State, Step, Task
 from perpro._core.errors import quote
 from perpro._files.settings import Name
 from perpro_gateway.adapter import VOUCHERS_VARIABLE, Adapter, EngineSettings, Instance, Report, Variables
 from perpro_gateway.adapters import _ruote_trees as trees
+from perpro_gateway.adapters._ruote_definitions import ENGINE_FIELDS, checked_definition
+from perpro_gateway.adapters._ruote_evaluation import SCRATCH
+from perpro_gateway.adapters._ruote_numbers import boxed, unboxed
+from perpro_gateway.adapters._ruote_pasting import refuse_if_read, unfit_for_pasting
 from perpro_gateway.engine_http import Answer, EngineHttp
-from perpro_gateway.json_values import texts_in
 
-_ENGINE_FIELDS = re.compile(r"t|params|dispatched_at|__.*", re.DOTALL)
-_REFERENCE = r"\$[^{}\s$]+"  # harmless as a whole value, which never fills a whole condition, but not as a line
-_SUBSTITUTED = re.compile(rf"\$\{{|\n{_REFERENCE}$|^{_REFERENCE}\n", re.MULTILINE)
 _ENDING = ("cancelling", "cancelled", "dying")
 _ALL = 1_000_000  # paging past the end repeats items or fails, so one large page it is
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 60.0
+
+_log = structlog.get_logger()
 
 
 class RuoteSettings(EngineSettings):
@@ -36,19 +41,20 @@ class Ruote(Adapter):
     def __init__(self, settings: RuoteSettings, http: EngineHttp) -> None:
         super().__init__(settings, http)
         self._participants = settings.participants
+        self._lingering: dict[str, tuple[float, float]] = {}
+        """For each ended process that Ruote still has: when to look again, and the pause after that."""
 
     async def ping(self) -> None:
         (await self.http.send("GET")).json()["misc"]
 
     def check_definition(self, definition: Any, provided: Any) -> None:
-        trees.checked_tree(definition, self._participants)
+        trees.launch_tree(checked_definition(definition, self._participants))
 
     def check_variables(self, variables: Variables) -> None:
-        for name, value in variables.items():
-            if _ENGINE_FIELDS.fullmatch(name):
+        for name in variables:
+            if ENGINE_FIELDS.fullmatch(name):
                 raise InputError(f"Ruote uses the name {quote(name)} itself: give the variable another")
-            if any(map(_SUBSTITUTED.search, texts_in(value))):
-                raise InputError(f"the variable {quote(name)} holds ${{ or a line like $name, which Ruote evaluates")
+        boxed(dict(variables))
 
     def keeps_name(self, result: str) -> bool:
         return True
@@ -56,9 +62,10 @@ class Ruote(Adapter):
     async def start(
         self, activation_id: str, definition: Any, variables: Variables, vouchers: Sequence[str]
     ) -> tuple[str, State]:
+        tree = trees.launch_tree(checked_definition(definition, self._participants))
         launch = {
-            "definition": trees.launch_text(trees.checked_tree(definition, self._participants), _mark(activation_id)),
-            "fields": variables,
+            "definition": trees.launch_text(tree, _mark(activation_id)),
+            "fields": boxed(dict(variables)),
             # Process variables, unlike fields, are in no workitem and out of a definition's reach.
             "variables": {VOUCHERS_VARIABLE: vouchers} if vouchers else {},
         }
@@ -88,24 +95,44 @@ class Ruote(Adapter):
             return None
         live = {_expid(expression["fei"]) for expression in expressions}
         steps = [
-            Step(name=name, state="active" if expid in live else "completed")
-            for expid, node in trees.walk(process["original_tree"])
-            if (name := trees.step_name(node)) and (expid in live or trees.done_variable(expid) in process["variables"])
+            Step(name=step.name, state="active" if step.expid in live else "completed")
+            for step in trees.steps_of(process["original_tree"])
+            if step.expid in live or step.done_variable in process["variables"]
         ]
         fields = await self._fields(instance, expressions)
-        return Report(steps, {name: value for name, value in fields.items() if not _ENGINE_FIELDS.fullmatch(name)})
+        return Report(steps, {name: unboxed(value) for name, value in fields.items() if _is_data(name)})
 
     async def abort(self, instance: Instance) -> bool:
         (await self.http.send("DELETE", "processes", instance.ref)).json()["status"]
         return True
 
     async def release(self, instance: Instance) -> bool:
+        due, pause = self._lingering.get(instance.ref, (0.0, _FIRST_PAUSE))
+        if time.monotonic() < due:
+            return False
+        if await self._ask_to_end(instance):
+            self._lingering.pop(instance.ref, None)
+            return True
+        if pause < _LONGEST_PAUSE <= 2 * pause:
+            _log.warning("Ruote keeps a process that has ended, and any vouchers handed to it", wfid=instance.ref)
+        self._lingering[instance.ref] = time.monotonic() + pause, min(2 * pause, _LONGEST_PAUSE)
+        return False
+
+    async def _ask_to_end(self, instance: Instance) -> bool:
+        """True if the process is gone already."""
         if instance.state is State.ABORTED:
-            return await self.abort(instance)  # again, in case the first crossed with the launch
-        for workitem in filter(_is_result, await self._workitems(instance)):
-            await self._proceed(workitem, {})
-        await self.resume(instance)  # a pause that came too late would hold it for ever
-        return True
+            await self.abort(instance)  # again, in case the first crossed with the launch
+        process = await self._get("processes", instance.ref, "process")
+        if process is None:
+            return True
+        if instance.state is not State.ABORTED:
+            for workitem in filter(_is_result, await self._workitems(instance)):
+                await self._proceed(workitem, {})
+            await self.resume(instance)  # a pause that came too late would hold it for ever
+        elif process["errors"] and process["root_expression_state"] in _ENDING:
+            # A participant that fails to cancel holds up a cancel, but not a kill.
+            _found(await self.http.send("DELETE", "processes", instance.ref, query={"_kill": 1}))
+        return False
 
     async def pause(self, instance: Instance) -> None:
         _found(await self.http.send("PUT", "processes", instance.ref, body={"state": "paused"}))
@@ -118,9 +145,16 @@ class Ruote(Adapter):
         return [Task(id=_task_id(item), name=item["participant_name"]) for item in workitems if not _is_result(item)]
 
     async def complete(self, instance: Instance, task_id: str, variables: Variables) -> bool:
+        fields = boxed(dict(variables))
+        if unfit := unfit_for_pasting(fields):
+            process = await self._get("processes", instance.ref, "process")
+            if process is None:
+                return False
+            if trees.COMPILED not in process["original_tree"][1]:
+                refuse_if_read(unfit, process["original_tree"])
         for workitem in await self._workitems(instance):
             if _task_id(workitem) == task_id and not _is_result(workitem):
-                return await self._proceed(workitem, variables)
+                return await self._proceed(workitem, fields)
         return False
 
     async def _proceed(self, workitem: Variables, variables: Variables) -> bool:
@@ -131,8 +165,10 @@ class Ruote(Adapter):
         if workitems := await self._workitems(instance):
             return {name: value for workitem in workitems for name, value in workitem["fields"].items()}
         deepest = max(expressions, key=lambda expression: _expid(expression["fei"]).count("_"))
-        expression = await self._get("expressions", deepest["fei"], "expression")
-        fields: Variables = instance.variables if expression is None else expression["applied_workitem"]
+        answer = await self.http.send("GET", "expressions", deepest["fei"])
+        # It may have ended just now. And on Sinatra 3, this route always fails.
+        found = None if answer.status == 500 else _found(answer)
+        fields: Variables = instance.variables if found is None else found["expression"]["applied_workitem"]
         return fields
 
     async def _workitems(self, instance: Instance) -> list[Any]:
@@ -160,6 +196,10 @@ def _mark(activation_id: str) -> str:
 
 def _expid(fei: str) -> str:
     return fei.partition("!")[0]
+
+
+def _is_data(name: str) -> bool:
+    return name != SCRATCH and not ENGINE_FIELDS.fullmatch(name)
 
 
 def _is_result(workitem: Variables) -> bool:
