@@ -97,6 +97,8 @@ class KieServer:
             "kie.maven.offline.force": "true",
             "org.kie.server.repo": self._state,
             "java.io.tmpdir": self._state,
+            "user.timezone": "UTC",
+            "user.language": "en",
             **self._properties,
         }
         options = ["-Xmx768m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-XX:-UsePerfData"]

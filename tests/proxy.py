@@ -34,3 +34,14 @@ async def start_proxy(live):
     made.engines = {engine: {"url": f"http://{live.addresses['proxy']}{base}"} for engine, base in BASES.items()}
     await live.start_gateway(engines=made.engines)
     return made
+
+
+def losing_the_start(*, after_it_happened):
+    async def tamper(request, forward):
+        if request.method != "POST":
+            return await forward()
+        if after_it_happened:
+            await forward()
+        return web.Response(status=504, text="upstream timed out")
+
+    return tamper

@@ -5,7 +5,7 @@ import hashlib
 import json
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import astuple
 from decimal import Decimal
@@ -13,8 +13,9 @@ from typing import Any
 
 from perpro import InputError, ServiceError, State, Task
 from perpro._core.errors import quote
+from perpro._service.database import DatabaseError
 from perpro._service.ids import new_id
-from perpro_gateway.adapter import Variables
+from perpro_gateway.adapter import Instance, Variables
 from perpro_gateway.deployments import Deployments
 from perpro_gateway.engine_http import EngineError, despite_bad_answers, reading_answers
 from perpro_gateway.json_values import without_vouchers
@@ -112,10 +113,12 @@ class Activations:
 
     async def complete(self, record: Record, task_id: str, variables: Variables) -> Record:
         self._check(variables)
-        record = await self._tracker.snapshot(record)  # this may be the last chance to see typed values
-        if not await self._adapter.complete(record.instance, task_id, variables):
-            raise not_found("open task")
-        return await self._after_acting(record, variables)
+
+        async def complete(instance: Instance) -> None:
+            if not await self._adapter.complete(instance, task_id, variables):
+                raise not_found("open task")
+
+        return await self._give(record, variables, complete)
 
     async def signals(self, record: Record) -> list[str]:
         return await self._adapter.signals(record.instance)
@@ -124,14 +127,26 @@ class Activations:
         self._check({"value": value})
         if not unlisted and name not in await self.signals(record):  # the engine would say yes and do nothing
             raise not_found("awaited signal")
-        record = await self._tracker.snapshot(record)
-        await self._adapter.signal(record.instance, name, value)
-        return await self._after_acting(record, {"": value})
+        return await self._give(record, {"": value}, lambda instance: self._adapter.signal(instance, name, value))
 
-    async def _after_acting(self, record: Record, handed: Variables | None = None) -> Record:
+    async def _give(self, record: Record, values: Variables, act: Callable[[Instance], Awaitable[None]]) -> Record:
+        """Send values to a process, which may end on them. An engine may then keep them only as text."""
+        record = await self._tracker.snapshot(record)
+        note = await self._records.note_given(record, values) if values else None
+        try:
+            await act(record.instance)
+        except (InputError, ServiceError) as error:
+            if note and (not isinstance(error, EngineError) or error.had_no_effect):
+                await self._records.forget_given(note)
+            raise
+        return await self._after_acting(record, note)
+
+    async def _after_acting(self, record: Record, note: str | None = None) -> Record:
         """The engine has acted. Failing to look afterwards must not make the caller think it has not."""
-        with suppress(EngineError), reading_answers():
-            return await self._tracker.snapshot(record, handed)
+        with suppress(EngineError, DatabaseError), reading_answers():
+            record = await self._tracker.snapshot(record, after_giving=note is not None)
+            if note and record.state not in FINAL:  # releasing one that has ended forgets all its notes
+                await self._records.forget_given(note)
         return record
 
     def _check(self, variables: Variables) -> None:

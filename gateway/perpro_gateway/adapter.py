@@ -59,12 +59,16 @@ class Instance:
     state: State
     variables: Variables
     """The last ones seen."""
+    given: Sequence[tuple[str, Any]] = ()
+    """For `report`: results and signal values sent since then, by name, newest first. A signal's name is empty."""
 
 
 @dataclass(frozen=True, slots=True)
 class Report:
     steps: Sequence[Step]
     variables: Variables
+    has_ended: bool = False
+    """Set it if the variables are worked out from what remains of an ended instance, for which `given` matters."""
 
 
 class Adapter(ABC):
@@ -80,6 +84,8 @@ class Adapter(ABC):
 
     def __init__(self, settings: EngineSettings, http: EngineHttp) -> None:
         self.http = http
+        self.definitions: Mapping[str, Any] = {}
+        """The operator's, by workflow, once checked. A tenant that has deployed none of its own runs these."""
 
     @abstractmethod
     async def ping(self) -> None:

@@ -19,7 +19,7 @@ class Deployments:
     def __init__(self, scope: Scope, provider: Provider, database: Database) -> None:
         self._scope = scope
         self._adapter = provider.adapter
-        self._provided = provider.definitions.get(scope.workflow)
+        self._provided = provider.adapter.definitions.get(scope.workflow)
         self._database = database
 
     async def current(self) -> Any:

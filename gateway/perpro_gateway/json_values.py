@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from decimal import Decimal
 from typing import Any
 
 from perpro._core.encoding import b64encode
@@ -29,6 +30,13 @@ def texts_in(value: Any) -> Iterator[str]:
         yield from value
     for member in _members(value):
         yield from texts_in(member)
+
+
+def fractions_in(value: Any) -> Iterator[Decimal]:
+    if isinstance(value, float | Decimal):
+        yield Decimal(str(value))
+    for member in _members(value):
+        yield from fractions_in(member)
 
 
 def without_vouchers(value: Any) -> Any:

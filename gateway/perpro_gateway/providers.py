@@ -1,6 +1,6 @@
 """Each configured engine, with its sidecar, adapter and definitions."""
 
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,8 +26,6 @@ class Provider:
     sidecar: SidecarClient
     adapter: Adapter
     tracker: Tracker
-    definitions: Mapping[str, Any]
-    """The operator's, by workflow. A tenant that has deployed none of its own runs these."""
 
 
 @asynccontextmanager
@@ -38,14 +36,14 @@ async def connect_provider(
     async with AsyncExitStack() as stack:
         sidecar, http = await stack.enter_async_context(connect(name, settings, admin))
         adapter = adapter_for(settings.kind)(settings, http)
-        definitions = {workflow: read_definition(path, adapter) for workflow, path in settings.definitions.items()}
+        adapter.definitions = {flow: read_definition(path, adapter) for flow, path in settings.definitions.items()}
         records = Records(database)
         tracker = Tracker(name, adapter, records, config.launch_timeout)
         await stack.enter_async_context(repeating(f"following starts on {name}", tracker.sweep_starts_and_ends, 0.2))
         await stack.enter_async_context(repeating(f"sweeping {name}", tracker.sweep_all, config.sweep_interval))
         webhooks = Webhooks(name, config.webhooks, database, sidecar, tracker)
         await stack.enter_async_context(webhooks.running())
-        yield Provider(sidecar, adapter, tracker, definitions)
+        yield Provider(sidecar, adapter, tracker)
 
 
 def read_definition(path: Path, adapter: Adapter) -> Any:

@@ -8,11 +8,14 @@ import sqlalchemy as sa
 
 from perpro import Progress, State, Step
 from perpro._service.database import Database
+from perpro._service.ids import new_id
 from perpro_gateway.adapter import Instance, Report, Variables
 from perpro_gateway.json_values import without_vouchers
-from perpro_gateway.tables import Scope, activations
+from perpro_gateway.tables import Scope, activations, given_values
 
 FINAL = frozenset({State.COMPLETED, State.ABORTED})
+
+_MOST_NOTES = 16
 
 _column = activations.c
 
@@ -98,7 +101,29 @@ class Records:
         return (await self._select(_column.id == record.id))[0]
 
     async def mark_released(self, record: Record) -> None:
-        await self._change(activations.update().values(released=True), record)
+        async with self._database.write() as connection:
+            await connection.execute(activations.update().where(_column.id == record.id).values(released=True))
+            await connection.execute(given_values.delete().where(given_values.c.activation_id == record.id))
+
+    async def note_given(self, record: Record, variables: Variables) -> str:
+        """Keep what is about to be sent, for whichever request or replica is the first to see the process end."""
+        row = {"id": new_id(), "activation_id": record.id, "variables": without_vouchers(variables)}
+        async with self._database.write() as connection:
+            await connection.execute(given_values.insert().values(row))
+        return str(row["id"])
+
+    async def forget_given(self, note: str) -> None:
+        async with self._database.write() as connection:
+            await connection.execute(given_values.delete().where(given_values.c.id == note))
+
+    async def with_given(self, record: Record) -> Instance:
+        """The instance with all that is on record of its values, which may be more than `record` had when read."""
+        notes = sa.select(given_values.c.variables).where(given_values.c.activation_id == record.id)
+        async with self._database.read() as connection:
+            # In this order, since a note is forgotten only after its values are among the variables.
+            given = (await connection.scalars(notes.order_by(given_values.c.id.desc()).limit(_MOST_NOTES))).all()
+            variables = await connection.scalar(sa.select(_column.variables).where(_column.id == record.id))
+        return replace(record.instance, variables=variables, given=[pair for note in given for pair in note.items()])
 
     async def _change(self, statement: sa.Update | sa.Delete, record: Record) -> bool:
         async with self._database.write() as connection:

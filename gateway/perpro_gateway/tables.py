@@ -33,6 +33,15 @@ activations = sa.Table(
     sa.Index("activations_to_watch", "engine", "released", "state"),
 )
 
+given_values = sa.Table(
+    "given_values",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("activation_id", sa.Text, nullable=False),
+    sa.Column("variables", sa.JSON, nullable=False),
+    sa.Index("given_values_by_activation", "activation_id"),
+)
+
 deployments = sa.Table(
     "deployments",
     metadata,

@@ -3,10 +3,9 @@
 import asyncio
 import time
 from collections.abc import Callable
-from dataclasses import replace
 
 from perpro import State
-from perpro_gateway.adapter import Adapter, Variables
+from perpro_gateway.adapter import Adapter
 from perpro_gateway.engine_http import EngineError, despite_bad_answers, reading_answers
 from perpro_gateway.records import FINAL, Record, Records
 
@@ -27,11 +26,11 @@ class Tracker:
         state = await self._adapter.state(record.instance)
         return await (self.report(record, state) if state in FINAL else self._records.observe(record, state))
 
-    async def snapshot(self, record: Record, handed: Variables | None = None) -> Record:
-        """`refresh`, with steps and variables. `handed` is what the process was just given."""
+    async def snapshot(self, record: Record, *, after_giving: bool = False) -> Record:
+        """`refresh`, with steps and variables."""
         if record.state in FINAL:
             return record
-        return await self.report(record, await self._adapter.state(record.instance), handed)
+        return await self.report(record, await self._adapter.state(record.instance), after_giving=after_giving)
 
     async def settle(self, record: Record, has_settled: Callable[[State], bool]) -> Record:
         """Give an engine that only queues what it is told a moment to act on it."""
@@ -61,9 +60,13 @@ class Tracker:
         """Runs seldom: collect the results that nobody has asked for, and settle unanswered starts."""
         await self._sweep(frozenset(State) - FINAL, thorough=True)
 
-    async def report(self, record: Record, state: State, handed: Variables | None = None) -> Record:
-        instance = replace(record.instance, variables={**record.variables, **(handed or {})})
-        return await self._records.observe(record, state, await self._adapter.report(instance))
+    async def report(self, record: Record, state: State, *, after_giving: bool = False) -> Record:
+        instance = await self._records.with_given(record) if after_giving or state in FINAL else record.instance
+        report = await self._adapter.report(instance)
+        ended_meanwhile = report is not None and report.has_ended and state not in FINAL
+        if ended_meanwhile and (end := await self._adapter.state(instance)) in FINAL:
+            return await self.report(record, end)
+        return await self._records.observe(record, state, report)
 
     async def _sweep(self, states: frozenset[State], *, thorough: bool) -> None:
         after, failure = "", None

@@ -17,7 +17,9 @@ def store():
 
 @pytest.fixture(scope="session")
 def kie_server(tmp_path_factory):
-    with KieServer(tmp_path_factory.mktemp("kie-server")) as server:
+    # Unless a server has Quartz keep its timers in the database, its successor finds them through this folder.
+    timers = {"jbpm.data.dir": tmp_path_factory.mktemp("kie-data")}
+    with KieServer(tmp_path_factory.mktemp("kie-server"), properties=timers) as server:
         yield server
 
 

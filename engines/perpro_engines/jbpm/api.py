@@ -50,7 +50,7 @@ def make_kie_server(repository: Path, user: str, password: str, outsourcing: Out
 
 
 async def _alive(request: web.Request) -> web.Response:
-    return web.Response()
+    return web.Response(status=406 if request.headers.get("Accept") == "application/json" else 200)
 
 
 async def _timers(app: web.Application) -> AsyncIterator[None]:

@@ -3,9 +3,10 @@
 from aiohttp import web
 
 from perpro_engines.jbpm import views
+from perpro_engines.jbpm.definition import Definition
 from perpro_engines.jbpm.engine import Container
 from perpro_engines.jbpm.scripts import ProcessError
-from perpro_engines.jbpm.wire import BASE, ENGINE, KieError, paged, read_object, reply, unexpected
+from perpro_engines.jbpm.wire import BASE, ENGINE, KieError, container_in, paged, read_object, reply, unexpected
 
 routes = web.RouteTableDef()
 
@@ -27,7 +28,7 @@ async def _server_info(request: web.Request) -> web.Response:
     info = {
         "id": "kie-server",
         "name": "kie-server",
-        "version": "7.75.0-SNAPSHOT",
+        "version": "7.74.1.Final",
         "location": str(request.url.with_path(BASE)),
         "capabilities": ["KieServer", "BPM"],
         "messages": [],
@@ -58,14 +59,14 @@ async def _get_container(request: web.Request) -> web.Response:
 @routes.put(_CONTAINER)
 async def _deploy(request: web.Request) -> web.Response:
     engine, name, body = request.app[ENGINE], request.match_info["container"], await read_object(request)
-    if name in engine.containers:
+    if name in engine.containers and engine.containers[name].status != "FAILED":
         return _outcome(request, "FAILURE", f"Container {name} already exists.", status=400)
     if not isinstance(body.get("release-id"), dict):
         return _outcome(request, "FAILURE", f"Failed to create container {name}. Release Id is null.", status=400)
     try:
         container = engine.deploy(name, body.get("container-alias"), {k: str(v) for k, v in body["release-id"].items()})
     except ProcessError as error:
-        return _outcome(request, "FAILURE", f"Error creating container {name}: {error}", status=400)
+        return _outcome(request, "FAILURE", f"Failed to create container {name}: {error}", status=400)
     return _with_container(request, f"Container {name} successfully deployed.", container, 201)
 
 
@@ -74,7 +75,8 @@ async def _undeploy(request: web.Request) -> web.Response:
     engine, name = request.app[ENGINE], request.match_info["container"]
     if name not in engine.containers:
         return _outcome(request, "SUCCESS", f"Container {name} was not instantiated.")
-    engine.undeploy(engine.containers[name])
+    # In DEVELOPMENT mode, the default, live instances are aborted unless the request says otherwise.
+    engine.undeploy(engine.containers[name], abort=request.query.get("abortProcessInstances") != "false")
     return _outcome(request, "SUCCESS", f"Container {name} successfully disposed.")
 
 
@@ -107,12 +109,27 @@ async def _list_definitions(request: web.Request) -> web.Response:
 
 
 @routes.get(BASE + "/queries/containers/{container}/processes/definitions/{process}")
-@routes.get(_CONTAINER + "/processes/definitions/{process}")
-async def _get_definition(request: web.Request) -> web.Response:
+async def _query_definition(request: web.Request) -> web.Response:
     name, process = request.match_info["container"], request.match_info["process"]
-    detailed = not request.path.startswith(BASE + "/queries/")
     container = request.app[ENGINE].container(name)
     if container is None or process not in container.definitions:
-        message = f'Could not find process definition "{process}" in container "{name}"'
-        raise unexpected(message) if detailed else KieError(404, message)
-    return reply(request, views.definition_view(container, container.definitions[process], detailed=detailed))
+        raise KieError(404, f'Could not find process definition "{process}" in container "{name}"')
+    return reply(request, views.definition_view(container, container.definitions[process]))
+
+
+@routes.get(_CONTAINER + "/processes/definitions/{process}")
+async def _get_definition(request: web.Request) -> web.Response:
+    return reply(request, views.definition_view(container_in(request), _definition(request), detailed=True))
+
+
+@routes.get(_CONTAINER + "/processes/definitions/{process}/tasks/users")
+async def _task_definitions(request: web.Request) -> web.Response:
+    tasks = [node for node in _definition(request).nodes.values() if node.type == "HumanTaskNode"]
+    return reply(request, {"task": [views.task_definition_view(node) for node in tasks]})
+
+
+def _definition(request: web.Request) -> Definition:
+    process = request.match_info["process"]
+    if (definition := container_in(request).definitions.get(process)) is None:
+        raise unexpected(f"No process available with given id : {process}")
+    return definition

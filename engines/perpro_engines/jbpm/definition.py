@@ -45,11 +45,13 @@ class Node:
     type: str
     work_name: str
     signal: str | None
+    owners: list[str]
     inputs: dict[str, str] = field(default_factory=dict)
     """Parameter name to variable name."""
     constants: dict[str, str] = field(default_factory=dict)
     outputs: dict[str, str] = field(default_factory=dict)
     """Result name to variable name."""
+    output_types: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,7 @@ def _node(number: int, element: Any, signals: dict[str, str]) -> Node:
         type=kind,
         work_name="Human Task" if kind == "HumanTaskNode" else element.get(f"{_DROOLS}taskName", "Service Task"),
         signal=None if signal is None else signals[signal.get("signalRef")],
+        owners=[owner.text for owner in element.iterfind(f"{_BPMN}potentialOwner//{_BPMN}formalExpression")],
     )
     names = {port.get("id"): port.get("name") for port in element.iter(f"{_BPMN}dataInput", f"{_BPMN}dataOutput")}
     for association in element.findall(f"{_BPMN}dataInputAssociation"):
@@ -125,6 +128,8 @@ def _node(number: int, element: Any, signals: dict[str, str]) -> Node:
             node.constants[parameter] = association.findtext(f"{_BPMN}assignment/{_BPMN}from", "")
     for association in element.findall(f"{_BPMN}dataOutputAssociation"):
         node.outputs[names[association.findtext(f"{_BPMN}sourceRef")]] = association.findtext(f"{_BPMN}targetRef")
+    for port in element.iterfind(f"{_BPMN}ioSpecification/{_BPMN}dataOutput"):
+        node.output_types[port.get("name")] = port.get(f"{_DROOLS}dtype", "java.lang.String")
     return node
 
 

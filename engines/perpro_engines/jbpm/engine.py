@@ -44,19 +44,18 @@ class Engine:
     def deploy(self, container_id: str, alias: str | None, release: dict[str, str]) -> Container:
         """A folder GROUP/ARTIFACT/VERSION of BPMN files stands in for a KJAR in a Maven repository."""
         parts = [release.get(key, "") for key in ("group-id", "artifact-id", "version")]
-        container = self.containers[container_id] = Container(container_id, alias or parts[1], release, "FAILED")
         is_coordinate = all(re.fullmatch(r"\w[\w.-]*", part) for part in parts)
         files = sorted(self._repository.joinpath(*parts).glob("*.bpmn*")) if is_coordinate else []
         if not files:
             raise ProcessError(f"Cannot find KieModule: {':'.join(parts)}")
+        container = self.containers[container_id] = Container(container_id, alias or parts[1], release, "FAILED")
         container.definitions = {found.id: found for file in files for found in read_definitions(file)}
         container.status = "STARTED"
         return container
 
-    def undeploy(self, container: Container) -> None:
-        """As in DEVELOPMENT mode, the default, this aborts the container's live instances."""
+    def undeploy(self, container: Container, *, abort: bool) -> None:
         for instance in self._active():
-            if instance.container_id == container.id:
+            if abort and instance.container_id == container.id:
                 instance.abort()
         del self.containers[container.id]
 
@@ -77,6 +76,8 @@ class Engine:
 
     async def fire_timers(self) -> None:
         for instance in self._active():
+            if instance.container_id not in self.containers:
+                continue
             try:
                 instance.fire_timers()
             except ProcessError:

@@ -1,15 +1,17 @@
 """One process instance, with the audit log that outlives it."""
 
+import copy
 import time
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from SpiffWorkflow import TaskState
 from SpiffWorkflow.bpmn import BpmnEvent, BpmnWorkflow
 from SpiffWorkflow.bpmn.specs.event_definitions import SignalEventDefinition
 
-from perpro_engines.jbpm import scripts
+from perpro_engines.jbpm import java, scripts
 from perpro_engines.jbpm.definition import TIMER_MARK, Definition, Node
 from perpro_engines.jbpm.scripts import ProcessError
 
@@ -18,6 +20,7 @@ ACTIVE, COMPLETED, ABORTED = 1, 2, 3
 _AUDIT_LENGTH = 255
 _MAX_STEPS_WITHOUT_WAITING = 500
 _PRUNE_ABOVE = 200
+_ROLLED_BACK = ("state", "variables", "variable_log", "visits", "node_log")
 
 
 def now_ms() -> int:
@@ -69,16 +72,37 @@ class Instance:
     """A row on entry and a row on exit."""
 
     def start(self, variables: Mapping[str, Any]) -> None:
-        self.set_variables(variables)
+        self.set_variables({**variables, "initiator": self.initiator})
         self._flow = BpmnWorkflow(self.definition.spec, self.definition.subprocess_specs, script_engine=self)
         self.advance()
 
     def set_variables(self, variables: Mapping[str, Any]) -> None:
         for name, value in variables.items():
-            self.variables[name] = value
+            if value is not None:
+                self.variables[name] = value
+            elif self.variables.pop(name, None) is None:
+                continue
             before = self.variable_log[name].value if name in self.variable_log else ""
-            text = "" if value is None else scripts.java_text(value)[:_AUDIT_LENGTH]
+            whole = b"" if value is None else java.java_text(value).encode("utf-16-le")
+            text = whole[: 2 * _AUDIT_LENGTH].decode("utf-16-le", "surrogatepass").encode(errors="replace").decode()
             self.variable_log[name] = LoggedValue(text, before, now_ms())
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """Undo all that the block did to the instance if a step fails."""
+        flow = self._flow
+        unchanging = [self, self.definition, self.ids, flow.spec, *flow.subprocess_specs.values()]
+        specs = [task.task_spec for task in flow.get_tasks()]
+        kept = {id(part): part for part in (*unchanging, *specs)}
+        visits = {visit: (replace(visit), visit.spiff_task) for visit in self.active_visits()}
+        before = {name: copy.copy(getattr(self, name)) for name in _ROLLED_BACK} | {"_flow": copy.deepcopy(flow, kept)}
+        try:
+            yield
+        except ProcessError:
+            vars(self).update(before)
+            for visit, (was, task) in visits.items():
+                vars(visit).update(vars(was), spiff_task=kept[id(task)])
+            raise
 
     def active_visits(self) -> list[Visit]:
         return [visit for visit in self.visits.values() if visit.is_active]
@@ -87,8 +111,8 @@ class Instance:
         return sorted({visit.node.signal for visit in self.active_visits() if visit.node.signal})
 
     def complete(self, visit: Visit, results: Mapping[str, Any]) -> None:
-        """Finish a work item. A result that the node does not map to a variable is dropped."""
-        self.set_variables({name: results[key] for key, name in visit.node.outputs.items() if key in results})
+        """Finish a work item. A result that the node does not map is dropped, and one that is left out is null."""
+        self.set_variables({name: self._typed(name, results.get(key)) for key, name in visit.node.outputs.items()})
         visit.task_status = "Completed"
         visit.spiff_task.run()
         self._leave(visit.spiff_task)
@@ -136,6 +160,13 @@ class Instance:
         elif len(self._flow.tasks) > _PRUNE_ABOVE:
             self._prune()
 
+    def _typed(self, variable: str, result: Any) -> Any:
+        try:
+            declared = self.definition.variables.get(variable, "Object")
+            return java.converted(result, declared) if isinstance(result, str) else result
+        except ValueError as error:
+            raise ProcessError(str(error)) from None
+
     def _prune(self) -> None:
         """Spiff adds to its tree at each turn of a loop, and stops looking 1,000 levels down."""
         for task in list(self._flow.tasks.values()):
@@ -154,10 +185,14 @@ class Instance:
         self.node_log.append((visit, False))
         if node.type in ("HumanTaskNode", "WorkItemNode"):
             visit.work_item_id = next(self.ids)
-            visit.parameters = {key: scripts.interpolate(text, self._scope()) for key, text in node.constants.items()}
-            visit.parameters |= {key: self.variables.get(name) for key, name in node.inputs.items()}
+            given = node.constants | {
+                k: self.variables[name] for k, name in node.inputs.items() if name in self.variables
+            }
+            scope = self._scope()
+            visit.parameters = {k: scripts.fill_in(v, scope) if isinstance(v, str) else v for k, v in given.items()}
         if node.type == "HumanTaskNode":
             visit.task_id = next(self.ids)
+            visit.task_status = "Reserved" if len(node.owners) == 1 else "Ready"
 
     def _leave(self, task: Any) -> None:
         if (visit := self.visits.get(task.id)) and task.state == TaskState.COMPLETED:

@@ -9,6 +9,7 @@ from perpro_engines.jbpm.wire import (
     ENGINE,
     USER,
     KieError,
+    container_in,
     flag,
     paged,
     read_body,
@@ -30,13 +31,16 @@ def logged_instance(request: web.Request) -> Instance | None:
     instance = engine.instances.get(int(request.match_info["instance"]))
     if instance is None or "container" not in request.match_info:
         return instance
-    container = engine.container(request.match_info["container"])
-    return instance if container and container.id == instance.container_id else None
+    return instance if container_in(request).id == instance.container_id else None
+
+
+def active_instance(request: web.Request) -> Instance | None:
+    instance = logged_instance(request)
+    return instance if instance is not None and instance.state == ACTIVE else None
 
 
 def live_instance(request: web.Request) -> Instance:
-    instance = logged_instance(request)
-    if instance is None or instance.state != ACTIVE:
+    if (instance := active_instance(request)) is None:
         raise KieError(404, _not_found(request))
     return instance
 
@@ -78,6 +82,14 @@ async def _list(request: web.Request) -> web.Response:
     return reply(request, {"process-instance": paged(request, found)})
 
 
+@routes.get(BASE + "/queries/processes/instances/correlation/{key}")
+async def _by_key(request: web.Request) -> web.Response:
+    """Finished instances too, and any whose key only starts with this one."""
+    every, key = request.app[ENGINE].instances.values(), request.match_info["key"]
+    found = [views.instance_view(instance) for instance in every if instance.correlation_key.startswith(key)]
+    return reply(request, {"process-instance": paged(request, found)})
+
+
 @routes.get(_QUERY)
 async def _query(request: web.Request) -> web.Response:
     if (instance := logged_instance(request)) is None:
@@ -97,6 +109,8 @@ async def _get(request: web.Request) -> web.Response:
 
 @routes.delete(INSTANCE)
 async def _abort(request: web.Request) -> web.Response:
+    if request.app[ENGINE].container(name := request.match_info["container"]) is None:
+        raise KieError(404, f'Could not find container "{name}"')
     live_instance(request).abort()
     return web.Response(status=204)
 
@@ -104,13 +118,16 @@ async def _abort(request: web.Request) -> web.Response:
 @routes.post(INSTANCE + "/signal/{name}")
 async def _signal(request: web.Request) -> web.Response:
     value = await read_body(request)
-    live_instance(request).signal(request.match_info["name"], value)
+    if instance := active_instance(request):
+        with instance.transaction():
+            instance.signal(request.match_info["name"], value)
     return web.Response()
 
 
 @routes.get(INSTANCE + "/signals")
 async def _signals(request: web.Request) -> web.Response:
-    return reply(request, live_instance(request).awaited_signals())
+    instance = active_instance(request)
+    return reply(request, instance.awaited_signals() if instance else [])
 
 
 @routes.get(INSTANCE + "/variables")

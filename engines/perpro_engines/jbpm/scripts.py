@@ -6,6 +6,8 @@ from typing import Any
 
 from simpleeval import EvalWithCompoundTypes, InvalidExpression
 
+from perpro_engines.jbpm.java import java_text
+
 _STRING = r'"(?:\\.|[^"\\])*"'
 _OPERATORS = {"&&": " and ", "||": " or ", "!": " not "}
 _SET_VARIABLE = re.compile(r'kcontext\.setVariable\(\s*"(\w+)"\s*,(.*)\)', re.DOTALL)
@@ -42,10 +44,13 @@ def interpolate(text: str, variables: Mapping[str, Any]) -> str:
     return re.sub(r"#\{([^{}]*)\}", lambda match: java_text(evaluate(match[1], variables)), text)
 
 
-def java_text(value: Any) -> str:
-    """What `toString` gives, which is all that the audit log keeps of a value."""
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{key}={java_text(member)}" for key, member in value.items()) + "}"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(java_text, value)) + "]"
-    return "null" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
+def fill_in(text: str, variables: Mapping[str, Any]) -> str:
+    """As jBPM does to every text parameter of a work item, wherever it came from. What fails stays as it is."""
+
+    def value_of(found: re.Match[str]) -> str:
+        try:
+            return "" if (value := evaluate(found[1], variables)) is None else java_text(value)
+        except ProcessError:
+            return found[0]
+
+    return re.sub(r"#\{([^}]+)\}", value_of, text)

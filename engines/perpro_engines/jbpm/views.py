@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from perpro_engines.jbpm.definition import Definition
+from perpro_engines.jbpm.definition import Definition, Node
 from perpro_engines.jbpm.engine import Container
 from perpro_engines.jbpm.instance import Instance, Visit
 
@@ -32,7 +32,7 @@ def definition_view(container: Container, definition: Definition, *, detailed: b
     nodes = definition.nodes.values()
     details = {
         "processVariables": definition.variables,
-        "associatedEntities": {node.name: [] for node in nodes if node.type == "HumanTaskNode"},
+        "associatedEntities": {node.name: node.owners for node in nodes if node.type == "HumanTaskNode"},
         "serviceTasks": {node.name: node.work_name for node in nodes if node.type == "WorkItemNode"},
         "reusableSubProcesses": [],
         "nodes": [{"id": node.id, "name": node.name, "unique-id": node.unique_id, "type": node.type} for node in nodes],
@@ -46,6 +46,15 @@ def definition_view(container: Container, definition: Definition, *, detailed: b
         "container-id": container.id,
         "dynamic": False,
         **(details if detailed else dict.fromkeys(details)),
+    }
+
+
+def task_definition_view(node: Node) -> Json:
+    return {
+        "task-id": str(node.id),
+        "task-name": node.name,
+        "associatedEntities": node.owners,
+        "taskOutputMappings": node.output_types,
     }
 
 

@@ -1,12 +1,13 @@
 """KIE Server's conventions: XML unless asked otherwise, errors that only look like JSON, short pages."""
 
-import json
 from typing import Any, TypeVar
 
 from aiohttp import web
 from lxml import etree
 
-from perpro_engines.jbpm.engine import Engine
+from perpro._core.encoding import dump_exact
+from perpro_engines.jbpm import java
+from perpro_engines.jbpm.engine import Container, Engine
 from perpro_engines.jbpm.scripts import ProcessError
 
 BASE = "/kie-server/services/rest/server"
@@ -29,6 +30,13 @@ def unexpected(cause: str) -> KieError:
     return KieError(500, f"Unexpected error during processing: {cause}\n")
 
 
+def container_in(request: web.Request) -> Container:
+    name = request.match_info["container"]
+    if (container := request.app[ENGINE].container(name)) is None:
+        raise unexpected(f"Container '{name}' is not instantiated or cannot find container for alias '{name}'")
+    return container
+
+
 def _is_json(request: web.Request) -> bool:
     headers = request.headers
     return (
@@ -38,7 +46,7 @@ def _is_json(request: web.Request) -> bool:
 
 def reply(request: web.Request, payload: object, status: int = 200) -> web.Response:
     if _is_json(request):
-        return web.json_response(payload, status=status)
+        return web.json_response(payload, status=status, dumps=dump_exact)
     body = etree.tostring(_element("response", payload), xml_declaration=True, encoding="UTF-8")
     return web.Response(status=status, body=body, content_type="application/xml")
 
@@ -50,26 +58,23 @@ def _element(name: str, value: object) -> Any:
     elif isinstance(value, list):
         element.extend(_element("item", member) for member in value)
     else:
-        element.text = value if isinstance(value, str) else json.dumps(value)
+        element.text = value if isinstance(value, str) else dump_exact(value)
     return element
 
 
-async def read_body(request: web.Request) -> Any:
+async def read_body(request: web.Request, *, as_map: bool = False) -> Any:
     if not (data := await request.read()):
         return None
     try:
         if _is_json(request):
-            return json.loads(data)
+            return java.read(data, as_map=as_map)
     except ValueError:
         pass
     raise ProcessError("Error unmarshalling input")
 
 
 async def read_object(request: web.Request) -> dict[str, Any]:
-    body = await read_body(request)
-    if not isinstance(body, dict | None):
-        raise ProcessError("Error unmarshalling input")
-    return body or {}
+    return await read_body(request, as_map=True) or {}
 
 
 def flag(request: web.Request, name: str) -> bool:

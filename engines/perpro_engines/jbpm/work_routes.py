@@ -3,8 +3,8 @@
 from aiohttp import web
 
 from perpro_engines.jbpm import views
-from perpro_engines.jbpm.instance_routes import INSTANCE, live_instance, logged_instance
-from perpro_engines.jbpm.wire import BASE, ENGINE, KieError, flag, paged, read_object, reply, unexpected
+from perpro_engines.jbpm.instance_routes import INSTANCE, active_instance, live_instance, logged_instance
+from perpro_engines.jbpm.wire import BASE, ENGINE, KieError, container_in, flag, paged, read_object, reply, unexpected
 
 routes = web.RouteTableDef()
 
@@ -17,7 +17,8 @@ _TRANSITIONS = {
 
 @routes.get(INSTANCE + "/workitems")
 async def _work_items(request: web.Request) -> web.Response:
-    instance = live_instance(request)
+    if (instance := active_instance(request)) is None:
+        return reply(request, {"work-item-instance": []})
     found = [views.work_item_view(instance, visit) for visit in instance.active_visits() if visit.work_item_id]
     return reply(request, {"work-item-instance": found})
 
@@ -31,7 +32,8 @@ async def _end_work_item(request: web.Request) -> web.Response:
     if visit is None:
         message = f'Could not find work item instance with id "{number:,}"'
         raise unexpected(message) if completed else KieError(404, message)
-    instance.complete(visit, results if completed else {})
+    with instance.transaction():
+        instance.complete(visit, results if completed else {})
     return web.Response(status=201)
 
 
@@ -51,9 +53,9 @@ async def _tasks(request: web.Request) -> web.Response:
 async def _move_task(request: web.Request) -> web.Response:
     engine, results = request.app[ENGINE], await read_object(request)
     number, change = int(request.match_info["task"]), request.match_info["change"]
-    container = engine.container(request.match_info["container"])
+    container = container_in(request)
     for instance, visit in engine.visits():
-        if visit.task_id == number and container and container.id == instance.container_id:
+        if visit.task_id == number and container.id == instance.container_id:
             break
     else:
         raise KieError(404, f'Could not find task instance with id "{number:,}"')
@@ -62,8 +64,9 @@ async def _move_task(request: web.Request) -> web.Response:
         views.OPEN_TASKS if after == "Completed" and flag(request, "auto-progress") else before
     ):
         message = f"User '{instance.initiator}' was unable to execute operation on task {number}"
-        raise unexpected(message) if change == "started" else KieError(403, message)
-    visit.task_status = after
+        raise KieError(404 if change == "started" else 403, message)
     if after == "Completed":
-        instance.complete(visit, results)
+        with instance.transaction():
+            instance.complete(visit, results)
+    visit.task_status = after
     return web.Response(status=201)

@@ -5,11 +5,8 @@ shared by all who use it and never disposed, since disposing of a container abor
 """
 
 import asyncio
-import hashlib
-import itertools
 import re
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from typing import Any
 
 from perpro import Credentials, InputError, State, Step, Task
@@ -18,22 +15,17 @@ from perpro._core.errors import quote
 from perpro._files.settings import FilePath, Name
 from perpro._files.text import read_secret
 from perpro_gateway.adapter import VOUCHERS_VARIABLE, Adapter, EngineSettings, Instance, Report, Variables
-from perpro_gateway.engine_http import EngineError, EngineHttp
-from perpro_gateway.json_values import keys_in
+from perpro_gateway.adapters import _jbpm_values as values
+from perpro_gateway.adapters._jbpm_containers import Containers, container_id, release_of
+from perpro_gateway.adapters._jbpm_log import restored
+from perpro_gateway.engine_http import Answer, EngineError, EngineHttp, despite_bad_answers
 
 _STATES = {0: State.PENDING, 1: State.ACTIVE, 2: State.COMPLETED, 3: State.ABORTED, 4: State.PAUSED}
+_ENDED = (State.COMPLETED, State.ABORTED)
 _RELEASE = re.compile(r"(\w[\w.-]*):(\w[\w.-]*):(\d[\w.-]*)", re.ASCII)
-_JAVA_CLASS = re.compile(r"(?:[a-z]\w*\.)+[A-Z][\w.$]*")
 _NOT_STEPS = ("StartNode", "EndNode", "Split", "Join", "BoundaryEventNode")
+_NOT_SHOWN = re.compile(r"perpro_.*|initiator", re.DOTALL)  # the initiator is the gateway's own account
 _EVERY_ROW = {"pageSize": 0}  # the default is 10, with no hint that there are more
-_AUDIT_LENGTH = 255
-_SCALARS: dict[str, Callable[[str], Any]] = {
-    "Integer": int,
-    "Long": int,
-    "Float": float,
-    "Double": float,
-    "Boolean": {"true": True, "false": False}.__getitem__,
-}
 
 
 class JbpmSettings(EngineSettings):
@@ -51,6 +43,8 @@ class Jbpm(Adapter):
         super().__init__(settings, http)
         self._plain_results = settings.plain_results
         self._signal_variables = settings.signal_variables
+        self._containers = Containers(http, settings.timeout)
+        self._declared: dict[tuple[str, str], values.Types] = {}
         credentials = Credentials(settings.user, read_secret(settings.password_file))
         http.headers["Authorization"] = basic_authorization(credentials)
 
@@ -75,16 +69,15 @@ class Jbpm(Adapter):
             )
 
     async def deploy(self, definition: Any) -> None:
-        container, process = await self._container(definition["release"]), definition["process"]
+        release, process = definition["release"], definition["process"]
+        await self._containers.make(container := container_id(release), release)
         answer = await self.http.send("GET", "queries", "containers", container, "processes", "definitions", process)
         if answer.status == 404:
-            raise InputError(f"{definition['release']} has no process {quote(process)}")
+            raise InputError(f"{release} has no process {quote(process)}")
         answer.expect(200)
 
     def check_variables(self, variables: Variables) -> None:
-        for key in keys_in(dict(variables)):
-            if _JAVA_CLASS.fullmatch(key) and key != "java.util.Date":
-                raise InputError(f"the key {quote(key)} reads as a Java class, which the engine would instantiate")
+        values.check_variables(variables)
 
     def keeps_name(self, result: str) -> bool:
         """BPMN maps a result to any variable, and KIE Server does not say which. The operator can."""
@@ -96,28 +89,26 @@ class Jbpm(Adapter):
     async def start(
         self, activation_id: str, definition: Any, variables: Variables, vouchers: Sequence[str]
     ) -> tuple[str, State]:
+        values.check_start(variables)
+        container, process = container_id(definition["release"]), definition["process"]
         try:
-            container = await self._container(definition["release"])
+            await self._containers.make(container, definition["release"])
+            types = await self._types(container, process, fresh=True)
         except EngineError as error:
             error.had_no_effect = True
             raise
-        body = {**variables, VOUCHERS_VARIABLE: vouchers} if vouchers else variables
-        path = ("containers", container, "processes", definition["process"], "instances", "correlation", activation_id)
-        answer = await self.http.send("POST", *path, body=body)
-        if answer.status == 500 and answer.text.startswith(('"Unexpected error', '"Unable to create response')):
-            message = "The process failed as it started. Check the variables, then tell the engine's operator."
-            raise EngineError(502, "engine_error", message, had_no_effect=True)  # jBPM has rolled it back
+        body = values.all_to_java(variables, types)
+        body |= {VOUCHERS_VARIABLE: vouchers} if vouchers else {}
+        path = ("processes", process, "instances", "correlation", activation_id)
+        answer = await self._send(container, "POST", *path, body=body)
+        _check_rollback(answer, "as it started")
         return f"{container}/{int(answer.json(201))}", State.ACTIVE
 
     async def find(self, activation_id: str) -> str | None:
-        for page in itertools.count():
-            query = {"status": list(_STATES), "page": page, "pageSize": 500}
-            rows = (await self.http.send("GET", "queries", "processes", "instances", query=query)).json()
-            if not rows["process-instance"]:
-                break
-            for row in rows["process-instance"]:
-                if row["correlation-key"] == activation_id:
-                    return f"{row['container-id']}/{row['process-instance-id']}"
+        path = ("queries", "processes", "instances", "correlation", activation_id)
+        for row in (await self.http.send("GET", *path, query=_EVERY_ROW)).json()["process-instance"]:
+            if row["correlation-key"] == activation_id:  # the keys of its child instances start with it
+                return f"{row['container-id']}/{row['process-instance-id']}"
         return None
 
     async def state(self, instance: Instance) -> State:
@@ -133,121 +124,134 @@ class Jbpm(Adapter):
         # A node in a loop has many rows. Like a Ruote step, it shows once, in its latest state.
         steps = {node["node-id"]: Step(name=_step_name(node), state="completed") for node in _steps(left)}
         steps |= {node["node-id"]: Step(name=_step_name(node), state="active") for node in _steps(active)}
-        live = await self.http.send("GET", *_live(instance), "variables")
-        variables = await self._result(instance, row) if live.status == 404 else live.json()
-        return Report(list(steps.values()), {k: v for k, v in variables.items() if k != VOUCHERS_VARIABLE})
+        variables, has_ended = await self._variables(instance, row)
+        shown = {name: value for name, value in variables.items() if not _NOT_SHOWN.fullmatch(name)}
+        return Report(list(steps.values()), shown, has_ended)
 
     async def abort(self, instance: Instance) -> bool:
         if await self._row(instance) is None:
             return False
-        answer = await self.http.send("DELETE", *_live(instance))
-        if answer.status != 404:
-            answer.expect(204)
-        return answer.status == 204
+        answer = await self._send_live(instance, "DELETE")
+        if _has_ended(answer):
+            return False
+        answer.expect(204)
+        return True
 
     async def tasks(self, instance: Instance) -> list[Task]:
         human, items = await asyncio.gather(
             self.http.send("GET", "queries", "tasks", "instances", "process", _number(instance), query=_EVERY_ROW),
-            self.http.send("GET", *_live(instance), "workitems"),
+            self._send_live(instance, "GET", "workitems"),
         )
-        tasks = [Task(id=f"task-{row['task-id']}", name=row["task-name"]) for row in human.json()["task-summary"] or ()]
-        for row in () if items.status == 404 else items.json()["work-item-instance"] or ():
+        tasks = [
+            Task(id=f"task-{row['task-id']}", name=row["task-name"] or "") for row in human.json()["task-summary"] or ()
+        ]
+        for row in () if _has_ended(items) else items.json()["work-item-instance"] or ():
             if row["work-item-name"] != "Human Task":  # those are listed above, and must be completed as tasks
                 tasks.append(Task(id=f"item-{row['work-item-id']}", name=row["work-item-name"]))
         return tasks
 
     async def complete(self, instance: Instance, task_id: str, variables: Variables) -> bool:
         # KIE's task ids are global: the route below would complete another tenant's task just as well.
-        if task_id not in [task.id for task in await self.tasks(instance)]:
+        task = await self._task(instance, task_id)
+        if task is None or (row := await self._row(instance)) is None:
             return False
+        body = await self._results(instance, row["process-id"], task, variables) if variables else {}
         kind, _, number = task_id.partition("-")
         if kind == "task":
-            path = ("containers", _container_of(instance), "tasks", number, "states", "completed")
-            answer = await self.http.send("PUT", *path, body=variables, query={"auto-progress": "true"})
+            path = ("tasks", number, "states", "completed")
+            answer = await self._send(_container_of(instance), "PUT", *path, body=body, query={"auto-progress": "true"})
         else:
-            answer = await self.http.send("PUT", *_live(instance), "workitems", number, "completed", body=variables)
-        if answer.status in (403, 404) and task_id not in [task.id for task in await self.tasks(instance)]:
+            answer = await self._send_live(instance, "PUT", "workitems", number, "completed", body=body)
+        if (answer.status in (403, 404) or _is_rolled_back(answer)) and await self._task(instance, task_id) is None:
             return False  # someone else was quicker
+        _check_rollback(answer, "on this completion, and is as it was")
         answer.expect(201)
         return True
 
     async def signals(self, instance: Instance) -> list[str]:
-        answer = await self.http.send("GET", *_live(instance), "signals")
-        return [] if answer.status == 404 else [name for name in answer.json() if name]  # a timer shows as null
+        answer = await self._send_live(instance, "GET", "signals")
+        names = [] if _has_ended(answer) else answer.json()
+        return [name for name in names if name and not values.is_engine_event(name)]  # a timer shows as null
 
     async def signal(self, instance: Instance, name: str, value: Any) -> None:
-        (await self.http.send("POST", *_live(instance), "signal", name, body=value)).expect(200)
+        values.check_signal(name)
+        kind = None
+        if (variable := self.variable_of_signal(name)) and (row := await self._row(instance)):
+            kind = (await self._types(_container_of(instance), row["process-id"])).get(variable)
+        answer = await self._send_live(instance, "POST", "signal", name, body=values.to_java(value, kind))
+        _check_rollback(answer, "on this signal, and is as it was")
+        answer.expect(200)
 
-    async def _container(self, release: str) -> str:
-        """The id of the release's container, which is created if the server does not have it."""
-        group, artifact, version = release.split(":")
-        container = f"{artifact}_{version}_{hashlib.sha256(release.encode()).hexdigest()[:8]}"
-        status = await self._status(container)
-        if status == "FAILED":  # left by an attempt made before the release was published
-            (await self.http.send("DELETE", "containers", container)).expect(200)
-        elif status is not None:
-            return container
-        body = {
-            "container-id": container,
-            "release-id": {"group-id": group, "artifact-id": artifact, "version": version},
-        }
-        answer = await self.http.send("PUT", "containers", container, body=body)
-        if answer.status != 400:
-            answer.expect(201)
-        elif (status := await self._status(container)) in (None, "FAILED"):  # otherwise another request made it
-            if status is not None:
-                await self.http.send("DELETE", "containers", container)
-            raise InputError(f"the engine cannot deploy {release}: check that this version is published")
-        return container
+    async def _send(self, container: str, method: str, *path: object, **options: Any) -> Answer:
+        release = release_of(container, (definition["release"] for definition in self.definitions.values()))
+        return await self._containers.send(container, release, method, *path, **options)
 
-    async def _status(self, container: str) -> str | None:
-        outcome = (await self.http.send("GET", "containers", container)).json()  # 200 for an unknown one too
-        return str(outcome["result"]["kie-container"]["status"]) if outcome["type"] == "SUCCESS" else None
+    async def _send_live(self, instance: Instance, method: str, *path: object, body: Any = None) -> Answer:
+        path = ("processes", "instances", _number(instance), *path)
+        return await self._send(_container_of(instance), method, *path, body=body)
 
     async def _row(self, instance: Instance) -> Any:
         answer = await self.http.send("GET", *_query(instance))
-        if answer.status == 404 and "Could not find process instance" in answer.text:
+        if _has_ended(answer):
             return None
         row = answer.json()
         # A server whose database was reset counts from 1 again, and the number is then someone else's.
         return row if row["correlation-key"] == instance.id else None
 
-    async def _result(self, instance: Instance, row: Variables) -> Variables:
-        """A finished instance's variables. The audit log has only strings, cut at 255 characters."""
-        logged = (await self.http.send("GET", *_query(instance), "variables", "instances")).json()["variable-instance"]
-        definition = await self.http.send(
-            "GET", "containers", _container_of(instance), "processes", "definitions", row["process-id"]
-        )
-        declared = (definition.json()["processVariables"] if definition.status == 200 else None) or {}
-        return {
-            entry["name"]: _restore(entry["name"], entry["value"] or "", declared, instance.variables)
-            for entry in logged
-        }
+    async def _task(self, instance: Instance, task_id: str) -> Task | None:
+        return next((task for task in await self.tasks(instance) if task.id == task_id), None)
+
+    async def _types(self, container: str, process: str, *, fresh: bool = False) -> values.Types:
+        """The process's declared variables. An operator can update a container, so a check asks for `fresh` ones."""
+        if fresh or (container, process) not in self._declared:
+            answer = await self._send(container, "GET", "processes", "definitions", process)
+            self._declared[container, process] = values.simple_names(answer.json()["processVariables"])
+        return self._declared[container, process]
+
+    async def _results(self, instance: Instance, process: str, task: Task, results: Variables) -> Variables:
+        """The body that completes a task. A result is taken to have its output's type, or else its namesake's."""
+        declared = await self._types(_container_of(instance), process, fresh=True)
+        outputs: dict[str, str] = {}
+        if task.id.startswith("task-"):
+            path = ("processes", "definitions", process, "tasks", "users")
+            for row in (await self._send(_container_of(instance), "GET", *path)).json()["task"] or ():
+                outputs |= values.simple_names(row["taskOutputMappings"]) if row["task-name"] == task.name else {}
+        # An output that declares no type is listed as a String.
+        types = {**declared, **{name: kind for name, kind in outputs.items() if kind not in ("String", "Object")}}
+        values.check_results(results, types, declared, self._plain_results)
+        return values.all_to_java(results, types)
+
+    async def _variables(self, instance: Instance, row: Variables) -> tuple[Variables, bool]:
+        """The variables, and whether the instance has ended."""
+        types: values.Types = {}
+        with despite_bad_answers():  # an end must get on record even if its KJAR is gone
+            types = await self._types(_container_of(instance), row["process-id"])
+        # jBPM drops a variable that is null.
+        nulls = dict.fromkeys([*instance.variables, *(k for k, v in instance.given if v is None and k in types)])
+        if not (has_ended := _STATES[row["process-instance-state"]] in _ENDED):
+            live = await self._send_live(instance, "GET", "variables")
+            has_ended = _has_ended(live)
+            # A Java object that the server cannot write as JSON fails the whole answer.
+            if not has_ended and not (live.status == 500 and "Error marshalling input" in live.text):
+                seen = [instance.variables, *(value for _, value in instance.given)]
+                return nulls | values.from_java(live.json(), types, seen), False
+        log = (await self.http.send("GET", *_query(instance), "variables", "instances")).json()["variable-instance"]
+        return nulls | {row["name"]: restored(row, types.get(row["name"]), instance) for row in log or ()}, has_ended
 
 
-def _restore(name: str, text: str, declared: Variables, known: Variables) -> Any:
-    """The value that the audit log wrote as `text`: one seen before, one of the declared type, or the text."""
-    if name in known and _java_text(known[name])[:_AUDIT_LENGTH] == text:
-        return known[name]
-    if parse := _SCALARS.get(str(declared.get(name)).removeprefix("java.lang.")):
-        with suppress(ValueError, KeyError):
-            if text not in ("NaN", "Infinity", "-Infinity"):
-                return parse(text) if text else None
-    # A task's result, or a signal's, may have been mapped to a variable of another name.
-    if len(text) == _AUDIT_LENGTH or text.startswith(("{", "[")):
-        return next((value for value in known.values() if _java_text(value)[:_AUDIT_LENGTH] == text), text)
-    return text
+def _has_ended(answer: Answer) -> bool:
+    """Or never was. No other 404 says so: not a missing container's, and not a proxy's."""
+    return answer.status == 404 and answer.text.startswith('"Could not find process instance')
 
 
-def _java_text(value: Any, null: str = "") -> str:
-    match value:
-        case dict():
-            return f"{{{', '.join(f'{key}=' + _java_text(member, 'null') for key, member in value.items())}}}"
-        case list():
-            return f"[{', '.join(_java_text(member, 'null') for member in value)}]"
-        case bool():
-            return "true" if value else "false"
-    return null if value is None else str(value)
+def _is_rolled_back(answer: Answer) -> bool:
+    return answer.status == 500 and answer.text.startswith(('"Unexpected error', '"Unable to create response'))
+
+
+def _check_rollback(answer: Answer, when: str) -> None:
+    if _is_rolled_back(answer):
+        message = f"The process failed {when}. Check the values, then tell the engine's operator."
+        raise EngineError(502, "engine_error", message, had_no_effect=True)
 
 
 def _container_of(instance: Instance) -> str:
@@ -256,10 +260,6 @@ def _container_of(instance: Instance) -> str:
 
 def _number(instance: Instance) -> str:
     return instance.ref.rpartition("/")[2]
-
-
-def _live(instance: Instance) -> tuple[str, ...]:
-    return ("containers", _container_of(instance), "processes", "instances", _number(instance))
 
 
 def _query(instance: Instance) -> tuple[str, ...]:
