@@ -1,6 +1,7 @@
 """Steps that an engine does at another company, through the gateway, under its own credentials.
 
 On the real products this is a Ruote participant or a jBPM work item handler that the operator registers.
+The handler is in engines/java, and takes the same steps.
 It has no logic for expiry: the `Holder` has that.
 """
 

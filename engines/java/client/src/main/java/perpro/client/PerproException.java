@@ -1,0 +1,56 @@
+package perpro.client;
+
+import java.util.Optional;
+
+/** A refusal or an outage. Branch on {@link #reason()}, and show the message. */
+public final class PerproException extends RuntimeException {
+    private static final long serialVersionUID = 1L;
+
+    /** The stable word for the cause. */
+    private final String reason;
+    /** The HTTP status. */
+    private final int status;
+    /** The id of the sidecar's decision, or null. */
+    private final String decisionId;
+
+    PerproException(int status, String reason, String detail, String decisionId) {
+        super(reason + ": " + detail);
+        this.status = status;
+        this.reason = reason;
+        this.decisionId = decisionId;
+    }
+
+    /** What the sidecar would deny, found out before it is asked. */
+    static PerproException denial(String reason, String detail) {
+        return new PerproException(403, reason, detail, null);
+    }
+
+    static PerproException badAnswer(int status, String why) {
+        String detail = "The answer (HTTP " + status + ") is not one that a perpro gateway gives: " + why
+                + ". Check the URL and any proxy.";
+        return new PerproException(status >= 400 ? status : 502, "bad_answer", detail, null);
+    }
+
+    /**
+     * {@return the cause, such as {@code expired} or {@code not_found}} The REST API lists them. This client adds
+     * {@code gateway_unreachable} and {@code bad_answer}.
+     */
+    public String reason() {
+        return reason;
+    }
+
+    /** {@return the HTTP status, or the one that a gateway would give for this cause} */
+    public int status() {
+        return status;
+    }
+
+    /** {@return the id under which the sidecar's audit log has the denial} */
+    public Optional<String> decisionId() {
+        return Optional.ofNullable(decisionId);
+    }
+
+    /** {@return whether the same request may well succeed a little later} */
+    public boolean isTemporary() {
+        return status >= 500 || status == 429 || status == 408 || "start_in_progress".equals(reason);
+    }
+}

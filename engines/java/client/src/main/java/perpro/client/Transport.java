@@ -1,0 +1,149 @@
+package perpro.client;
+
+import static java.nio.charset.StandardCharsets.UTF_8;
+
+import java.net.URI;
+import java.net.URISyntaxException;
+import java.net.URLEncoder;
+import java.net.http.HttpClient;
+import java.net.http.HttpRequest;
+import java.net.http.HttpResponse;
+import java.net.http.HttpTimeoutException;
+import java.time.Duration;
+import java.util.Map;
+import java.util.Set;
+import java.util.concurrent.CompletableFuture;
+import java.util.concurrent.TimeoutException;
+import java.util.function.Function;
+import javax.net.ssl.SSLContext;
+import javax.net.ssl.SSLException;
+
+/** HTTP to the gateway: authentication going out, documents and problems coming back. */
+final class Transport {
+    private static final int LONGEST_DETAIL = 1_000;
+    private static final int LONGEST_WORD = 64;
+
+    private final String base;
+    private final String principal;
+    private final SigningKey key;
+    private final Duration timeout;
+    private final HttpClient http;
+
+    /** {@code tls} may be null, for the JVM's default. */
+    Transport(String url, String principal, SigningKey key, Duration timeout, SSLContext tls) {
+        this.base = checkUrl(url);
+        this.principal = Names.principal(principal, "the principal");
+        this.key = key;
+        this.timeout = timeout;
+        HttpClient.Builder builder = HttpClient.newBuilder()
+                .version(HttpClient.Version.HTTP_1_1)
+                .followRedirects(HttpClient.Redirect.NEVER)
+                .connectTimeout(timeout);
+        http = (tls == null ? builder : builder.sslContext(tls)).build();
+    }
+
+    static String path(String... segments) {
+        StringBuilder path = new StringBuilder();
+        for (String segment : segments) {
+            if (segment == null || Set.of("", ".", "..").contains(segment)) { // a proxy would resolve the dots
+                throw new IllegalArgumentException("an id or name is empty, or only dots");
+            }
+            path.append('/').append(encode(segment));
+        }
+        return path.toString();
+    }
+
+    static String encode(String text) {
+        return URLEncoder.encode(text, UTF_8).replace("+", "%20").replace("*", "%2A");
+    }
+
+    /** Sends a request, and gives what {@code read} makes of the answer. The voucher and the body may be null. */
+    <T> CompletableFuture<T> send(String method, String path, Voucher voucher, Map<String, ?> body,
+            Map<String, String> headers, Function<Map<String, Object>, T> read) {
+        URI url = URI.create(base + path);
+        HttpRequest.Builder request = HttpRequest.newBuilder(url).timeout(timeout);
+        headers.forEach(request::header);
+        if (body == null) {
+            request.method(method, HttpRequest.BodyPublishers.noBody());
+        } else {
+            request.method(method, HttpRequest.BodyPublishers.ofByteArray(Json.write(body)));
+            request.header("Content-Type", "application/json");
+        }
+        String token = voucher == null ? encode(principal) : voucher.token();
+        request.header("Authorization", "DPoP " + token);
+        return exchange(request, method, url, token)
+                // When a connection breaks, the JDK sends a GET again by itself, with a proof that may be used up.
+                .thenCompose(answer -> "GET".equals(method) && answer.statusCode() == 401
+                        ? exchange(request, method, url, token)
+                        : CompletableFuture.completedFuture(answer))
+                .thenApply(answer -> readAnswer(answer, read));
+    }
+
+    private CompletableFuture<HttpResponse<byte[]>> exchange(
+            HttpRequest.Builder request, String method, URI url, String token) {
+        long deadline = System.nanoTime() + timeout.toNanos();
+        HttpRequest proven = request.setHeader("DPoP", Proof.make(key, method, url, token)).build();
+        return http.sendAsync(proven, head -> new CappedBody(head.statusCode(), deadline - System.nanoTime()))
+                .exceptionally(error -> {
+                    throw unanswered(error);
+                });
+    }
+
+    private PerproException unanswered(Throwable error) {
+        String advice = "). Check that it is running.";
+        String why = "";
+        for (Throwable cause = error; cause != null; cause = cause.getCause()) {
+            if (cause instanceof PerproException) {
+                return (PerproException) cause;
+            }
+            why = cause.getClass().getSimpleName();
+            if (cause instanceof HttpTimeoutException || cause instanceof TimeoutException) {
+                why = "timed out";
+                break;
+            }
+            if (cause instanceof SSLException) {
+                advice = "). Check that it speaks TLS, with a certificate that is trusted and names that host.";
+                break;
+            }
+        }
+        String detail = "The gateway at " + base + " did not answer (" + why + advice;
+        return new PerproException(503, "gateway_unreachable", detail, null);
+    }
+
+    private static <T> T readAnswer(HttpResponse<byte[]> answer, Function<Map<String, Object>, T> read) {
+        int status = answer.statusCode();
+        try {
+            if (status / 100 == 3) {
+                throw new IllegalArgumentException("it is a redirect");
+            }
+            Map<String, Object> document = answer.body().length == 0 ? Map.of() : Json.readObject(answer.body());
+            if (status / 100 == 2) {
+                return read.apply(document);
+            }
+            Object decision = document.get("decision_id");
+            throw new PerproException(
+                    status,
+                    Names.harmless(Json.text(document, "reason"), LONGEST_WORD),
+                    Names.harmless(String.valueOf(document.getOrDefault("detail", "")), LONGEST_DETAIL),
+                    decision instanceof String ? Names.harmless((String) decision, LONGEST_WORD) : null);
+        } catch (IllegalArgumentException error) {
+            throw PerproException.badAnswer(status, error.getMessage());
+        }
+    }
+
+    private static String checkUrl(String text) {
+        String advice = "write a URL like https://gateway.example, with no password and no query in it";
+        URI url;
+        try {
+            url = new URI(text);
+        } catch (URISyntaxException error) {
+            throw new IllegalArgumentException(advice);
+        }
+        boolean web = "http".equalsIgnoreCase(url.getScheme()) || "https".equalsIgnoreCase(url.getScheme());
+        if (!web || url.getHost() == null || url.getPort() > 0xFFFF
+                || url.getUserInfo() != null || url.getQuery() != null || url.getFragment() != null) {
+            throw new IllegalArgumentException(advice);
+        }
+        return url.toASCIIString().replaceAll("/+$", "");
+    }
+}

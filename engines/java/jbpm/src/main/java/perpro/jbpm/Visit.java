@@ -1,0 +1,294 @@
+package perpro.jbpm;
+
+import java.util.ArrayList;
+import java.util.List;
+import java.util.Map;
+import java.util.concurrent.CompletableFuture;
+import java.util.concurrent.atomic.AtomicBoolean;
+import java.util.function.BiFunction;
+import java.util.function.Consumer;
+import java.util.function.Supplier;
+import java.util.stream.Collectors;
+import org.drools.core.process.instance.WorkItemManager;
+import org.jbpm.workflow.instance.NodeInstanceContainer;
+import org.jbpm.workflow.instance.node.WorkItemNodeInstance;
+import org.kie.api.runtime.KieSession;
+import org.kie.api.runtime.process.WorkItem;
+import org.slf4j.Logger;
+import org.slf4j.LoggerFactory;
+import perpro.client.Delegation;
+import perpro.client.Voucher;
+
+/**
+ * One visit of a process to an outsourcing step, from the open work item to its results.
+ *
+ * <p>Each attempt begins by reading the work item, so none is made for one that was rolled back, aborted or
+ * completed by a person. Every call is safe to repeat, at this server or another. Only the event loop uses an instance.
+ */
+final class Visit {
+    private static final Logger LOG = LoggerFactory.getLogger(Visit.class);
+    private static final int MAX_FAILED_COMPLETIONS = 3;
+
+    private final EventLoop loop;
+    private final Settings settings;
+    private final Renewals renewals;
+    private final Container container;
+    private final long processId;
+    private final long workItemId;
+    private final Backoff backoff = new Backoff();
+    /** What a person must know before doing a start by hand. */
+    private String alreadyDone = "";
+    private int failedCompletions;
+    private boolean holdsForStart;
+    private boolean over;
+
+    Visit(EventLoop loop, Settings settings, Renewals renewals, Container container, long processId, long workItemId) {
+        this.loop = loop;
+        this.settings = settings;
+        this.renewals = renewals;
+        this.container = container;
+        this.processId = processId;
+        this.workItemId = workItemId;
+    }
+
+    void attempt() {
+        if (!over) {
+            when(onOpenItem((session, item) -> new Work(session, item)), this::call, this::retry);
+        }
+    }
+
+    boolean isOver() {
+        return over;
+    }
+
+    void end() {
+        over = true;
+        if (holdsForStart) {
+            holdsForStart = false;
+            renewals.release(new Holder(container, processId, workItemId));
+        }
+    }
+
+    @Override
+    public String toString() {
+        return "Work item " + workItemId + " of process instance " + processId + " in " + container;
+    }
+
+    private void call(Work work) {
+        if (work == null) {
+            end();
+        } else if (work.step == null) { // not marked as refused, so that it goes on once the operator adds the step
+            LOG.error("{} waits: the file named by {} has no step {}", this, Outsourcing.PROPERTY, work.name);
+            end();
+        } else if (work.voucher == null) {
+            leaveToAPerson(new Refusal("the process has no voucher that grants " + work.step.action + " on "
+                    + work.step.engine + "/" + work.step.workflow));
+        } else if (!work.step.isStart()) {
+            inspect(work);
+        } else if (work.handed == null && !work.step.handOver.isEmpty()) {
+            chooseHanded(work);
+        } else {
+            start(work);
+        }
+    }
+
+    private void start(Work work) {
+        List<Voucher> handed = work.handed == null ? List.of() : work.handed;
+        when(request(() -> settings.gateway.start(work.voucher, work.variables, handed, work.key)),
+                started -> {
+                    alreadyDone = "; the activation " + started.id() + " was started";
+                    complete(Map.of(work.step.activation, started.id()));
+                },
+                error -> {
+                    holdsForStart = true;
+                    callFailed(work, new Holder(container, processId, workItemId), error, this::leaveToAPerson);
+                });
+    }
+
+    /** The voucher is kept renewed for the rest of the process, which is likely to inspect again. */
+    private void inspect(Work work) {
+        Holder holder = new Holder(container, processId);
+        when(request(() -> settings.gateway.inspect(work.voucher, work.activationId)), progress -> {
+            renewals.keep(work.voucher, holder);
+            Map<String, Object> results = Step.pick(work.step.receive, progress.variables());
+            results.put(work.step.state, progress.state());
+            complete(results);
+        }, error -> callFailed(work, holder, error, refusal -> {
+            LOG.warn("{} is denied: {}", this, Failures.describe(refusal));
+            complete(Map.of(work.step.state, "denied"));
+        }));
+    }
+
+    private void callFailed(Work work, Holder holder, Throwable error, Consumer<Throwable> refused) {
+        if (Failures.hasReason(error, "expired")) {
+            LOG.info("{} waits for the renewal of {}", this, work.voucher);
+            when(renewals.awaitSuccessor(work.voucher, holder), changed -> attempt(), refused);
+        } else if (isRefusal(error)) {
+            refused.accept(error);
+        } else {
+            renewals.keep(work.voucher, holder);
+            retry(error);
+        }
+    }
+
+    /** The vouchers are stored before the first call, since each delegation would sign different ones. */
+    private void chooseHanded(Work work) {
+        CompletableFuture<List<Voucher>> chosen = CompletableFuture.completedFuture(new ArrayList<>());
+        for (Voucher voucher : work.toHandOver) {
+            chosen = chosen.thenCompose(list -> delegated(voucher, work.step.handTo).thenApply(handed -> {
+                list.add(handed);
+                return list;
+            }));
+        }
+        when(chosen.thenCompose(handed -> change(record -> record.hand(handed))), stored -> attempt(),
+                error -> {
+                    if (isRefusal(error)) {
+                        leaveToAPerson(error);
+                    } else {
+                        retry(error);
+                    }
+                });
+    }
+
+    private CompletableFuture<Voucher> delegated(Voucher voucher, String subject) {
+        if (subject == null) {
+            return CompletableFuture.completedFuture(voucher);
+        }
+        if (!voucher.subject().equals(settings.principal)) {
+            throw new Refusal(voucher + " is not made out to this engine, which therefore cannot delegate it");
+        }
+        return request(() -> settings.gateway.sealingKey(voucher.engine()).thenApply(
+                sealingKey -> Delegation.of(voucher, subject).depth(0).sign(settings.key, sealingKey)));
+    }
+
+    private void complete(Map<String, Object> results) {
+        AtomicBoolean inTheProcess = new AtomicBoolean();
+        when(onOpenItem((session, item) -> {
+            Map<String, Object> fitted;
+            try {
+                fitted = Results.fit(results, nodeIn(session));
+            } catch (Refusal refusal) { // thrown out of the transaction, it would count as the engine's error
+                return refusal;
+            }
+            inTheProcess.set(true);
+            session.getWorkItemManager().completeWorkItem(workItemId, fitted);
+            inTheProcess.set(false);
+            return null;
+        }), refusal -> {
+            if (refusal == null) {
+                end();
+            } else {
+                leaveToAPerson(refusal);
+            }
+        }, error -> completionFailed(error, inTheProcess.get()));
+    }
+
+    /**
+     * The steps that follow run in the same transaction. If one of them keeps failing, repeating will not help. A
+     * commit that fails, as for a lost optimistic lock, is repeated without limit.
+     */
+    private void completionFailed(Throwable error, boolean inTheProcess) {
+        if (!inTheProcess || Failures.isFromTheDatabase(error) || ++failedCompletions < MAX_FAILED_COMPLETIONS) {
+            retry(error);
+        } else {
+            leaveToAPerson(new Refusal("the call was made, but the process fails after it: "
+                    + Failures.describe(error)));
+        }
+    }
+
+    private void leaveToAPerson(Throwable why) {
+        String reason = Failures.describe(why) + alreadyDone;
+        when(change(record -> record.refuse(reason)), stored -> {
+            LOG.warn("{} is left to a person: {}", this, reason);
+            end();
+        }, this::retry);
+    }
+
+    /** A process that runs for weeks outlasts any outage. */
+    private void retry(Throwable error) {
+        LOG.warn("{} is held up, and will be tried again: {}", this, Failures.describe(error));
+        loop.later(backoff.nextMillis(), this::attempt);
+    }
+
+    /** An activation that is in the wrong state to inspect is still pending. */
+    private static boolean isRefusal(Throwable error) {
+        return error instanceof Refusal || Failures.isFinal(error) && !Failures.hasReason(error, "wrong_state");
+    }
+
+    /** The client's complaints about its arguments name no value. */
+    private static <T> CompletableFuture<T> request(Supplier<CompletableFuture<T>> call) {
+        return CompletableFuture.completedFuture(null).thenCompose(now -> call.get()).handle((result, error) -> {
+            Throwable cause = error == null ? null : Failures.unwrap(error);
+            if (cause instanceof IllegalArgumentException) {
+                throw new Refusal(cause.getMessage());
+            }
+            return cause == null ? CompletableFuture.completedFuture(result) : CompletableFuture.<T>failedFuture(cause);
+        }).thenCompose(outcome -> outcome);
+    }
+
+    private <T> void when(CompletableFuture<T> future, Consumer<T> done, Consumer<Throwable> failed) {
+        loop.when(future, result -> {
+            if (!over) {
+                done.accept(result);
+            }
+        }, error -> {
+            if (!over) {
+                failed.accept(error);
+            }
+        });
+    }
+
+    private CompletableFuture<Void> change(Consumer<VisitRecord> edit) {
+        return onOpenItem((session, item) -> {
+            edit.accept(new VisitRecord(item));
+            return null;
+        });
+    }
+
+    /** A transaction on the work item. It gives null if that is no longer the handler's to do. */
+    private <T> CompletableFuture<T> onOpenItem(BiFunction<KieSession, WorkItem, T> work) {
+        return container.transact(processId, null, session -> {
+            WorkItem item = ((WorkItemManager) session.getWorkItemManager()).getWorkItem(workItemId);
+            boolean open = item != null && new VisitRecord(item).isOpen() && nodeIn(session) != null;
+            return open ? work.apply(session, item) : null;
+        });
+    }
+
+    private WorkItemNodeInstance nodeIn(KieSession session) {
+        NodeInstanceContainer process = (NodeInstanceContainer) session.getProcessInstance(processId);
+        return process == null ? null : process.getNodeInstances(true).stream()
+                .filter(WorkItemNodeInstance.class::isInstance)
+                .map(WorkItemNodeInstance.class::cast)
+                .filter(node -> node.getWorkItemId() == workItemId)
+                .findAny().orElse(null);
+    }
+
+    /** What one attempt needs, read in one transaction. */
+    private final class Work {
+        private final String name;
+        private final Step step;
+        private final String key;
+        private final List<Voucher> handed;
+        private Voucher voucher;
+        private List<Voucher> toHandOver;
+        private Map<String, Object> variables;
+        private String activationId;
+
+        Work(KieSession session, WorkItem item) {
+            VisitRecord record = new VisitRecord(item);
+            name = item.getName();
+            step = settings.steps.get(name);
+            key = record.idempotencyKey();
+            handed = record.handed().orElse(null);
+            if (step != null) {
+                List<Voucher> held = new ProcessVouchers(session, processId).all();
+                voucher = step.narrowest(held).orElse(null);
+                toHandOver =
+                        held.stream().filter(one -> step.handOver.contains(one.engine())).collect(Collectors.toList());
+                variables = Step.pick(step.send, item.getParameters());
+                Object id = item.getParameter(step.activation);
+                activationId = id == null ? "" : id.toString();
+            }
+        }
+    }
+}
