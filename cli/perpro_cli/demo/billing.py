@@ -18,8 +18,8 @@ _TWO_TIMER_TICKS = 0.6
 class _Billing:
     """The scenes share the people and what they hold."""
 
-    def __init__(self, cast: Cast, script: Script) -> None:
-        self.cast, self.script = cast, script
+    def __init__(self, cast: Cast, script: Script, timer_voucher_lasts: str) -> None:
+        self.cast, self.script, self.timer_voucher_lasts = cast, script, timer_voucher_lasts
         self.manager, self.accountant, self.clerk = cast["manager"], cast["accountant"], cast["clerk"]
         self.managers = self.manager.issue("manager", "ruote", "billing", [*_RUN, "abort"], "30d")
         self.narrators = self.manager.issue("manager", "jbpm", "accounting", ["inspect"], "1h")
@@ -39,7 +39,7 @@ class _Billing:
         script.scene("The accountant starts Acme's accounting process on jBPM, and logs off")
         shipping = manager.issue("accountant", "courier", "delivery", ["start"], "14d")
         self.providers = await accountant.delegate(shipping, "ruote-engine", ["start"], "7d")
-        self.engines = await accountant.delegate(self.accountants, "jbpm-engine", ["inspect"], "4s")
+        self.engines = await accountant.delegate(self.accountants, "jbpm-engine", ["inspect"], self.timer_voucher_lasts)
         own = manager.issue("accountant", "jbpm", "accounting", ["start", "get", "pause"], "1d")
         handed = [self.accountants, self.engines, self.providers]
         started = accountant.gateway.start(own, {"bills": 250}, vouchers=handed)
@@ -54,7 +54,7 @@ class _Billing:
             ["jbpm-engine"],
         )
         script.sees(
-            "a timer inspects it, a 4s inspect-only voucher presented by",
+            f"a timer inspects it, a {self.timer_voucher_lasts} inspect-only voucher presented by",
             presenter("ruote", "inspect", self.engines),
             ["jbpm-engine"],
         )
@@ -154,8 +154,9 @@ class _Billing:
         return "go on" if (await gateway.inspect(voucher, process)).variables["inspections"] > before else "stand still"
 
 
-async def play_billing(cast: Cast, script: Script) -> None:
-    story = _Billing(cast, script)
+async def play_billing(cast: Cast, script: Script, timer_voucher_lasts: str = "4s") -> None:
+    """The first inspection must come within `timer_voucher_lasts`, so slower engines need more."""
+    story = _Billing(cast, script, timer_voucher_lasts)
     await story.delegate()
     await story.start()
     await story.show_links_and_refusals()

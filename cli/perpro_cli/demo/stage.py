@@ -2,7 +2,8 @@
 
 import tempfile
 import time
-from contextlib import AsyncExitStack
+from collections.abc import Awaitable, Callable
+from contextlib import AbstractAsyncContextManager, AsyncExitStack
 from pathlib import Path
 
 from rich.text import Text
@@ -18,10 +19,21 @@ from perpro_cli.sample import free_ports, write_sample
 from perpro_cli.scenarios import SCENARIOS, ScenarioName
 from perpro_cli.supervisor import run_federation
 
-PLAYS = {"billing": play_billing, "factoring": play_factoring}
+Play = Callable[[Cast, Script], Awaitable[None]]
+RealEngines = Callable[[Path, Script], AbstractAsyncContextManager[int]]
+"""Replaces mocks in a federation's folder by real engines, and gives the number of processes that it runs."""
+
+PLAYS: dict[ScenarioName, Play] = {"billing": play_billing, "factoring": play_factoring}
 
 
-async def run_demo(name: ScenarioName, postgres: str | None, output: Output) -> bool:
+async def run_demo(
+    name: ScenarioName,
+    postgres: str | None,
+    output: Output,
+    *,
+    real_engines: RealEngines | None = None,
+    play: Play | None = None,
+) -> bool:
     """Whether every outcome was the expected one."""
     began, script = time.monotonic(), Script(output)
     async with AsyncExitStack() as stack:
@@ -35,11 +47,12 @@ async def run_demo(name: ScenarioName, postgres: str | None, output: Output) -> 
             leeway="0s",  # all clocks are one here, and the usual 30 s would make an expiry slow to show
             webhooks={"accountant": [receiver.url]},
         )
+        real = await stack.enter_async_context(real_engines(folder, script)) if real_engines else 0
         script.say("Starting a gateway, and an engine and a sidecar for each of three companies...")
         url, services = await stack.enter_async_context(run_federation(folder, output.note))
-        script.say(f"{len(services)} processes are up, with the gateway at {url}.")
+        script.say(f"{len(services) + real} processes are up, with the gateway at {url}.")
         try:
-            await PLAYS[name](Cast(folder, stack, receiver), script)
+            await (play or PLAYS[name])(Cast(folder, stack, receiver), script)
         except (Denied, ServiceError, TimeoutError) as error:
             script.broke_off(str(error) or "timed out")
     wrong, seconds = sum(not check.ok for check in script.checks), time.monotonic() - began

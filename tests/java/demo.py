@@ -1,0 +1,70 @@
+"""`make demo-real`: the billing case of `perpro demo`, with a real KIE Server for each jBPM engine."""
+
+import asyncio
+import sys
+from contextlib import ExitStack, asynccontextmanager
+
+import typer
+
+from perpro import InputError
+from perpro_cli.commands.running import _until_stopped
+from perpro_cli.demo.billing import play_billing
+from perpro_cli.demo.stage import run_demo
+from perpro_cli.output import reporting
+from tests import kie_server
+from tests.java.handler_server import build_handler, replace_mock
+
+WORKFLOWS = {"jbpm": "accounting", "courier": "delivery"}
+INTERRUPTED = 130
+
+
+@asynccontextmanager
+async def kie_servers(folder, script):
+    script.say("Starting a real KIE Server for Acme, and one for the courier. Ruote stays a mock...")
+    with ExitStack() as stack:
+        servers = [replace_mock(folder, engine) for engine in WORKFLOWS]
+        for server in servers:
+            stack.callback(server.stop)
+            server.start(wait=False)
+        try:
+            await asyncio.gather(*(asyncio.to_thread(server.wait_until_ready) for server in servers))
+        except RuntimeError as error:
+            raise InputError(str(error)) from None
+        yield len(servers)
+
+
+async def play(cast, script):
+    """A server's first start compiles the KJAR. That would use up the short voucher in the story."""
+    manager = cast["manager"]
+
+    async def warm_up(engine, workflow):
+        voucher = manager.issue("manager", engine, workflow, ["start", "inspect", "abort"], "1h")
+        started = await manager.gateway.start(voucher)
+        await manager.gateway.inspect(voucher, started.id)
+        await manager.gateway.abort(voucher, started.id)
+
+    for engine, workflow in WORKFLOWS.items():
+        await warm_up(engine, workflow)
+    await play_billing(cast, script, timer_voucher_lasts="12s")
+
+
+def main():
+    with reporting("--json" in sys.argv[1:]) as output:
+        output.note("Building KIE Server and the Java handler. The first time, Maven downloads them...")
+        try:
+            kie_server.build()
+            build_handler()
+        except RuntimeError as error:
+            raise InputError(str(error)) from None
+        demo = run_demo("billing", None, output, real_engines=kie_servers, play=play)
+        went_right = asyncio.run(_until_stopped(demo))
+    return INTERRUPTED if went_right is None else int(not went_right)
+
+
+if __name__ == "__main__":
+    try:
+        sys.exit(main())
+    except typer.Exit as reported:
+        sys.exit(reported.exit_code)
+    except KeyboardInterrupt:  # during the build
+        sys.exit(INTERRUPTED)
