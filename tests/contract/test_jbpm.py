@@ -8,6 +8,12 @@ from tests.bpmn import in_a_row, publish, script, signal, timer, user_task, work
 from tests.federation import eventually, listed
 from tests.gateway.driving import Job
 
+IDLE_EMAIL = (
+    "<work-item-handler><resolver>mvel</resolver>"
+    "<identifier>new org.jbpm.process.instance.impl.demo.DoNothingWorkItemHandler()</identifier>"
+    "<name>Email</name></work-item-handler>"
+)
+
 
 @pytest.fixture
 def engine():
@@ -75,12 +81,7 @@ async def test_more_than_ten_steps_all_show(live, job):
 
 
 async def test_a_work_item_is_a_task_too(live, job):
-    handler = (
-        "<work-item-handler><resolver>mvel</resolver>"
-        "<identifier>new org.jbpm.process.instance.impl.demo.DoNothingWorkItemHandler()</identifier>"
-        "<name>Email</name></work-item-handler>"
-    )
-    await job.start(definition=publish(live, in_a_row(work_item("Email")), handlers=handler))
+    await job.start(definition=publish(live, in_a_row(work_item("Email")), handlers=IDLE_EMAIL))
 
     assert (await job.complete("Email")).state == "completed"
 
@@ -282,6 +283,16 @@ async def test_a_text_result_that_jbpm_would_convert_is_refused(live, job, typed
     assert live.sql("gateway", "SELECT * FROM given_values") == []
 
 
+@pytest.mark.parametrize("kind", [user_task, work_item])
+async def test_a_result_that_is_left_out_does_not_clear_its_variable(live, job, kind):
+    body = in_a_row(kind("Email", **{name: name for name in TYPES}), user_task("hold"))
+    await job.start(TYPED, definition=publish(live, body, TYPES, handlers=IDLE_EMAIL))
+
+    await job.complete(count=6, note=None)
+
+    assert (await job.progress()).variables == {**TYPED, "count": 6, "note": None}
+
+
 async def test_a_type_that_only_a_sub_process_declares_counts_too(live, job):
     inner = in_a_row(user_task("enter", other="order")).replace('"n', '"m').replace(">n", ">m").replace("-n", "-m")
     scope = f'<subProcess id="{{id}}"><property id="order" itemSubjectRef="map"/>{inner}</subProcess>'
@@ -334,7 +345,7 @@ async def test_a_finished_instance_keeps_fractions_and_dates_typed(live, job):
 async def test_a_value_that_the_last_step_changed_is_not_reported_as_it_was(live, job):
     change = script("change", 'kcontext.setVariable("terms", "void"); kcontext.setVariable("n", n + 1);')
     definition = publish(
-        live, in_a_row(user_task("enter", cleared="cleared"), change), {"n": "Integer", "cleared": "String"}
+        live, in_a_row(user_task("enter", renamed="cleared"), change), {"n": "Integer", "cleared": "String"}
     )
     await job.start({"terms": {"rate": 0.0005}, "n": 1, "cleared": "x"}, definition=definition)
 

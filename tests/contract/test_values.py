@@ -167,7 +167,7 @@ async def test_ordinary_business_data_arrives_and_is_never_refused(live, proxy, 
 async def test_any_json_arrives_or_is_refused_before_the_engine_sees_it(live, proxy, engine, seed):
     for status, changes, message, sent in await refusals_of(live, proxy, engine, Values(seed, ordinary=False)):
         assert (status, changes) == (400, []), sent
-        assert "'" in message, "it names no variable"
+        assert any(key in message for key in ("'", "perpro_decimal")), "it names no variable or member"
 
 
 @pytest.mark.parametrize(

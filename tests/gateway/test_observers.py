@@ -3,6 +3,7 @@ import base64
 import hashlib
 import hmac
 import json
+from decimal import Decimal
 
 import grpc
 import pytest
@@ -219,3 +220,12 @@ async def test_the_gateway_stores_only_a_ticket_that_is_good_for_one_thing(fed, 
     assert not any(
         text in stored for text in (watch.voucher.token[-40:], observer.secret[6:], fed.credentials("clerk").secret)
     )
+
+
+async def test_a_delivery_rounds_no_number(fed, receiver):
+    job = await Job(fed, "jbpm").start({"rate": Decimal("1.123456789012345678")})
+
+    await fed.client("clerk").observe(fed.issue("clerk", engine="jbpm"), job.id, receiver.url)
+
+    await receiver.hears(at("Pack the parcels"))
+    assert b'"rate":1.123456789012345678' in receiver.posts[0][2]

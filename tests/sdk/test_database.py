@@ -1,4 +1,7 @@
 import asyncio
+import json
+import shutil
+from pathlib import Path
 
 import pytest
 import sqlalchemy as sa
@@ -9,7 +12,9 @@ from perpro import InputError
 from perpro._files.settings import check_settings
 from perpro._service.database import open_database
 from perpro_gateway import tables as gateway
+from perpro_gateway.adapter import Instance
 from perpro_gateway.config import GatewayConfig
+from perpro_gateway.records import Records
 from perpro_sidecar import tables as sidecar
 
 
@@ -33,6 +38,21 @@ async def test_the_migrations_make_the_tables_that_the_code_expects(url, service
 
     async with service.open_store(url) as database, database.read() as connection:
         assert await connection.run_sync(differences) == []
+
+
+async def test_a_gateway_database_of_version_1_opens_whole(url, tmp_path):
+    shutil.copy(Path(gateway.__file__).with_name("migrations") / "v001_first_tables.py", tmp_path)
+    variables = json.dumps({"n": 0.1, "s": "é"})
+    row = f"'a', 'acme', 'jbpm', 'delivery', 1, NULL, 'digest', 'c/1', 'active', '[]', '{variables}', false"
+    async with open_database(url, "gateway", tmp_path) as database:
+        await execute(database, f"INSERT INTO activations VALUES ({row})")
+
+    async with gateway.open_store(url) as database:
+        records = Records(database)
+        record = await records.get(gateway.Scope("acme", "jbpm", "delivery"), "a")
+        await records.note_given(record, {"m": 1})
+
+        assert await records.with_given(record) == Instance("a", "c/1", "active", {"n": 0.1, "s": "é"}, [("m", 1)])
 
 
 async def test_a_new_file_is_private(tmp_path):

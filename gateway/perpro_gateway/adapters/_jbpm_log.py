@@ -102,9 +102,10 @@ def _is_instant(printed: re.Match[str], milliseconds: int) -> bool:
         ahead = _wall_clock(printed) - instant
         if (stated := _stated_offset(name)) is not None:
             return ahead == stated
-        local = (instant.astimezone(zone) for zone in _zones())
+        local = [instant.astimezone(zone) for zone in _zones()]
         # Java has names such as BRT for the zones that the time zone database only numbers.
-        return any(t.utcoffset() == ahead and (t.tzname() == name or not str(t.tzname()).isalpha()) for t in local)
+        named = [t for t in local if t.tzname() == name] or [t for t in local if not str(t.tzname()).isalpha()]
+        return ahead in {t.utcoffset() for t in named}
     except (ValueError, OverflowError):
         return False
 

@@ -15,7 +15,7 @@ from typing import Any
 from perpro import InputError
 from perpro._core.errors import quote
 from perpro_gateway.adapter import Variables
-from perpro_gateway.json_values import fractions_in, texts_in
+from perpro_gateway.json_values import fractions_in, keys_in, texts_in
 
 Types = Mapping[str, str]
 """Declared Java types by name, without their packages."""
@@ -26,6 +26,9 @@ LOGGED_LENGTH = 255
 _LONG = range(-(1 << 63), 1 << 63)
 _KEEP_TEXT = ("String", "Object")
 _PARSED = ("Integer", "Float", "Boolean", "Date", "LocalDate", "LocalDateTime", "ZonedDateTime")
+_NUMBERS = ("Integer", "Long", "Float", "Double", "BigDecimal")
+_MADE_OF_JSON = (*_KEEP_TEXT, *_NUMBERS, "Boolean", "Date", "LocalDate", "Map", "HashMap", "List", "ArrayList")
+_CLASS = re.compile(r"(?:[a-z]\w*\.){2,}[A-Z][\w$]*")
 _XML = re.compile(r"[\s\ufeff\ufffe]*<(?:[?!]|[^\s\d<>@=][^\s<>@=]*[\s>])")
 _ENGINE_VARIABLES = re.compile(r"initiator|processInstanceId|parentProcessInstanceId|caseFile_.*", re.DOTALL)
 _ENGINE_SIGNALS = re.compile(
@@ -69,6 +72,17 @@ def check_results(results: Variables, types: Types, declared: Types, plain: Coll
                 f"{quote(name)} starts like XML, of which jBPM could make Java objects: start it with other text, "
                 "or have the engine's operator list it in plain_results"
             )
+
+
+def sendable(held: Variables, types: Types, declared: Types, plain: Collection[str]) -> dict[str, Any]:
+    """Those of a process's variables that can go back to it as results. An object of a KJAR's class cannot."""
+    found = {}
+    for name, value in held.items():
+        if types[name] in _MADE_OF_JSON and not any(_CLASS.fullmatch(key) for key in keys_in(value) if key != DATE):
+            with suppress(InputError):
+                check_results({name: value}, types, declared, plain)
+                found[name] = value
+    return found
 
 
 def is_engine_event(name: str) -> bool:

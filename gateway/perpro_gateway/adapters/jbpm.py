@@ -155,7 +155,7 @@ class Jbpm(Adapter):
         task = await self._task(instance, task_id)
         if task is None or (row := await self._row(instance)) is None:
             return False
-        body = await self._results(instance, row["process-id"], task, variables) if variables else {}
+        body = await self._results(instance, row["process-id"], task, variables)
         kind, _, number = task_id.partition("-")
         if kind == "task":
             path = ("tasks", number, "states", "completed")
@@ -219,6 +219,13 @@ class Jbpm(Adapter):
         # An output that declares no type is listed as a String.
         types = {**declared, **{name: kind for name, kind in outputs.items() if kind not in ("String", "Object")}}
         values.check_results(results, types, declared, self._plain_results)
+        # jBPM clears the variable of a result that is left out, which the sidecar took for no change.
+        left_out = (outputs if task.id.startswith("task-") else declared).keys() & declared.keys() - results.keys()
+        live = await self._send_live(instance, "GET", "variables") if left_out else None
+        if live is not None and not (_has_ended(live) or _is_unwritable(live)):
+            held = values.from_java(live.json(), declared, instance.variables)
+            kept = {name: held[name] for name in left_out & held.keys() if not _NOT_SHOWN.fullmatch(name)}
+            results = {**values.sendable(kept, types, declared, self._plain_results), **results}
         return values.all_to_java(results, types)
 
     async def _variables(self, instance: Instance, row: Variables) -> tuple[Variables, bool]:
@@ -231,8 +238,7 @@ class Jbpm(Adapter):
         if not (has_ended := _STATES[row["process-instance-state"]] in _ENDED):
             live = await self._send_live(instance, "GET", "variables")
             has_ended = _has_ended(live)
-            # A Java object that the server cannot write as JSON fails the whole answer.
-            if not has_ended and not (live.status == 500 and "Error marshalling input" in live.text):
+            if not (has_ended or _is_unwritable(live)):
                 seen = [instance.variables, *(value for _, value in instance.given)]
                 return nulls | values.from_java(live.json(), types, seen), False
         log = (await self.http.send("GET", *_query(instance), "variables", "instances")).json()["variable-instance"]
@@ -242,6 +248,11 @@ class Jbpm(Adapter):
 def _has_ended(answer: Answer) -> bool:
     """Or never was. No other 404 says so: not a missing container's, and not a proxy's."""
     return answer.status == 404 and answer.text.startswith('"Could not find process instance')
+
+
+def _is_unwritable(answer: Answer) -> bool:
+    """One Java object that the server cannot write as JSON fails the whole answer."""
+    return answer.status == 500 and "Error marshalling input" in answer.text
 
 
 def _is_rolled_back(answer: Answer) -> bool:
