@@ -1,20 +1,31 @@
 PYTHON ?= python3
 VENV := .venv
+MAVEN := mvn --batch-mode --quiet --global-settings tests/kie-server/central-only.xml
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 
-.PHONY: demo test test-engines bench chart soak fuzz lint stubs vectors install
+.PHONY: demo demo-real test test-engines bench chart soak fuzz lint java stubs vectors install
 
 ## Play the billing case on real processes.
 demo: install
 	@$(VENV)/bin/perpro demo
 
+## The same on real KIE Servers, with the Java handler making the calls. Needs JDK 17 and Maven.
+demo-real: install
+	@$(VENV)/bin/python -m tests.java.demo
+
 ## Run every test that needs no Java.
 test: $(VENV)/.dev
 	$(VENV)/bin/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 
-## Run the adapters' contract on a real KIE Server, and on the ruote-kit at PERPRO_RUOTE_URL. Needs a JDK and Maven.
-test-engines: $(VENV)/.dev
-	$(VENV)/bin/pytest --real-engines tests/contract
+## Test the adapters and the Java client on a real KIE Server, and on the ruote-kit at PERPRO_RUOTE_URL if that is set.
+test-engines: $(VENV)/.dev java
+	$(VENV)/bin/pytest --numprocesses=2 --dist=loadfile --timeout=600 --real-engines tests/contract tests/java
+
+## Build the Java client and the tests' KIE Server, with their lint, unit tests and Javadoc.
+java:
+	@command -v javac >/dev/null && command -v mvn >/dev/null || { echo "This needs JDK 17 and Maven."; exit 1; }
+	$(MAVEN) -f engines/java verify
+	$(MAVEN) -f tests/kie-server verify
 
 ## Measure speed, size and memory against the targets, in about a quarter of an hour. Run it on an idle machine.
 bench: $(VENV)/.bench

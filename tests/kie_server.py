@@ -1,4 +1,4 @@
-"""A real KIE Server on loopback, built from tests/kie-server by Maven. It needs a JDK, 11 to 17."""
+"""A real KIE Server on loopback, built from tests/kie-server by Maven. It needs JDK 17."""
 
 import fcntl
 import functools
@@ -117,10 +117,8 @@ class KieServer:
             self.wait_until_ready()
 
     def wait_until_ready(self):
-        deadline, direct = (
-            time.monotonic() + _START_TIMEOUT,
-            urllib.request.build_opener(urllib.request.ProxyHandler({})),
-        )
+        deadline = time.monotonic() + _START_TIMEOUT
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         while self._process.poll() is None and time.monotonic() < deadline:
             try:
                 direct.open(f"{self.url}/readycheck", timeout=5).close()

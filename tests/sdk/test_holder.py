@@ -1,4 +1,5 @@
 import asyncio
+import json
 
 import pytest
 
@@ -136,6 +137,21 @@ async def test_an_answer_that_came_while_it_was_stopped_is_used(live, scene):
         await scene.inspecting(holder)
 
     assert (holder.voucher, await listed(scene.manager.inbox())) == (renewed, [])
+
+
+async def test_a_forged_token_does_not_collect_the_renewal_of_the_voucher_that_it_names(live, scene):
+    live.ahead = 7_200
+    await scene.clerk.renew(scene.voucher)
+    renewed = await scene.approve()
+    claims = json.loads(minting.unb64(scene.voucher.token.split(".")[1]))
+    forged = Voucher(minting.sign(claims | {"iat": 1, "exp": 2}, live.key("globex-manager")))
+
+    async with Holder(scene.clerk, forged) as holder:
+        await asyncio.wait([holder._renewing], timeout=10)
+        with pytest.raises(Denied, match="bad_signature"):
+            await scene.inspecting(holder)
+
+    assert [item.voucher for item in await listed(scene.clerk.inbox())] == [renewed]
 
 
 async def test_a_voucher_that_cannot_be_stored_is_used_and_stays_in_the_inbox_until_it_can(live, scene):

@@ -9,7 +9,7 @@ from datetime import timedelta
 from typing import Concatenate, ParamSpec, Self, TypeVar
 
 from perpro._clients.gateway import GatewayClient
-from perpro._clients.resources import InboxItem
+from perpro._clients.resources import Check, InboxItem
 from perpro._clients.transport import is_passing
 from perpro._core.errors import Denied, PerproError, Reason, ServiceError
 from perpro._core.voucher import Voucher
@@ -22,6 +22,13 @@ _T = TypeVar("_T")
 _ASK_AGAIN_AFTER = 60.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.2, 30.0
 _CHECK_THE_CLOCK_EVERY = 60.0  # a timer stands still while the machine sleeps, and a voucher's time does not
+_AFTER_THE_SIGNATURES = (
+    Reason.REVOKED,
+    Reason.EXPIRED,
+    Reason.NOT_YET_VALID,
+    Reason.CAVEAT_FAILED,
+    Reason.APPROVAL_REQUIRED,
+)
 
 _log = logging.getLogger("perpro")
 
@@ -160,7 +167,14 @@ class Holder:
 
         # An earlier run may have asked, and stopped before the answer came.
         if waiting := [item async for item in self._gateway.inbox(claims.engine) if answers(item)]:
+            await self._require_genuine()
             return next((item for item in waiting if item.voucher), waiting[0])
         await self._gateway.renew(self._voucher)
         async with aclosing(self._gateway.watch_inbox(claims.engine)) as items:
             return await anext(item async for item in items if answers(item))
+
+    async def _require_genuine(self) -> None:
+        """An engine has one inbox for all its processes. A forged token must not collect another's renewal."""
+        (decision,) = await self._gateway.verify_batch([Check(self._voucher, self._voucher.unverified.actions[0])])
+        if decision.reason not in _AFTER_THE_SIGNATURES:
+            decision.require()
