@@ -242,3 +242,16 @@ async def test_a_failed_inc_survives_a_cancel_and_a_kill(kit):
         await kit.workitem(await kit.launch(*[leaf("noop")] * 5, leaf("later")), "later")
 
         assert (await kit.process(wfid))["root_expression_state"] == state
+
+
+async def test_with_a_plain_text_body_the_query_pauses_and_resumes_and_the_reply_shows_variables(kit):
+    wfid = await kit.launch(leaf("alice"))
+    await kit.workitem(wfid, "alice")
+    plain = {"Content-Type": "text/plain"}
+
+    paused = await kit.send("PUT", f"/processes/{wfid}?state=paused", headers=plain, data="state=resuming")
+    await kit.until(wfid, lambda process: process["root_expression_state"] == "paused")
+    await kit.send("PUT", f"/processes/{wfid}?state=resuming", {"state": "paused"}, plain)
+    await kit.until(wfid, lambda process: process["root_expression_state"] is None)
+
+    assert "variables" in paused.json["process"]

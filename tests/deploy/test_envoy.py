@@ -105,7 +105,9 @@ def test_caveats_hold_though_the_body_is_not_seen(demo):
     body = {"definition": json.dumps(["define", {}, [["participant", {"ref": "a"}, []]]]), "fields": {"amount": 1}}
     own, other = (ask(demo, voucher_for(demo, "ruote", "start"), "POST", body=body).json["launched"] for _ in range(2))
     one = voucher_for(demo, "ruote", "get", "abort", caveats=[OnlyInstances([own])])
-    limited = voucher_for(demo, "ruote", "start", "pause", caveats=[Condition("amount", at_most=5)])
+    limited = voucher_for(
+        demo, "ruote", "start", "pause", "resume", "inspect", caveats=[Condition("amount", at_most=5)]
+    )
 
     answers = [
         ask(demo, one, "DELETE", f"/_ruote/processes/{other}"),
@@ -116,6 +118,39 @@ def test_caveats_hold_though_the_body_is_not_seen(demo):
 
     assert [answer.problem for answer in answers] == [(403, "caveat_failed")] * 4
     assert ask(demo, one, "DELETE", f"/_ruote/processes/{own}").status == 200
+
+
+def test_a_change_needs_every_action_that_it_and_its_reply_amount_to(demo):
+    body = {"definition": json.dumps(["define", {}, [["participant", {"ref": "a"}, []]]])}
+    wfid = ask(demo, voucher_for(demo, "ruote", "start"), "POST", body=body).json["launched"]
+    path, looking = f"/_ruote/processes/{wfid}", voucher_for(demo, "ruote", "inspect")
+
+    def put(path, *actions, body=None):
+        headers = {} if body else {"Content-Type": "text/plain"}
+        return ask(demo, voucher_for(demo, "ruote", *actions), "PUT", path, headers, body)
+
+    def workitems():
+        return ask(demo, looking, path=f"/_ruote/workitems/{wfid}").json["workitems"]
+
+    def state():
+        return ask(demo, looking, path=path).json["process"]["root_expression_state"]
+
+    wait_until(workitems)
+    workitem = f"/_ruote/workitems/{workitems()[0]['fei']}"
+    denied = [
+        put(f"{path}?state=paused", "pause"),
+        put(f"{path}?state=resuming", "pause", "inspect"),
+        put(f"{path}?state=paused", "pause", "inspect", body={"state": "resuming"}),
+        put(path, "pause", "resume", body={"state": "paused"}),
+        put(workitem, "complete", body={"fields": {}}),
+    ]
+
+    assert [answer.problem for answer in denied] == [(403, "action_not_granted")] * 5
+    assert put(f"{path}?state=paused", "pause", "inspect").status == 200
+    wait_until(lambda: state() == "paused")
+    assert put(f"{path}?state=resuming", "resume", "inspect").status == 200
+    wait_until(lambda: state() is None)
+    assert put(workitem, "complete", "inspect", body={"_proceed": "1"}).status == 200
 
 
 def test_a_proof_passes_once(demo):

@@ -1,11 +1,15 @@
+from pathlib import Path
+
 import pytest
 
 from perpro import Denied, InputError
-from perpro._files.settings import check_settings
+from perpro._files.settings import check_settings, read_settings
 from perpro_sidecar.envoy.routes import RouteTable, Target
 
 JSON = {"content-type": "application/json"}
 ORDER = {"method": "GET", "path": "/orders/{id}", "action": "get", "instance": "id"}
+RUOTE_KIT = Path(__file__).parents[2] / "deploy/base/ruote/ruote-kit.toml"
+WFID = "20260131-0930-bakita-gorume"
 
 
 def table(*routes, **options):
@@ -51,3 +55,46 @@ def test_a_post_that_could_carry_another_method_is_denied_unless_forms_are_allow
 def test_a_fault_in_a_table_is_named(change, cause):
     with pytest.raises(InputError, match=f"routes.toml: routes.*{cause}"):
         table(ORDER, ORDER | change)
+
+
+@pytest.mark.parametrize(
+    ("placeholders", "cause"), [({"id": "("}, "placeholders.id"), ({"ib": "[0-9]+"}, "no route has {ib}")]
+)
+def test_a_pattern_that_would_check_nothing_is_named(placeholders, cause):
+    with pytest.raises(InputError, match=cause):
+        table(ORDER, placeholders=placeholders)
+
+
+@pytest.mark.parametrize(
+    ("method", "path"),
+    [
+        ("GET", "processes/new"),
+        ("GET", f"processes/{WFID}.json"),
+        ("GET", "schedules/z*"),
+        ("GET", f"workitems/{WFID}!"),
+        ("DELETE", f"processes/0_1!ab12!{WFID}"),
+    ],
+)
+def test_only_an_id_passes_for_an_instance_of_ruote_kit(method, path):
+    routes = read_settings(RUOTE_KIT, RouteTable)
+
+    with pytest.raises(Denied, match="No route matches"):
+        routes.target(method, f"/_ruote/{path}", {})
+    assert routes.target(method, f"/_ruote/{path.partition('/')[0]}/{WFID}", {}).instance == WFID
+
+
+@pytest.mark.parametrize(
+    ("query", "content_type"),
+    [
+        ("state=paused&state=resuming", "text/plain"),
+        ("", "text/plain"),
+        ("state=paused", "application/x-www-form-urlencoded"),
+        ("state=paused", "text/plain,application/json"),
+        ("state=paused", "application/json;x"),
+    ],
+)
+def test_a_pause_that_ruote_kit_could_read_as_a_resume_is_denied(query, content_type):
+    routes = read_settings(RUOTE_KIT, RouteTable)
+
+    with pytest.raises(Denied, match="query and Content-Type"):
+        routes.target("PUT", f"/_ruote/processes/{WFID}?{query}", {"content-type": content_type})

@@ -174,9 +174,8 @@ async def _get_process(request: web.Request) -> web.Response:
 @_route("PUT", f"/processes/{_ID}")
 async def _pause_or_resume(request: web.Request) -> web.Response:
     process = _process(request)
-    body = (
-        json.loads(await request.read()) if request.headers["Content-Type"].startswith(_JSON) else await request.post()
-    )
+    is_json = request.headers["Content-Type"].startswith(_JSON)
+    body = json.loads(await request.read()) if is_json else {**request.query, **await request.post()}
     _queue_state(request, process, process.root, body.get("state"))
     return _reply(request, "process", views.process_view(process, detailed=True))
 

@@ -1,6 +1,7 @@
 """Envoy's Check call. It goes through the same `Decider` and verifier as Verify."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from urllib.parse import quote
 
 import grpc
@@ -53,7 +54,8 @@ class Authorization:
                 instance=target.instance,
                 unnamed=() if method in ("GET", "HEAD") else (None,),  # an unseen body, which meets no condition
             )
-            check_request(chain, asked)
+            for action in (target.action, *target.also):
+                check_request(chain, replace(asked, action=action))
             return pb.VerifyResponse(subject=chain.leaf.subject, presenter=case.caller, tenant=chain.tenant)
 
         verdict = await self._decider.for_anyone(pb.VerifyResponse, context, verify)

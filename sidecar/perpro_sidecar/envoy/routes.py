@@ -26,6 +26,7 @@ class Target:
     workflow: str
     action: str
     instance: str | None
+    also: tuple[str, ...] = ()
 
 
 class Route(Table):
@@ -35,6 +36,11 @@ class Route(Table):
     instance: Name | None = None
     """The placeholder that names it."""
     workflow: Name | None = None
+    also: list[Name] = []
+    """Further actions that the request amounts to, such as `inspect` where the reply shows variables."""
+    query: str | None = None
+    content_type: str | None = None
+    """With `query`, what tells this route from another of the same method and path. Both are compared exactly."""
 
     @model_validator(mode="after")
     def _is_well_formed(self) -> Self:
@@ -45,6 +51,9 @@ class Route(Table):
         if len(set(names)) != len(names) or self.instance not in (None, *names):
             raise InputError("each placeholder may appear once, and instance must name one of them")
         return self
+
+    def takes(self, query: str, content_type: str) -> bool:
+        return self.query in (None, query) and self.content_type in (None, content_type)
 
     def match(self, method: str, segments: list[str]) -> dict[str, str] | None:
         template, values = self.path.split("/")[1:] if self.path != "/" else [], {}
@@ -62,12 +71,21 @@ class RouteTable(Document):
     workflow: Name
     routes: Annotated[list[Route], Field(min_length=1)]
     allow_forms: bool = False
+    placeholders: dict[Name, re.Pattern[str]] = {}
+    """By a placeholder's name, the pattern that its whole value must fit."""
 
     @model_validator(mode="after")
     def _has_no_twins(self) -> Self:
-        shapes = [(route.method, _PLACEHOLDER.sub("{}", route.path)) for route in self.routes]
+        shapes = [(r.method, _PLACEHOLDER.sub("{}", r.path), r.query, r.content_type) for r in self.routes]
         if twin := next((shape for shape in shapes if shapes.count(shape) > 1), None):
-            raise InputError(f"routes: {' '.join(twin)} is there twice, and so would always be denied")
+            raise InputError(f"routes: {twin[0]} {twin[1]} is there twice, and so would always be denied")
+        return self
+
+    @model_validator(mode="after")
+    def _uses_its_placeholders(self) -> Self:
+        used = {name for route in self.routes for name in _PLACEHOLDER.findall(route.path)}
+        if unused := sorted(self.placeholders.keys() - used):
+            raise InputError(f"placeholders: no route has {{{unused[0]}}}, so its pattern would check nothing")
         return self
 
     def target(self, method: str, path_and_query: str, headers: Mapping[str, str]) -> Target:
@@ -75,11 +93,22 @@ class RouteTable(Document):
         if self._may_override(method, query, headers):
             raise _refused("The request could be taken for another method or path. Send it plainly, with JSON.")
         segments = _segments(path)
-        found = [(route, values) for route in self.routes if (values := route.match(method, segments)) is not None]
+        by_path = [
+            (route, values)
+            for route in self.routes
+            if (values := route.match(method, segments)) is not None and self._fit(values)
+        ]
+        found = [(route, values) for route, values in by_path if route.takes(query, headers.get("content-type", ""))]
+        if by_path and not found:
+            raise _refused("No route takes this query and Content-Type on this path. Check both.")
         if len(found) != 1:
             raise _refused(f"{'More than one' if found else 'No'} route matches this method and path. Check both.")
         ((route, values),) = found
-        return Target(route.workflow or self.workflow, route.action, route.instance and values[route.instance])
+        instance = route.instance and values[route.instance]
+        return Target(route.workflow or self.workflow, route.action, instance, tuple(route.also))
+
+    def _fit(self, values: Mapping[str, str]) -> bool:
+        return all(pattern.fullmatch(values[name]) for name, pattern in self.placeholders.items() if name in values)
 
     def _may_override(self, method: str, query: str, headers: Mapping[str, str]) -> bool:
         """Rack, Spring and others let a header, or `_method` in a query or a form, replace the method."""
