@@ -173,6 +173,57 @@ async def test_short_forms_mean_what_they_do_in_ruote(live):
     assert (await job.reach("completed")).variables == {**written, "same": True, "first": True}
 
 
+async def test_a_subprocess_runs_where_it_is_called_and_hides_no_participant(live):
+    definition = tree(
+        leaf("count"),
+        leaf("subprocess", ref="count", unless="${n} > 1"),
+        step("count"),
+        ["define", {"count": None}, [leaf("inc", field="n")]],
+    )
+    job = await Job(live).start(definition=definition)
+
+    await job.complete("count")
+
+    assert (await job.reach("completed")).variables == {"n": 2}
+
+
+@pytest.mark.parametrize(
+    ("items", "state", "large"),
+    [
+        ([5, None, 2000, 3000], "completed", 2),
+        ([2000, "end", 3000], "completed", 1),
+        (None, "completed", 0),
+        ("1,2", "failed", 0),
+    ],
+    ids=str,
+)
+async def test_an_iterator_visits_every_item_of_a_list(live, items, state, large):
+    body = [leaf("break", **{"if": "${item} == end"}), leaf("inc", field="large", **{"if": "${item} > 1000"})]
+    definition = tree(["iterator", {"on_field": "order.items", "to_field": "item"}, body])
+
+    job = await Job(live).start({"order": {"items": items}, "large": 0}, definition=definition)
+
+    variables = (await job.reach(state)).variables
+    assert (variables["order"], variables["large"]) == ({"items": items}, large)
+
+
+async def test_a_handler_runs_only_after_its_timeout_or_error(live):
+    definition = tree(
+        leaf("noop", on_error="unneeded", timeout="1h", on_timeout="unneeded"),
+        leaf("slow", timeout="0.01s", on_timeout="boss"),
+        ["sequence", {"on_error": "support"}, [leaf("set", before=1), leaf("error"), leaf("set", after=1)]],
+        leaf("error", on_error="pass"),
+        leaf("slow", timeout="0.01s", on_timeout="error"),
+    )
+    job = await Job(live).start(definition=definition)
+
+    await job.complete("boss")
+    await job.complete("support")
+
+    progress = await job.reach("failed")
+    assert ([step.name for step in progress.steps], progress.variables) == (["boss", "support"], {"before": 1})
+
+
 @pytest.mark.parametrize("value", ["x", "1.0e999", [1], {}, True, 1e304])
 async def test_counting_what_is_no_number_fails_and_can_be_aborted(live, value):
     job = await Job(live).start({"a": value}, definition=tree(leaf("inc", field="a")), vouchers=[live.issue()])

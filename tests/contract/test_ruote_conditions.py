@@ -120,6 +120,33 @@ async def test_neither_a_timeout_nor_a_replay_gets_past_a_failed_condition(ruote
     assert [(await job.state(), await job.steps()) for job in (timed, replayed)] == [("failed", {})] * 2
 
 
+@pytest.mark.parametrize(
+    "attempt",
+    [
+        lambda audit: ["sequence", {"on_error": "pass"}, [audit]],
+        lambda audit: ["concurrence", {"count": 1}, [audit, leaf("other")]],
+        lambda audit: ["cursor", {}, [["concurrence", {}, [audit, ["sequence", {}, [leaf("other"), leaf("break")]]]]]],
+    ],
+    ids=["on_error", "count", "break"],
+)
+async def test_no_other_way_out_gets_past_a_failed_condition(ruote, attempt):
+    audit = ["sequence", {}, [leaf("enter"), leaf("audit", **{"if": "${amount} > 1000"})]]
+    job, kit = await Job(ruote).start(definition=tree(["sequence", {}, [attempt(audit)]], leaf("pay"))), Kit(ruote)
+    if has_other := "other" in str(attempt(audit)):
+        await job.task("other")
+
+    await job.complete("enter", amount="5000")
+    await job.reach("failed")
+    if has_other:
+        await kit.proceed(job.ref, "other")
+
+    async def is_stopped():
+        return "earlier condition" in (await kit.send("GET", f"/errors/{job.ref}")).text
+
+    await eventually(is_stopped)
+    assert (await job.state(), "pay" in await job.steps()) == ("failed", False)
+
+
 async def test_a_step_needs_its_if_to_hold_and_its_unless_not_to(ruote):
     pairs = [(wanted, barred) for wanted in ("yes", "no") for barred in ("yes", "no")]
     steps = [leaf("set", **{f"{a}_{b}": 1, "if": f"${{{a}}}", "unless": f"${{{b}}}"}) for a, b in pairs]

@@ -69,7 +69,7 @@ async def test_a_definition_cannot_hold_a_voucher(live):
 
 async def test_the_operator_can_limit_the_participants(live):
     job = Job(live)
-    await job.client.deploy(job.voucher, tree(step("wire-money")))
+    await job.client.deploy(job.voucher, tree(step("print", on_error="wire-money")))
     await live.start_gateway(engines={"ruote": {"participants": ["print", "ship", "archive"]}})
 
     for attempt in (job.client.deploy(job.voucher, tree(step("wire-money"))), job.start()):

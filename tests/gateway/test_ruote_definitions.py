@@ -1,10 +1,12 @@
 import json
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from perpro import InputError
 from perpro_gateway.adapters._ruote_definitions import checked_definition
-from perpro_gateway.adapters._ruote_trees import launch_text, launch_tree
+from perpro_gateway.adapters._ruote_trees import launch_text, launch_tree, steps_of
 from tests.contract.ruote_kit import leaf
 from tests.gateway.driving import step, tree
 
@@ -61,6 +63,12 @@ UNSAFE = [
     tree(["set", {"field": "x.y", "value": 1}, []]),
     tree(["set", {"perpro_scratch": 1}, []]),
     tree(leaf("perpro_result")),
+    tree(step("x", on_error="perpro_result")),
+    tree(step("x", on_error="read")),
+    tree(["define", {"name": "a"}, [leaf("a")]], leaf("a")),
+    tree(*(["define", {"name": f"a{i}"}, [leaf(f"a{i + 1}")] * 9] for i in range(20)), leaf("a0")),
+    tree(["iterator", {"on": [1], "to_field": "__command__"}, [step("x")]]),
+    tree(["iterator", {"on": [1], "to": "v:perpro_vouchers"}, [step("x")]]),
     tree(leaf("alice", ref="perpro_result")),
     tree(leaf("echo", text="${v:perpro_vouchers}")),
     tree(step("x", task="$v:perpro_vouchers.0.\u00a0")),
@@ -96,7 +104,13 @@ def test_the_launched_text_triggers_none_of_ruotes_other_readers():
     ("node", "advice"),
     [
         (leaf("cron"), r"expression 0_1_0 \('cron'\) is not supported: use repeat with wait"),
-        (["sequnce", {}, [leaf("a")]], "no participant; the expressions are sequence"),
+        (["sequnce", {}, [leaf("a")]], "no bare participant; the expressions are sequence"),
+        (leaf("subprocess", ref="other"), "define it directly under the root"),
+        (leaf("alice", on_error="retry"), "must be pass, error"),
+        (leaf("alice", on_timeout="bob"), "needs a timeout"),
+        (["iterator", {"on": "a, b", "to": "x"}, [leaf("a")]], "must be a JSON list"),
+        (["iterator", {"on": [1], "to": "x"}, [leaf("a", on_error="rewind")]], "cannot be rewound"),
+        (leaf("set", x="a" * 5_000), "as a variable at the start"),
         (leaf("alice", colour="red"), "'colour' is not supported; the attributes are ref, task"),
         (leaf("set", **{"v:x": 1}), "keep values in fields"),
         (leaf("alice", task="Pay ${amount}"), "finds values in its fields"),
@@ -120,3 +134,17 @@ def test_the_launched_text_triggers_none_of_ruotes_other_readers():
 def test_a_refusal_says_where_and_what_to_write(node, advice):
     with pytest.raises(InputError, match=advice):
         launch_tree(checked_definition(tree(step("x"), ["sequence", {}, [node]]), None))
+
+
+# The conditions that release 5c64b0e accepted, with the words that have since got a meaning.
+PLACEHOLDER = r"\$\{['\"]?(f:)?[A-Za-z][A-Za-z0-9_-]{0,4}(\.[A-Za-z0-9_-]{1,3}){0,2}\}"
+OPERAND = rf"({PLACEHOLDER}|-?\d{{1,30}}(\.\d{{1,30}})?|[A-Z_]\w{{0,4}}|not|is|in|set|null|true|'[\w .,:@-]{{0,9}}')"
+TEST = rf"({OPERAND} {{1,2}}(==|!=|<=|>=|<|>) {OPERAND}|{PLACEHOLDER})"
+
+
+@settings(derandomize=True, deadline=None, database=None, max_examples=200)
+@given(st.from_regex(rf"{TEST}( (and|or) {TEST}){{0,3}}|{PLACEHOLDER} is( not)? set", fullmatch=True))
+def test_every_condition_that_could_be_stored_earlier_is_still_accepted(condition):
+    launched = launch_tree(checked_definition(tree(step("audit", unless=condition)), None))
+
+    assert [found.name for found in steps_of(launched)] == ["audit"]

@@ -8,7 +8,7 @@ from perpro_engines.ruote import paths
 from perpro_engines.ruote.dollar import Scope
 from perpro_engines.ruote.ruby import StepError, as_number, equal, is_number, is_true
 
-_NO_TARGET = ("if", "unless", "timeout", "tag", "on_cancel", "escape", "val", "value")
+_NO_TARGET = ("if", "unless", "timeout", "tag", "on_cancel", "on_error", "escape", "val", "value")
 
 
 class Assignment:
@@ -17,6 +17,7 @@ class Assignment:
         self._fields = copy.deepcopy(dict(scope.fields))
         given = attributes if attributes.get("escape") else scope.substitute(attributes)
         self._value = next((given[key] for key in ("val", "value") if given.get(key) is not None), None)
+        self._from_head, self._popped_to = given.get("position") == "head", given.get("to_field", "__result__")
         if source := given.get("field_value"):
             self._value = copy.deepcopy(paths.look_up(self._fields, source))
         named = (f"{key}:{given[key]}" for key in ("v", "var", "variable", "f", "fld", "field") if given.get(key))
@@ -49,10 +50,11 @@ class Assignment:
         if not goes_down:
             return [*items, self._value]
         if self._value is None:
-            self._fields["__result__"] = items[-1] if items else None
-            return items[:-1]
+            others = list(items)
+            self._fields[self._popped_to] = others.pop(0 if self._from_head else -1) if items else None
+            return others
         others = [item for item in items if not equal(item, self._value)]
-        self._fields["__result__"] = self._value if len(others) < len(items) else None
+        self._fields[self._popped_to] = self._value if len(others) < len(items) else None
         return others
 
 

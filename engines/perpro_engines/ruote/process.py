@@ -164,7 +164,11 @@ class Process:
                 try:
                     fields = await self._run(expression)
                 except StepError as error:
-                    failure = self.failures[expression] = Failure(str(error))
+                    failure = Failure(str(error))
+                    if catcher := _catcher_of(expression):
+                        asyncio.get_running_loop().call_soon(self.cancel, catcher)
+                    else:
+                        self.failures[expression] = failure
                     await self._await_replay(expression, failure, for_ever=isinstance(error, _LateError))
                 else:
                     await expression.unpaused.wait()
@@ -368,6 +372,13 @@ _EXPRESSIONS = {
     **dict.fromkeys(_COMMANDS, "command"),
     **{name: name for name in ("concurrence", "participant", "if", "equals", "noop", "echo", "error")},
 }
+
+
+def _catcher_of(expression: Expression | None) -> Expression | None:
+    """Of all the values of `on_error`, the mock knows those that give up the expression and go on."""
+    while expression is not None and expression.tree[1].get("on_error") not in ("undo", "pass"):
+        expression = expression.parent
+    return expression
 
 
 def is_tree(value: object) -> bool:

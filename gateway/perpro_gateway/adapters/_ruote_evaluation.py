@@ -75,8 +75,25 @@ def addition(name: str, step: float) -> Tree:
     return _as_one([_set(SCRATCH, {}), *countable, _when([refusal], held=False), _unset(SCRATCH), adding])
 
 
+def iteration(items: Operand, name: str, variable: str) -> tuple[Tree, Tree]:
+    """What to run before a `repeat`, and first in each of its turns, to put each item in the field `name`.
+
+    Ruote's own `iterator` would stop at the first null, and split a text at its commas.
+    """
+    scratch = _Scratch()
+    loading, slot = scratch.load(items)
+    check = _either([_equals(slot, None)], [_set(slot, [])], scratch.require_list(slot, "iterator", items))
+    keeping = ["set", {"variable": variable, "field_value": slot}, []]
+    turn = [
+        ["equals", {"value": f"$v:{variable}", "other_value": []}, []],
+        _when([["break", {}, []]]),
+        ["pop", {"variable": variable, "position": "head", "to_field": name}, []],
+    ]
+    return _as_one([_set(SCRATCH, {}), *loading, *check, keeping, _unset(SCRATCH)]), _as_one(turn)
+
+
 def stop_if_failed() -> Tree:
-    """A timeout or a `break` can cancel the expression that failed. This keeps the process from going on."""
+    """Keeps the process from going on when a timeout, an `on_error` or a `break` has cancelled a failure."""
     return _stop("an earlier condition or count failed", {"if": f"${{'v:{_FAILED}}} == 'true'"})
 
 
@@ -124,6 +141,17 @@ class _Scratch:
         total = self._slot()
         return _all([_is_no_text(path), [["inc", {"field": total, "field_value": path}, []], _same(total, path)]])
 
+    def require_list(self, path: str, user: str, source: Operand) -> list[Tree]:
+        # `push` makes a list of what is none, so only a list is the same after a `push` and a `pop`.
+        rebuilt = self._slot()
+        return [
+            _copy(rebuilt, path),
+            ["push", {"field": rebuilt, "value": 0}, []],
+            ["pop", {"field": rebuilt}, []],
+            _same(rebuilt, path),
+            _when([_failure(f"{user} met {_named(source)}, which is no list")], held=False),
+        ]
+
     def _slot(self) -> str:
         self.is_used = True
         return f"{SCRATCH}.s{next(self._numbers)}"
@@ -145,21 +173,14 @@ class _Scratch:
         return [*loading, *(_unbox_whole(path) if may_be_boxed else []), *_any(tests)]
 
     def _listed(self, condition: Listed) -> Test:
-        (loading, items), rebuilt = self.load(condition.items), self._slot()
-        # `push` makes a list of what is none, so only a list is the same after a `push` and a `pop`.
-        is_list = [
-            _copy(rebuilt, items),
-            ["push", {"field": rebuilt, "value": 0}, []],
-            ["pop", {"field": rebuilt}, []],
-            _same(rebuilt, items),
-        ]
+        loading, items = self.load(condition.items)
         spellings = condition.item.other_spellings if isinstance(condition.item, Literal) else ()
         searches = []
         for load_item, item in map(self.load, [condition.item, *map(Literal, spellings)]):
             found = _not([["pop", {"field": items, "field_value": item}, []], _equals(_RESULT, None)])
             searches.append([*load_item, *_all([_is_present(item), found])])
-        refusal = _failure(f"in met {_named(condition.items)}, which is no list")
-        return [*loading, *_all([_is_present(items), _either(is_list, _any(searches), [refusal])])]
+        search = [*self.require_list(items, "in", condition.items), *_any(searches)]
+        return [*loading, *_all([_is_present(items), search])]
 
     def _below(self, condition: Below) -> Test:
         operands = (condition.left, condition.right)
@@ -172,7 +193,7 @@ class _Scratch:
         def proven(proof: Callable[[str], Test]) -> Test:
             return _all([proof(slot) for slot in fields] or [[_set(_RESULT, True)]])
 
-        names = " and ".join(_named(operand) for operand in operands if isinstance(operand, Field)) or "two constants"
+        names = " and ".join(map(_named, operands))
         test = [_failure(f"a comparison of {names} needs two numbers, or two texts that Ruote can put in order")]
         if all(isinstance(value, str) for value in literals):
             in_order = _pasted(f"${{'f:{left}}} {comparator} ${{'f:{right}}}")
@@ -310,5 +331,5 @@ def _has_dollar(value: Any) -> bool:
     return any("$" in text for text in texts_in(value))
 
 
-def _named(field: Field) -> str:
-    return ".".join(field.path)
+def _named(operand: Operand) -> str:
+    return ".".join(operand.path) if isinstance(operand, Field) else "a constant"

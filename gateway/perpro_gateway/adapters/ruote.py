@@ -17,7 +17,8 @@ from perpro._core.errors import quote
 from perpro._files.settings import Name
 from perpro_gateway.adapter import VOUCHERS_VARIABLE, Adapter, EngineSettings, Instance, Report, Variables
 from perpro_gateway.adapters import _ruote_trees as trees
-from perpro_gateway.adapters._ruote_definitions import ENGINE_FIELDS, checked_definition
+from perpro_gateway.adapters._ruote_attributes import ENGINE_FIELDS
+from perpro_gateway.adapters._ruote_definitions import checked_definition
 from perpro_gateway.adapters._ruote_evaluation import SCRATCH
 from perpro_gateway.adapters._ruote_numbers import boxed, unboxed
 from perpro_gateway.adapters._ruote_pasting import refuse_if_read, unfit_for_pasting
