@@ -121,6 +121,16 @@ async def test_a_read_that_crosses_with_the_worker_is_tried_again(live, proxy):
     assert await job.steps() == {"print": "active"}
 
 
+async def test_a_failure_shows_its_variables_on_a_ruote_kit_that_cannot_show_one_expression(live, proxy):
+    async def fail(request, forward):
+        return web.Response(status=500) if "/expressions/" in request.path and "!" in request.path else await forward()
+
+    proxy.tamper = fail
+    job = await Job(live).start(definition=tree(leaf("set", done=1), leaf("error")))
+
+    assert (await job.reach("failed")).variables == {"done": 1}
+
+
 async def test_concurrent_tasks_are_open_together_and_both_count(live):
     job = await Job(live).start(definition=tree(["concurrence", {"merge_type": "mix"}, [step("a"), step("b")]]))
     await job.task("a")

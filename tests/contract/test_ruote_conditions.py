@@ -42,6 +42,7 @@ async def outcomes(live, fields, conditions):
     return [*taken, FAILS] if progress.state == "failed" else taken
 
 
+@pytest.mark.timeout(600)  # a real engine on file storage is slow
 @pytest.mark.parametrize("seed", range(ROUNDS))
 async def test_random_conditions_on_hostile_values(ruote, seed):
     chance = random.Random(seed)

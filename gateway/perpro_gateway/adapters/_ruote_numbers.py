@@ -27,7 +27,7 @@ def boxed(value: Any) -> Any:
     """A JSON value as Ruote gets it."""
     if isinstance(value, dict):
         if BOX in value:
-            raise InputError(f"a member is named {BOX}, which marks a long number in Ruote: give it another name")
+            raise InputError(f"has a member {BOX}, which marks a long number in Ruote: give it another name")
         return {key: boxed(member) for key, member in value.items()}
     if isinstance(value, list):
         return [boxed(member) for member in value]

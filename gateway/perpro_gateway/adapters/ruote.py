@@ -6,6 +6,7 @@ cancelled. A launched process always stops at a last participant until its resul
 aborted from then on.
 """
 
+import asyncio
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -52,10 +53,13 @@ class Ruote(Adapter):
         trees.launch_tree(checked_definition(definition, self._participants))
 
     def check_variables(self, variables: Variables) -> None:
-        for name in variables:
+        for name, value in variables.items():
             if ENGINE_FIELDS.fullmatch(name):
                 raise InputError(f"Ruote uses the name {quote(name)} itself: give the variable another")
-        boxed(dict(variables))
+            try:
+                boxed(value)
+            except InputError as error:
+                raise InputError(f"the variable {quote(name)} {error}") from None
 
     def keeps_name(self, result: str) -> bool:
         return True
@@ -167,19 +171,25 @@ class Ruote(Adapter):
             return {name: value for workitem in workitems for name, value in workitem["fields"].items()}
         deepest = max(expressions, key=lambda expression: _expid(expression["fei"]).count("_"))
         answer = await self.http.send("GET", "expressions", deepest["fei"])
-        # It may have ended just now. And on Sinatra 3, this route always fails.
-        found = None if answer.status == 500 else _found(answer)
-        fields: Variables = instance.variables if found is None else found["expression"]["applied_workitem"]
+        if answer.status != 500:
+            found = _found(answer)
+            fields: Variables = instance.variables if found is None else found["expression"]["applied_workitem"]
+        else:  # on Sinatra 3 this route always fails
+            errors = await self._get("errors", instance.ref, "errors") or []
+            workitems = [error["msg"]["workitem"] for error in errors if "workitem" in error["msg"]]
+            fields = workitems[0]["fields"] if workitems else instance.variables
         return fields
 
     async def _workitems(self, instance: Instance) -> list[Any]:
         return await self._get("workitems", instance.ref, "workitems") or []
 
     async def _get(self, collection: str, name: str, member: str) -> Any:
-        # ruote-kit fails when the worker removes an expression while it is being rendered.
-        for _ in range(3):
-            if (answer := await self.http.send("GET", collection, name)).status != 500:
-                break
+        # ruote-kit fails while the worker has removed an expression and not yet its children.
+        answer = await self.http.send("GET", collection, name)
+        for pause in (0, 0.05, 0.2, 0.5):
+            if answer.status == 500:
+                await asyncio.sleep(pause)
+                answer = await self.http.send("GET", collection, name)
         document = _found(answer)
         return None if document is None else document[member]
 
