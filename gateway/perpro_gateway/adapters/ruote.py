@@ -9,6 +9,7 @@ aborted from then on.
 import asyncio
 import time
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import Any
 
 import structlog
@@ -115,13 +116,21 @@ class Ruote(Adapter):
         due, pause = self._lingering.get(instance.ref, (0.0, _FIRST_PAUSE))
         if time.monotonic() < due:
             return False
-        if await self._ask_to_end(instance):
-            self._lingering.pop(instance.ref, None)
+        is_gone = await self._ask_to_end(instance)
+        self._forget_lingering(instance.ref)
+        if is_gone:
             return True
         if pause < _LONGEST_PAUSE <= 2 * pause:
             _log.warning("Ruote keeps a process that has ended, and any vouchers handed to it", wfid=instance.ref)
         self._lingering[instance.ref] = time.monotonic() + pause, min(2 * pause, _LONGEST_PAUSE)
         return False
+
+    def _forget_lingering(self, ref: str) -> None:
+        """Also the oldest entries that are long overdue: another replica has seen those processes go."""
+        self._lingering.pop(ref, None)
+        long_ago = time.monotonic() - 10 * _LONGEST_PAUSE
+        for stale in list(takewhile(lambda old: self._lingering[old][0] < long_ago, self._lingering)):
+            del self._lingering[stale]
 
     async def _ask_to_end(self, instance: Instance) -> bool:
         """True if the process is gone already."""
