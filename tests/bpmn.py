@@ -65,6 +65,17 @@ def signal(variable):
     )
 
 
+def on_signal(node, variable):
+    """A boundary event for the signal `go`, which leads to the task `signalled`."""
+    event = signal(variable).replace("intermediateCatchEvent", "boundaryEvent").replace("{id}", "edge")
+    return (
+        event.replace('name="await"', f'attachedToRef="{node}" cancelActivity="true"')
+        + user_task("signalled").replace("{id}", "then")
+        + '<endEvent id="over"/>'
+        + flows("edge-then", "then-over")
+    )
+
+
 def publish(federation, body, variables=None, *, types=None, handlers="", version=None, process="delivery"):
     """Put a release where the federation's jBPM resolves it, and give the gateway's definition of it.
 

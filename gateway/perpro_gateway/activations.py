@@ -144,6 +144,8 @@ class Activations:
     async def _after_acting(self, record: Record, note: str | None = None) -> Record:
         """The engine has acted. Failing to look afterwards must not make the caller think it has not."""
         with suppress(EngineError, DatabaseError), reading_answers():
+            if note:
+                await self._records.accept_given(note)
             record = await self._tracker.snapshot(record, after_giving=note is not None)
             if note and record.state not in FINAL:  # releasing one that has ended forgets all its notes
                 await self._records.forget_given(note)

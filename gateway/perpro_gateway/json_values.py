@@ -15,13 +15,6 @@ _TOKEN_LIKE = re.compile(r"[A-Za-z0-9_.-]{20,}")
 _MARKS = [b64encode(TYP.encode()[skip : skip + 9]) for skip in range(3)]
 
 
-def keys_in(value: Any) -> Iterator[str]:
-    if isinstance(value, dict):
-        yield from value
-    for member in _members(value):
-        yield from keys_in(member)
-
-
 def texts_in(value: Any) -> Iterator[str]:
     """Every string, keys included."""
     if isinstance(value, str):

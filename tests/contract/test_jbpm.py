@@ -4,7 +4,8 @@ from decimal import Decimal
 import pytest
 
 from perpro import Condition, ServiceError
-from tests.bpmn import in_a_row, publish, script, signal, timer, user_task, work_item
+from perpro_gateway import tracker
+from tests.bpmn import in_a_row, on_signal, publish, script, signal, timer, user_task, work_item
 from tests.federation import eventually, listed
 from tests.gateway.driving import Job
 
@@ -228,12 +229,13 @@ TYPES = {
     "total": "java.math.BigDecimal",
     "ok": "Boolean",
     "day": "java.time.LocalDate",
+    "at": "java.time.LocalDateTime",
     "due": "java.util.Date",
     "order": "java.util.Map",
     "note": "String",
 }
 TYPED = {"count": 5.0, "big": 5, "rate": 5, "price": 19.99, "total": 10.5, "ok": True, "day": "2026-01-31"}
-TYPED |= {"due": {"java.util.Date": 1_769_817_600_123}, "order": {"Date": 1}, "note": "5"}
+TYPED |= {"due": {"java.util.Date": 1_769_817_600_123}, "order": {"Date": 1}, "note": "5", "at": "2026-01-31T10:00:00"}
 XML = "<map><entry><string>amount</string><int>999999</int></entry></map>"
 
 
@@ -263,6 +265,7 @@ async def test_a_value_gets_the_type_that_its_variable_declares(live, job, typed
         ({"n": "7"}, "'n' is declared as Integer"),
         ({"ok": "yes"}, "'ok' is declared as Boolean"),
         ({"day": "20260131"}, "write it like 2026-01-31"),
+        ({"at": "2026-01-31T10:00:00+02:00"}, "write it like 2026-01-31T09:30:00"),
         ({"due": "2026-01-31"}, "MILLISECONDS"),
         ({"order": XML}, "'order' is declared as Map"),
         ({"other": XML}, "'other' starts like XML"),
@@ -283,14 +286,46 @@ async def test_a_text_result_that_jbpm_would_convert_is_refused(live, job, typed
     assert live.sql("gateway", "SELECT * FROM given_values") == []
 
 
-@pytest.mark.parametrize("kind", [user_task, work_item])
-async def test_a_result_that_is_left_out_does_not_clear_its_variable(live, job, kind):
-    body = in_a_row(kind("Email", **{name: name for name in TYPES}), user_task("hold"))
-    await job.start(TYPED, definition=publish(live, body, TYPES, handlers=IDLE_EMAIL))
+@pytest.mark.parametrize(
+    "text", [{"count": "007"}, {"ok": "yes"}, {"due": "2026-02-31"}, {"day": "2026-02-31"}], ids=str
+)
+async def test_a_text_that_jbpm_would_convert_is_refused_at_a_start_too(live, job, typed, text):
+    with pytest.raises(ServiceError, match=f"bad_request.*'{next(iter(text))}' is declared as"):
+        await job.start(text, definition=publish(live, typed[0], TYPES))
 
+
+@pytest.mark.parametrize(
+    ("known", "value", "cause"), [({}, XML, "starts like XML"), ({"go": "order"}, "x", "'order' is declared as Map")]
+)
+async def test_and_in_a_signal(live, job, known, value, cause):
+    await live.start_gateway(engines={"jbpm": {"signal_variables": known}})
+    await job.start(definition=publish(live, in_a_row(user_task("hold")) + on_signal("n1", "order"), TYPES))
+
+    with pytest.raises(ServiceError, match=f"bad_request.*{cause}"):
+        await job.client.signal(job.voucher, job.id, "go", value, unlisted=True)
+
+
+async def test_a_result_that_is_left_out_cannot_clear_its_variable_unchecked(live, job):
+    body = in_a_row(user_task("enter", count="count", note="note", ok="ok"), user_task("hold"))
+    await job.start({"count": 5, "note": "x"}, definition=publish(live, body, TYPES))
+
+    with pytest.raises(ServiceError, match="would clear 'note', since it is left out"):
+        await job.complete(count=6)
     await job.complete(count=6, note=None)
 
-    assert (await job.progress()).variables == {**TYPED, "count": 6, "note": None}
+    assert (await job.progress()).variables == {"count": 6, "note": None}
+
+
+async def test_the_gateway_sends_no_result_that_the_caller_did_not(live, job):
+    body = in_a_row(user_task("enter", raised="amount"), user_task("hold"))
+    await job.client.deploy(job.voucher, publish(live, body, dict.fromkeys(("amount", "raised"), "Integer")))
+    job.voucher = live.issue(engine="jbpm", caveats=[Condition("amount", at_most=100)])
+    await job.start({"amount": 5, "raised": 1_000_000})
+
+    with pytest.raises(ServiceError, match="left out"):
+        await job.complete()
+
+    assert (await job.progress()).variables["amount"] == 5
 
 
 async def test_a_type_that_only_a_sub_process_declares_counts_too(live, job):
@@ -354,8 +389,9 @@ async def test_a_value_that_the_last_step_changed_is_not_reported_as_it_was(live
     assert (await job.reach("completed")).variables == {"terms": "void", "n": 2, "cleared": None}
 
 
-async def test_a_last_result_stays_typed_when_another_gateway_is_first_to_see_the_end(live, job, proxy):
+async def test_a_last_result_stays_typed_when_another_gateway_is_first_to_see_the_end(live, job, proxy, monkeypatch):
     await live.start_gateway("second")
+    monkeypatch.setattr(tracker, "_SETTLING_TIME", 0)
     await job.start(definition=publish(live, in_a_row(user_task("enter", lines="invoice")), {"invoice": "Object"}))
 
     async def overtaken(request, forward):
@@ -372,6 +408,36 @@ async def test_a_last_result_stays_typed_when_another_gateway_is_first_to_see_th
 
     assert (await job.progress()).variables == {"invoice": [{"rate": 0.0005}]}
     await eventually(is_forgotten)
+
+
+async def test_the_result_is_not_made_of_the_values_of_a_request_that_lost_a_race(live, job, proxy):
+    await job.start(definition=publish(live, in_a_row(user_task("enter", x="x")), {"x": "Object"}))
+    task, arrived, both, won = await job.task(), [], asyncio.Event(), asyncio.Event()
+
+    async def racing(request, forward):
+        if request.method != "PUT":
+            return await forward()
+        arrived.append(request)
+        if len(arrived) == 1:  # the older note wins, so the newest would be the wrong one
+            await both.wait()
+            answer = await forward()
+            won.set()
+            return answer
+        both.set()
+        await won.wait()
+        await asyncio.sleep(0.5)
+        return await forward()
+
+    async def has_arrived():
+        return arrived
+
+    proxy.tamper = racing
+    winner = asyncio.create_task(job.client.complete(job.voucher, job.id, task.id, {"x": [5]}))
+    await eventually(has_arrived)
+    with pytest.raises(ServiceError, match="no such open task"):
+        await job.client.complete(job.voucher, job.id, task.id, {"x": ["5"]})
+
+    assert ((await winner).state, (await job.progress()).variables) == ("completed", {"x": [5]})
 
 
 async def test_an_end_between_two_looks_at_the_engine_is_reported_as_one(live, job, proxy):

@@ -5,7 +5,7 @@ import secrets
 
 import pytest
 
-from tests.bpmn import flows, in_a_row, publish, script, signal, timer, user_task
+from tests.bpmn import flows, in_a_row, on_signal, publish, script, signal, timer, user_task
 from tests.federation import eventually
 
 
@@ -203,6 +203,15 @@ async def test_a_text_result_is_converted_and_a_result_left_out_clears_its_varia
 
     assert await kie.variables(number) == {"n": 7, "ok": False, "day": [2026, 1, 31]}
     assert await kie.logged(number) == {"n": "7", "ok": "false", "day": "2026-01-31", "kept": ""}
+
+
+async def test_a_text_is_converted_at_a_start_and_at_a_boundary_event_too(empty):
+    kie = await empty.deploy(in_a_row(user_task("hold")) + on_signal("n1", "m"), dict.fromkeys("nm", "Integer"))
+    number = await kie.start({"n": "007"})
+
+    await kie.send("POST", f"{kie.instances}/{number}/signal/go", "010")
+
+    assert await kie.variables(number) == {"n": 7, "m": 10}
 
 
 async def test_the_node_log_has_a_row_for_entry_and_one_for_exit(kie):

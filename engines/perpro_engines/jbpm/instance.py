@@ -3,7 +3,7 @@
 import copy
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -72,7 +72,11 @@ class Instance:
     """A row on entry and a row on exit."""
 
     def start(self, variables: Mapping[str, Any]) -> None:
-        self.set_variables({**variables, "initiator": self.initiator})
+        typed = dict(variables)
+        for name, value in variables.items():
+            with suppress(ProcessError):  # at a start, what cannot be converted stays text
+                typed[name] = self._typed(name, value)
+        self.set_variables({**typed, "initiator": self.initiator})
         self._flow = BpmnWorkflow(self.definition.spec, self.definition.subprocess_specs, script_engine=self)
         self.advance()
 
@@ -120,7 +124,11 @@ class Instance:
 
     def signal(self, name: str, value: Any) -> None:
         if listeners := [visit for visit in self.active_visits() if visit.node.signal == name]:
-            self.set_variables({variable: value for visit in listeners for variable in visit.node.outputs.values()})
+            for visit in listeners:
+                converts = visit.node.type == "BoundaryEventNode"
+                self.set_variables(
+                    {v: self._typed(v, value) if converts else value for v in visit.node.outputs.values()}
+                )
             self._flow.send_event(BpmnEvent(SignalEventDefinition(name)))
             self.advance()
 

@@ -28,6 +28,15 @@ class LocalDate(list[int]):
         return date(*self).isoformat()
 
 
+class LocalDateTime(list[int]):
+    def __init__(self, text: str) -> None:
+        parts = datetime.fromisoformat(text).timetuple()
+        super().__init__(parts[: 6 if parts.tm_sec else 5])
+
+    def __str__(self) -> str:
+        return f"{date(*self[:3])}T{':'.join(f'{part:02}' for part in self[3:])}"
+
+
 class _Key(str):
     __slots__ = ()
 
@@ -46,6 +55,7 @@ def _date(value: Any) -> Date:
 _CLASSES: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(("Date", "java.util.Date"), _date),
     **dict.fromkeys(("LocalDate", "java.time.LocalDate"), LocalDate),
+    **dict.fromkeys(("LocalDateTime", "java.time.LocalDateTime"), LocalDateTime),
     **dict.fromkeys(("java.lang.Integer", "java.lang.Long"), int),
     **dict.fromkeys(("java.lang.Float", "java.lang.Double"), float),
     "java.math.BigDecimal": Decimal,
@@ -114,7 +124,7 @@ def converted(text: str, declared: str) -> Any:
         return text
     if kind == "Boolean":
         return text.lower() == "true"
-    if kind not in ("Integer", "Float", "Date", "LocalDate"):
+    if kind not in ("Integer", "Float", "Date", "LocalDate", "LocalDateTime"):
         raise ValueError("this mock has no XStream")
     return _CLASSES.get(kind, _CLASSES.get(f"java.lang.{kind}", str))(text)
 
@@ -122,7 +132,7 @@ def converted(text: str, declared: str) -> Any:
 def java_text(value: Any) -> str:
     """What `toString` gives, which is all that the audit log keeps of a value."""
     match value:
-        case Date() | LocalDate():
+        case Date() | LocalDate() | LocalDateTime():
             return str(value)
         case dict():
             return "{" + ", ".join(f"{key}={java_text(member)}" for key, member in value.items()) + "}"

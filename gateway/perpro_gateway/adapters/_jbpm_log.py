@@ -145,4 +145,5 @@ _PARSERS: dict[str, Callable[[str], Any]] = {
     "BigDecimal": _fraction,
     "Boolean": {"true": True, "false": False}.__getitem__,
     "Date": _date,
+    "LocalDateTime": lambda text: datetime.fromisoformat(text).isoformat(),  # Java leaves out seconds that are 0
 }

@@ -8,14 +8,14 @@ objects and lists of objects with certain keys. None of that happens to an objec
 import re
 from collections.abc import Collection, Mapping
 from contextlib import suppress
-from datetime import date
+from datetime import date, datetime
 from decimal import Decimal
 from typing import Any
 
 from perpro import InputError
 from perpro._core.errors import quote
 from perpro_gateway.adapter import Variables
-from perpro_gateway.json_values import fractions_in, keys_in, texts_in
+from perpro_gateway.json_values import fractions_in, texts_in
 
 Types = Mapping[str, str]
 """Declared Java types by name, without their packages."""
@@ -26,9 +26,7 @@ LOGGED_LENGTH = 255
 _LONG = range(-(1 << 63), 1 << 63)
 _KEEP_TEXT = ("String", "Object")
 _PARSED = ("Integer", "Float", "Boolean", "Date", "LocalDate", "LocalDateTime", "ZonedDateTime")
-_NUMBERS = ("Integer", "Long", "Float", "Double", "BigDecimal")
-_MADE_OF_JSON = (*_KEEP_TEXT, *_NUMBERS, "Boolean", "Date", "LocalDate", "Map", "HashMap", "List", "ArrayList")
-_CLASS = re.compile(r"(?:[a-z]\w*\.){2,}[A-Z][\w$]*")
+_CALENDAR: dict[str, type[date]] = {"LocalDate": date, "LocalDateTime": datetime}
 _XML = re.compile(r"[\s\ufeff\ufffe]*<(?:[?!]|[^\s\d<>@=][^\s<>@=]*[\s>])")
 _ENGINE_VARIABLES = re.compile(r"initiator|processInstanceId|parentProcessInstanceId|caseFile_.*", re.DOTALL)
 _ENGINE_SIGNALS = re.compile(
@@ -49,40 +47,26 @@ def check_variables(variables: Variables) -> None:
             raise InputError(f"{quote(name)} holds #{{, which jBPM would run as code: write it as # {{ with a space")
 
 
-def check_start(variables: Variables) -> None:
-    for name in filter(_ENGINE_VARIABLES.fullmatch, variables):
-        raise InputError(f"jBPM sets the variable {quote(name)} itself: give yours another name")
+def check_start(variables: Variables, declared: Types) -> None:
+    for name, value in variables.items():
+        if _ENGINE_VARIABLES.fullmatch(name):
+            raise InputError(f"jBPM sets the variable {quote(name)} itself: give yours another name")
+        _check_text(name, value, declared.get(name))
 
 
-def check_results(results: Variables, types: Types, declared: Types, plain: Collection[str]) -> None:
-    """jBPM converts a text result to the type of its variable, for most types by running XStream on it.
+def check_mapped(given: Variables, types: Types, declared: Types, plain: Collection[str]) -> None:
+    """For results and signal values, whose likely `types` are a guess: BPMN can map them to any `declared` variable.
 
-    `types` are those that the results are likely to have. BPMN can map a result to any `declared` variable.
+    jBPM converts such a text to its variable's type, for most types by running XStream on it.
     """
     reads_xml = not {*declared.values(), *types.values()} <= {*_KEEP_TEXT, *_PARSED}
-    for name, value in results.items():
-        if name == "ActorId":
-            raise InputError("jBPM sets the result 'ActorId' itself: leave it out")
-        if not isinstance(value, str):
-            continue
-        if (kind := types.get(name, "Object")) not in _KEEP_TEXT and not (kind == "LocalDate" and _is_day(value)):
-            raise InputError(f"{quote(name)} is declared as {kind}, and jBPM would convert this text: {_hint(kind)}")
-        if reads_xml and _XML.match(value) and not (name in plain and name in declared):
+    for name, value in given.items():
+        _check_text(name, value, types.get(name))
+        if reads_xml and isinstance(value, str) and _XML.match(value) and not (name in plain and name in declared):
             raise InputError(
                 f"{quote(name)} starts like XML, of which jBPM could make Java objects: start it with other text, "
-                "or have the engine's operator list it in plain_results"
+                "or have the engine's operator list it in plain_results or signal_variables"
             )
-
-
-def sendable(held: Variables, types: Types, declared: Types, plain: Collection[str]) -> dict[str, Any]:
-    """Those of a process's variables that can go back to it as results. An object of a KJAR's class cannot."""
-    found = {}
-    for name, value in held.items():
-        if types[name] in _MADE_OF_JSON and not any(_CLASS.fullmatch(key) for key in keys_in(value) if key != DATE):
-            with suppress(InputError):
-                check_results({name: value}, types, declared, plain)
-                found[name] = value
-    return found
 
 
 def is_engine_event(name: str) -> bool:
@@ -103,14 +87,14 @@ def all_to_java(variables: Variables, types: Types) -> dict[str, Any]:
 
 
 def to_java(value: Any, kind: str | None = None) -> Any:
-    """`value` in KIE's JSON. A number or a day gets the declared type `kind` if that can hold it."""
+    """`value` in KIE's JSON. A number, a day or a local time gets the declared type `kind` if that can hold it."""
     match value:
         case dict():
             return value if is_date(value) else {"java.util.LinkedHashMap": all_to_java(value, {})}
         case list():
             return [to_java(member) for member in value]
-        case str() if kind == "LocalDate" and _is_day(value):
-            return {"java.time.LocalDate": value}
+        case str() if _is_calendar_text(value, kind):
+            return {f"java.time.{kind}": value}
         case int() | float() | Decimal() if not isinstance(value, bool):
             return _number(value, kind)
     return value
@@ -131,9 +115,7 @@ def from_java(variables: Variables, types: Types, seen: Any) -> dict[str, Any]:
                 return float(value)
         return value
 
-    return {
-        name: _day(value) if types.get(name) == "LocalDate" else shortened(value) for name, value in variables.items()
-    }
+    return {name: _calendar_text(value, types.get(name)) or shortened(value) for name, value in variables.items()}
 
 
 def is_date(value: Any) -> bool:
@@ -158,19 +140,26 @@ def _number(number: float | Decimal, kind: str | None) -> Any:
     return {"java.math.BigDecimal": number} if kind == "BigDecimal" or isinstance(number, Decimal) else number
 
 
-def _is_day(text: str) -> bool:
-    with suppress(ValueError):
-        return date.fromisoformat(text).isoformat() == text
+def _check_text(name: str, value: Any, kind: str | None) -> None:
+    if isinstance(value, str) and kind not in (None, *_KEEP_TEXT) and not _is_calendar_text(value, kind):
+        hints = {
+            "Date": f'send {{"{DATE}": MILLISECONDS}}',
+            "LocalDate": "write it like 2026-01-31",
+            "LocalDateTime": "write it like 2026-01-31T09:30:00",
+        }
+        hint = hints.get(kind or "", "send a value of that type, or null")
+        raise InputError(f"{quote(name)} is declared as {kind}, and jBPM would convert or misread this text: {hint}")
+
+
+def _is_calendar_text(text: str, kind: str | None) -> bool:
+    with suppress(KeyError, ValueError):
+        moment = _CALENDAR[kind or ""].fromisoformat(text)
+        return moment.isoformat() == text and not getattr(moment, "tzinfo", None) and "." not in text
     return False
 
 
-def _day(value: Any) -> Any:
-    """KIE Server writes a LocalDate as [year, month, day]."""
-    with suppress(TypeError, ValueError, OverflowError):
-        return date(*value).isoformat()
-    return value
-
-
-def _hint(kind: str) -> str:
-    hints = {"Date": f'send {{"{DATE}": MILLISECONDS}}', "LocalDate": "write it like 2026-01-31"}
-    return hints.get(kind, "send a value of that type")
+def _calendar_text(parts: Any, kind: str | None) -> str | None:
+    """KIE Server writes these as [year, month, day, ...], with nanoseconds last."""
+    with suppress(KeyError, TypeError, ValueError, OverflowError):
+        return _CALENDAR[kind or ""](*parts[:6], *(nanoseconds // 1000 for nanoseconds in parts[6:])).isoformat()
+    return None

@@ -89,7 +89,6 @@ class Jbpm(Adapter):
     async def start(
         self, activation_id: str, definition: Any, variables: Variables, vouchers: Sequence[str]
     ) -> tuple[str, State]:
-        values.check_start(variables)
         container, process = container_id(definition["release"]), definition["process"]
         try:
             await self._containers.make(container, definition["release"])
@@ -97,6 +96,7 @@ class Jbpm(Adapter):
         except EngineError as error:
             error.had_no_effect = True
             raise
+        values.check_start(variables, types)
         body = values.all_to_java(variables, types)
         body |= {VOUCHERS_VARIABLE: vouchers} if vouchers else {}
         path = ("processes", process, "instances", "correlation", activation_id)
@@ -175,9 +175,14 @@ class Jbpm(Adapter):
 
     async def signal(self, instance: Instance, name: str, value: Any) -> None:
         values.check_signal(name)
-        kind = None
-        if (variable := self.variable_of_signal(name)) and (row := await self._row(instance)):
-            kind = (await self._types(_container_of(instance), row["process-id"])).get(variable)
+        row = await self._row(instance)
+        declared = await self._types(_container_of(instance), row["process-id"], fresh=True) if row else {}
+        known = self.variable_of_signal(name)
+        kind = declared.get(known) if known else None
+        if known:
+            values.check_mapped({known: value}, declared, declared, [known])
+        else:
+            values.check_mapped({"value": value}, {}, declared, ())
         answer = await self._send_live(instance, "POST", "signal", name, body=values.to_java(value, kind))
         _check_rollback(answer, "on this signal, and is as it was")
         answer.expect(200)
@@ -218,15 +223,21 @@ class Jbpm(Adapter):
                 outputs |= values.simple_names(row["taskOutputMappings"]) if row["task-name"] == task.name else {}
         # An output that declares no type is listed as a String.
         types = {**declared, **{name: kind for name, kind in outputs.items() if kind not in ("String", "Object")}}
-        values.check_results(results, types, declared, self._plain_results)
-        # jBPM clears the variable of a result that is left out, which the sidecar took for no change.
-        left_out = (outputs if task.id.startswith("task-") else declared).keys() & declared.keys() - results.keys()
+        if "ActorId" in results:
+            raise InputError("jBPM sets the result 'ActorId' itself: leave it out")
+        values.check_mapped(results, types, declared, self._plain_results)
+        await self._refuse_clearing(instance, outputs.keys() & declared.keys() - results.keys() - {"ActorId"})
+        return values.all_to_java(results, types)
+
+    async def _refuse_clearing(self, instance: Instance, left_out: set[str]) -> None:
+        """jBPM clears the variable of a result that is left out, which the sidecar took for no change.
+
+        To fill in the present value instead would send a result that nobody checked, and perhaps a stale one.
+        """
         live = await self._send_live(instance, "GET", "variables") if left_out else None
         if live is not None and not (_has_ended(live) or _is_unwritable(live)):
-            held = values.from_java(live.json(), declared, instance.variables)
-            kept = {name: held[name] for name in left_out & held.keys() if not _NOT_SHOWN.fullmatch(name)}
-            results = {**values.sendable(kept, types, declared, self._plain_results), **results}
-        return values.all_to_java(results, types)
+            for name in sorted(left_out & {name for name, value in live.json().items() if value is not None}):
+                raise InputError(f"jBPM would clear {quote(name)}, since it is left out: send its value, or null")
 
     async def _variables(self, instance: Instance, row: Variables) -> tuple[Variables, bool]:
         """The variables, and whether the instance has ended."""
@@ -242,7 +253,9 @@ class Jbpm(Adapter):
                 seen = [instance.variables, *(value for _, value in instance.given)]
                 return nulls | values.from_java(live.json(), types, seen), False
         log = (await self.http.send("GET", *_query(instance), "variables", "instances")).json()["variable-instance"]
-        return nulls | {row["name"]: restored(row, types.get(row["name"]), instance) for row in log or ()}, has_ended
+        # The log also has the variables of sub-processes and loops, under names like 2:item.
+        own = [entry for entry in log or () if entry["name"] in nulls or not re.match(r"\d+:", entry["name"])]
+        return nulls | {e["name"]: restored(e, types.get(e["name"]), instance) for e in own}, has_ended
 
 
 def _has_ended(answer: Answer) -> bool:
