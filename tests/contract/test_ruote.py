@@ -245,12 +245,40 @@ async def test_counting_what_is_no_number_fails_and_can_be_aborted(live, value):
     assert await is_gone(live, job)
 
 
-# As release 5c64b0e compiled: count; a step `check`; a step `audit` if ${'kind} == 'gift'.
+async def test_a_concurrence_that_times_out_keeps_the_fields_of_finished_branches_alone(live):
+    branches = [step("slow"), step("done"), ["sequence", {}, [step("half"), step("rest")]]]
+    definition = tree(["concurrence", {"timeout": "4s", "merge_type": "mix"}, branches], step("after"))
+    job = await Job(live).start(definition=definition)
+
+    await job.complete("done", a=1)
+    await job.complete("half", b=2)
+
+    await job.task("after")
+    assert (await job.progress()).variables == {"a": 1}
+
+
+async def test_a_branch_that_is_skipped_counts_as_finished(live):
+    race = ["concurrence", {"count": 1}, [step("manager"), step("director", **{"if": "${amount} > 1000"})]]
+    job = await Job(live).start({"amount": 5}, definition=tree(race, step("after")))
+
+    assert await job.task("after")
+
+
+async def test_a_break_outside_a_loop_is_ignored(live):
+    definition = tree(["break", {}, []], step("first"), ["cursor", {}, [step("inner")]], step("after"))
+    job = await Job(live).start(definition=definition)
+
+    await job.complete("first")
+
+    assert await job.task("inner")
+
+
+# As release 5c64b0e compiled: count; a step `check`; a step `audit` if ${'kind} == 'gift' or ${n} > 5.
 EARLIER_TREE = """["define", {"name": "test", "revision": "MARK"}, [
   ["sequence", {}, [
     ["inc", {"field": "n"}, []],
     ["sequence", {}, [["participant", {"ref": "check"}, []], ["set", {"variable": "perpro_done_0_0_1_0", "value": true}, []]]],
-    ["sequence", {"if": "${'kind} == 'gift'"}, [
+    ["sequence", {"if": "${'kind} == 'gift' || ${n} > 5"}, [
       ["participant", {"ref": "audit"}, []], ["set", {"variable": "perpro_done_0_0_2_0", "value": true}, []]]]]],
   ["participant", {"ref": "perpro_result"}, []]]]"""  # noqa: E501
 
@@ -274,6 +302,9 @@ async def test_an_earlier_releases_process_is_reported_and_completed(live, proxy
     for misread in ("x}", "${v:perpro_vouchers}", "x\n$v:perpro_vouchers", 1e23):
         with pytest.raises(ServiceError, match=r"bad_request.*earlier version.*'kind'"):
             await job.complete("check", kind=misread)
+    for misread in ("1 > 5 and 1", None, [9]):
+        with pytest.raises(ServiceError, match=r"bad_request.*earlier version.*'n'"):
+            await job.complete("check", n=misread)
     await job.complete("check", kind="gift", note="{braces}")
     await job.task("audit")
     assert await job.steps() == {"check": "completed", "audit": "active"}

@@ -211,10 +211,6 @@ class Process:
                 fields = await getattr(self, f"_do_{expression.name}")(expression, fields)
         except TimeoutError:
             fields = {**(expression.latest or expression.fields), "__timed_out__": [expression.fei, timestamp()]}
-        except _Command as command:  # with no cursor above it, a command is ignored
-            if expression.parent is not None:
-                raise
-            fields = command.fields
         return self._leaving_tag(expression, fields)
 
     def _leaving_tag(self, expression: Expression, fields: Fields) -> Fields:
@@ -264,6 +260,10 @@ class Process:
             for branch in branches:
                 branch.cancel()
             await asyncio.gather(*branches, return_exceptions=True)
+            expression.latest = self._merged(expression, replies, fields)  # also when it is cancelled
+        return expression.latest
+
+    def _merged(self, expression: Expression, replies: dict[int, Fields], fields: Fields) -> Fields:
         if self._attribute(expression, "merge_type") == "ignore":
             return fields
         by_time, by_position = list(replies.values()), [replies[i] for i in sorted(replies)]
@@ -331,7 +331,12 @@ class Process:
         return None
 
     async def _do_command(self, expression: Expression, fields: Fields) -> Fields:
-        raise _Command(_COMMANDS[expression.tree[0]], fields)
+        name, above = _COMMANDS[expression.tree[0]], expression.parent
+        while above is not None and above.name != "cursor":
+            above = above.parent
+        if above is None:
+            return fields
+        raise _Command(name, fields)
 
     async def _do_set(self, expression: Expression, fields: Fields) -> Fields:
         name, attributes, _ = expression.tree

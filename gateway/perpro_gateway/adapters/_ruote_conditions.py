@@ -26,6 +26,7 @@ _TOKEN = re.compile(
 _ESCAPED_BY_RUBY = re.compile(r'["\\]|#[{$@]')
 _KEYWORDS = {"true": True, "false": False, "null": None, "nil": None}
 _COMPARATORS = ("==", "!=", "<", "<=", ">", ">=")
+_OWN_WORDS = ("and", "or", "not", "is", "in", "set", "empty")
 _MAX_DEPTH = 10
 
 
@@ -121,6 +122,8 @@ class _Parser:
         return self._ahead[-1 - skip] if skip < len(self._ahead) else ""
 
     def unexpected(self, wanted: str) -> InputError:
+        if self.peek().lower() in _OWN_WORDS and not self.peek().islower():
+            wanted = f"it in lower case, as {self.peek().lower()}"
         return InputError(f"{quote(self.peek()) if self.peek() else 'the end'} is not expected here: write {wanted}")
 
     def alternatives(self, depth: int) -> Condition:
@@ -141,6 +144,8 @@ class _Parser:
     def _term(self, depth: int) -> Condition:
         if depth > _MAX_DEPTH:
             raise InputError(f"brackets and negations are nested more than {_MAX_DEPTH} deep: write it flatter")
+        if self.peek() in ("NOT", "Not") and self.peek(1) not in (*_COMPARATORS, "is", "in"):
+            raise self.unexpected("not")
         if self.peek(1) not in _COMPARATORS and (negation := self._take("not", "!")):
             if negation == "!" and self.peek(1) in _COMPARATORS:
                 raise InputError("! before a comparison can be read in two ways: write !(a == b)")
@@ -175,7 +180,7 @@ class _Parser:
             raise self.unexpected("set, empty, null, true, false or in")
         if self._take("["):
             return AnyOf(tuple(equality(left, item) for item in self._items()) or (NEVER,))
-        if isinstance(items := self._operand(), Literal):
+        if self.peek() == "(" or isinstance(items := self._operand(), Literal):
             raise InputError("in needs a list: write in ['a', 'b'], or in ${field}")
         return Listed(_as_it_is(left), Field(items.path))
 
@@ -198,6 +203,10 @@ class _Parser:
             return _quoted(self._ahead.pop())
         if _NUMBER.fullmatch(token) or _WORD.fullmatch(token):
             return _literal(self._ahead.pop())
+        if token == "[":  # noqa: S105
+            raise self.unexpected("in ['a', 'b'] to compare with several values, or is empty")
+        if token[:1].isalnum():
+            raise self.unexpected(f"text such as a date in quotes, as '{token[:40]}'")
         raise self.unexpected("a field as ${name}, a number, true, false, null, or text in matching quotes")
 
 

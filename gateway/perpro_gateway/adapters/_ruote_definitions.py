@@ -190,7 +190,10 @@ class _Checker:
             raise InputError(f"{place} is not supported: {_INSTEAD[name]}")
         if name not in _KINDS:
             if children or given.get("ref") is not None:
-                raise InputError(f"{place} is no bare participant; the expressions are {', '.join(_KINDS)}")
+                raise InputError(
+                    f"{place} has a ref or children, so it is no bare participant; "
+                    f"the expressions are {', '.join(_KINDS)}"
+                )
             name, given = "subprocess" if name in self._subprocesses else "participant", {**given, "ref": name}
         kind, nodes = _KINDS[name], _numbered(children, expid)
         attributes = _attributes(_with_target(given) if "field" in kind.required else given, kind, _COMMON, place)
@@ -243,6 +246,8 @@ def _attributes(given: dict[str, Any], kind: _Kind, common: dict[str, readers.Re
     names_first = any(kind.aliases.get(key, key) == first and value is not None for key, value in given.items())
     for written, value in given.items():
         key = kind.aliases.get(written, written)
+        if value is None and key in common:
+            raise InputError(f"{place}: {key} is null: give it a value, or leave it out")
         if value is None and first is not None and not (names_first and allowed.get(key) is readers.value):
             key, value = first, written
         if key not in allowed or key in attributes:

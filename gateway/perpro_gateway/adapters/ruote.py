@@ -23,7 +23,7 @@ from perpro_gateway.adapters._ruote_attributes import ENGINE_FIELDS
 from perpro_gateway.adapters._ruote_definitions import checked_definition
 from perpro_gateway.adapters._ruote_evaluation import SCRATCH
 from perpro_gateway.adapters._ruote_numbers import boxed, unboxed
-from perpro_gateway.adapters._ruote_pasting import refuse_if_read, unfit_for_pasting
+from perpro_gateway.adapters._ruote_pasting import refuse_misread
 from perpro_gateway.engine_http import Answer, EngineHttp
 
 _ENDING = ("cancelling", "cancelled", "dying")
@@ -160,12 +160,12 @@ class Ruote(Adapter):
 
     async def complete(self, instance: Instance, task_id: str, variables: Variables) -> bool:
         fields = boxed(dict(variables))
-        if unfit := unfit_for_pasting(fields):
+        if fields:
             process = await self._get("processes", instance.ref, "process")
             if process is None:
                 return False
             if trees.COMPILED not in process["original_tree"][1]:
-                refuse_if_read(unfit, process["original_tree"])
+                refuse_misread(fields, process["original_tree"])
         for workitem in await self._workitems(instance):
             if _task_id(workitem) == task_id and not _is_result(workitem):
                 return await self._proceed(workitem, fields)
