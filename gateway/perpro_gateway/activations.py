@@ -5,21 +5,22 @@ import hashlib
 import json
 import math
 import time
-from collections.abc import Awaitable, Callable, Sequence
-from contextlib import suppress
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import astuple
 from decimal import Decimal
 from typing import Any
 
 from perpro import InputError, ServiceError, State, Task
 from perpro._core.errors import quote
-from perpro._service.database import DatabaseError
+from perpro._service.database import Database, DatabaseError
 from perpro._service.ids import new_id
 from perpro_gateway.adapter import Instance, Variables
 from perpro_gateway.deployments import Deployments
 from perpro_gateway.engine_http import EngineError, despite_bad_answers, reading_answers
+from perpro_gateway.given_values import GivenValues
 from perpro_gateway.json_values import without_vouchers
-from perpro_gateway.problems import not_found
+from perpro_gateway.problems import not_found, wrong_state
 from perpro_gateway.providers import Provider
 from perpro_gateway.records import FINAL, Record, Records
 from perpro_gateway.tables import Scope
@@ -32,14 +33,15 @@ class Activations:
         self,
         scope: Scope,
         provider: Provider,
-        records: Records,
+        database: Database,
         deployments: Deployments,
         listable: Sequence[str] | None,
     ) -> None:
         self._scope = scope
         self._adapter = provider.adapter
         self._tracker = provider.tracker
-        self._records = records
+        self._records = Records(database)
+        self._given = GivenValues(database)
         self._deployments = deployments
         self._listable = listable
 
@@ -73,7 +75,9 @@ class Activations:
                 await self._records.discard(record)
             raise
         record = await self._records.confirm(record, ref, state)
-        return record if state is State.PENDING else await self._after_acting(record)
+        with _despite_failed_looks():
+            return record if state is State.PENDING else await self._tracker.snapshot(record)
+        return record
 
     async def get(self, activation_id: str, *, must_be_fresh: bool = True) -> Record:
         record = await self._records.get(self._scope, activation_id)
@@ -125,37 +129,42 @@ class Activations:
 
     async def signal(self, record: Record, name: str, value: Any, *, unlisted: bool) -> Record:
         self._check({"value": value})
-        if not unlisted and name not in await self.signals(record):  # the engine would say yes and do nothing
-            raise not_found("awaited signal")
-        return await self._give(record, {"": value}, lambda instance: self._adapter.signal(instance, name, value))
+
+        async def signal(instance: Instance) -> None:
+            if not unlisted and name not in await self._adapter.signals(instance):  # the engine would say yes
+                raise not_found("awaited signal")
+            await self._adapter.signal(instance, name, value)
+
+        return await self._give(record, {"": value}, signal)
 
     async def _give(self, record: Record, values: Variables, act: Callable[[Instance], Awaitable[None]]) -> Record:
-        """Send values to a process, which may end on them. An engine may then keep them only as text."""
-        record = await self._tracker.snapshot(record)
-        note = await self._records.note_given(record, values) if values else None
-        try:
-            await act(record.instance)
-        except (InputError, ServiceError) as error:
-            if note and (not isinstance(error, EngineError) or error.had_no_effect):
-                await self._records.forget_given(note)
-            raise
-        return await self._after_acting(record, note)
-
-    async def _after_acting(self, record: Record, note: str | None = None) -> Record:
-        """The engine has acted. Failing to look afterwards must not make the caller think it has not."""
-        with suppress(EngineError, DatabaseError), reading_answers():
-            if note:
-                await self._records.accept_given(note)
-            record = await self._tracker.snapshot(record, after_giving=note is not None)
-            if note and record.state not in FINAL:  # releasing one that has ended forgets all its notes
-                await self._records.forget_given(note)
-        return record
+        async with self._given.giving(record.id, values) as note:
+            record = await self._tracker.snapshot(record)  # this may be the last chance to see typed values
+            if record.state in FINAL:
+                raise wrong_state(record.state)
+            try:
+                await act(record.instance)
+            except EngineError as error:
+                note.may_have_arrived = not error.had_no_effect
+                raise
+            note.may_have_arrived = True
+            with _despite_failed_looks():
+                record = await self._tracker.snapshot(record, after_giving=True)
+                note.was_read_back = True
+            return record
 
     def _check(self, variables: Variables) -> None:
         for name in variables:
             if not name or name.startswith("perpro_"):
                 raise InputError(f"{quote(name)} cannot name a variable: it is empty or starts with perpro_")
         self._adapter.check_variables(variables)
+
+
+@contextmanager
+def _despite_failed_looks() -> Iterator[None]:
+    """The engine has acted. Failing to look afterwards must not make the caller think it has not."""
+    with suppress(EngineError, DatabaseError), reading_answers():
+        yield
 
 
 def _digest(value: object) -> str:

@@ -60,7 +60,7 @@ class Instance:
     variables: Variables
     """The last ones seen."""
     given: Sequence[tuple[str, Any]] = ()
-    """For `report`: results and signal values sent since then, by name, likeliest first. A signal has none."""
+    """For `report`: results and signal values sent since then, by name, newest first. A signal has none."""
 
 
 @dataclass(frozen=True, slots=True)

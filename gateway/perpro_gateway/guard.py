@@ -33,8 +33,9 @@ from perpro_gateway.health import Health
 from perpro_gateway.incoming import Incoming
 from perpro_gateway.observers import Observers
 from perpro_gateway.operations import Operation
+from perpro_gateway.problems import wrong_state
 from perpro_gateway.providers import Provider
-from perpro_gateway.records import Record, Records
+from perpro_gateway.records import Record
 from perpro_gateway.sidecars import Sidecars
 from perpro_gateway.tables import Scope, spent
 
@@ -121,7 +122,7 @@ class Guard:
             if not grant.offers(operation, record.state):
                 record = await grant.activations.await_launch(record)  # a caller right behind its own start
             if not grant.offers(operation, record.state):
-                raise wrong_state(record)
+                raise wrong_state(record.state)
             return await handler(grant, record)
 
         self._add_checked(operation, on_record)
@@ -169,7 +170,7 @@ class Guard:
             raise Denied(Reason.UNAVAILABLE, "The sidecar's answer does not fit this gateway. Tell its operator.")
         provider, scope = self._providers[asked.engine], Scope(decision.tenant, asked.engine, asked.workflow)
         deployments = Deployments(scope, provider, self._database)
-        activations = Activations(scope, provider, Records(self._database), deployments, decision.instances)
+        activations = Activations(scope, provider, self._database, deployments, decision.instances)
         observers = Observers(scope, provider.sidecar, self._database, decision.presenter, credentials, token)
         return asked.engine, Grant(
             incoming, decision.subject, activations, deployments, observers, decision, provider.adapter.actions
@@ -185,8 +186,3 @@ class Guard:
         for route in app.router.routes():
             if route.handler not in self._wrapped:
                 raise TypeError(f"{route} was added past the guard")
-
-
-def wrong_state(record: Record) -> ServiceError:
-    message = f"The activation is {record.state}, which does not allow this. Its links show what does."
-    return ServiceError(409, "wrong_state", message)

@@ -4,7 +4,7 @@ import structlog
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from perpro import Denied, InputError, Reason, ServiceError
+from perpro import Denied, InputError, Reason, ServiceError, State
 from perpro._service.database import DatabaseError
 from perpro._service.problems import Problem
 
@@ -19,6 +19,11 @@ _log = structlog.get_logger()
 def not_found(what: str) -> ServiceError:
     """The same answer whether the thing does not exist or is someone else's."""
     return ServiceError(404, "not_found", f"There is no such {what}. Check the id.")
+
+
+def wrong_state(state: State) -> ServiceError:
+    message = f"The activation is {state}, which does not allow this. Its links show what does."
+    return ServiceError(409, "wrong_state", message)
 
 
 @web.middleware

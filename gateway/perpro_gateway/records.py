@@ -8,7 +8,6 @@ import sqlalchemy as sa
 
 from perpro import Progress, State, Step
 from perpro._service.database import Database
-from perpro._service.ids import new_id
 from perpro_gateway.adapter import Instance, Report, Variables
 from perpro_gateway.json_values import without_vouchers
 from perpro_gateway.tables import Scope, activations, given_values
@@ -105,34 +104,12 @@ class Records:
             await connection.execute(activations.update().where(_column.id == record.id).values(released=True))
             await connection.execute(given_values.delete().where(given_values.c.activation_id == record.id))
 
-    async def note_given(self, record: Record, variables: Variables) -> str:
-        """Keep what is about to be sent, for whichever request or replica is the first to see the process end."""
-        row = {"id": new_id(), "activation_id": record.id, "variables": without_vouchers(variables)}
-        async with self._database.write() as connection:
-            await connection.execute(given_values.insert().values(accepted=False, **row))
-        return str(row["id"])
-
-    async def accept_given(self, note: str) -> None:
-        async with self._database.write() as connection:
-            await connection.execute(given_values.update().where(given_values.c.id == note).values(accepted=True))
-
-    async def has_unanswered(self, record: Record) -> bool:
-        """Whether values were sent of which it is not yet known if the engine took them."""
-        unanswered = given_values.select().where(given_values.c.activation_id == record.id, ~given_values.c.accepted)
-        async with self._database.read() as connection:
-            return bool(await connection.scalar(sa.select(unanswered.exists())))
-
-    async def forget_given(self, note: str) -> None:
-        async with self._database.write() as connection:
-            await connection.execute(given_values.delete().where(given_values.c.id == note))
-
     async def with_given(self, record: Record) -> Instance:
         """The instance with all that is on record of its values, which may be more than `record` had when read."""
         notes = sa.select(given_values.c.variables).where(given_values.c.activation_id == record.id)
-        notes = notes.order_by(given_values.c.accepted.desc(), given_values.c.id.desc()).limit(_MOST_NOTES)
         async with self._database.read() as connection:
             # In this order, since a note is forgotten only after its values are among the variables.
-            given = (await connection.scalars(notes)).all()
+            given = (await connection.scalars(notes.order_by(given_values.c.id.desc()).limit(_MOST_NOTES))).all()
             variables = await connection.scalar(sa.select(_column.variables).where(_column.id == record.id))
         return replace(record.instance, variables=variables, given=[pair for note in given for pair in note.items()])
 

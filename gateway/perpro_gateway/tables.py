@@ -39,7 +39,7 @@ given_values = sa.Table(
     sa.Column("id", sa.Text, primary_key=True),
     sa.Column("activation_id", sa.Text, nullable=False),
     sa.Column("variables", sa.JSON, nullable=False),
-    sa.Column("accepted", sa.Boolean, nullable=False),
+    sa.Column("in_flight_until", sa.BigInteger, nullable=False),
     sa.Index("given_values_by_activation", "activation_id"),
 )
 

@@ -61,20 +61,12 @@ class Tracker:
         await self._sweep(frozenset(State) - FINAL, thorough=True)
 
     async def report(self, record: Record, state: State, *, after_giving: bool = False) -> Record:
-        if state in FINAL:
-            await self._await_answers(record)
         instance = await self._records.with_given(record) if after_giving or state in FINAL else record.instance
         report = await self._adapter.report(instance)
         ended_meanwhile = report is not None and report.has_ended and state not in FINAL
         if ended_meanwhile and (end := await self._adapter.state(instance)) in FINAL:
             return await self.report(record, end)
         return await self._records.observe(record, state, report)
-
-    async def _await_answers(self, record: Record) -> None:
-        """Two requests may have raced to end the process. The result must not be made of the loser's values."""
-        deadline = time.monotonic() + _SETTLING_TIME
-        while await self._records.has_unanswered(record) and time.monotonic() < deadline:  # noqa: ASYNC110
-            await asyncio.sleep(0.05)
 
     async def _sweep(self, states: frozenset[State], *, thorough: bool) -> None:
         after, failure = "", None

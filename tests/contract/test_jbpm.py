@@ -2,10 +2,10 @@ import asyncio
 from decimal import Decimal
 
 import pytest
+from aiohttp import web
 
 from perpro import Condition, ServiceError
-from perpro_gateway import tracker
-from tests.bpmn import in_a_row, on_signal, publish, script, signal, timer, user_task, work_item
+from tests.bpmn import flows, in_a_row, on_signal, publish, script, signal, timer, user_task, work_item
 from tests.federation import eventually, listed
 from tests.gateway.driving import Job
 
@@ -328,9 +328,23 @@ async def test_the_gateway_sends_no_result_that_the_caller_did_not(live, job):
     assert (await job.progress()).variables["amount"] == 5
 
 
+def sub_process(*nodes):
+    """With a variable `order` of its own, of the type `map`."""
+    inner = in_a_row(*nodes).replace('"n', '"m').replace(">n", ">m").replace("-n", "-m")
+    return f'<subProcess id="{{id}}"><property id="order" itemSubjectRef="map"/>{inner}</subProcess>'
+
+
+async def test_nor_can_it_clear_a_variable_of_a_sub_process(live, job):
+    scope = sub_process(user_task("enter", order="order"), user_task("check", order="order"))
+    await job.start(definition=publish(live, in_a_row(scope), types={"map": "java.util.Map"}))
+    await job.complete("enter", order={"amount": 500})
+
+    with pytest.raises(ServiceError, match="would clear 'order'"):
+        await job.complete("check")
+
+
 async def test_a_type_that_only_a_sub_process_declares_counts_too(live, job):
-    inner = in_a_row(user_task("enter", other="order")).replace('"n', '"m').replace(">n", ">m").replace("-n", "-m")
-    scope = f'<subProcess id="{{id}}"><property id="order" itemSubjectRef="map"/>{inner}</subProcess>'
+    scope = sub_process(user_task("enter", other="order"))
     await job.start(definition=publish(live, in_a_row(scope), types={"map": "java.util.Map"}))
 
     with pytest.raises(ServiceError, match="starts like XML"):
@@ -389,9 +403,8 @@ async def test_a_value_that_the_last_step_changed_is_not_reported_as_it_was(live
     assert (await job.reach("completed")).variables == {"terms": "void", "n": 2, "cleared": None}
 
 
-async def test_a_last_result_stays_typed_when_another_gateway_is_first_to_see_the_end(live, job, proxy, monkeypatch):
+async def test_a_last_result_stays_typed_when_another_gateway_is_first_to_see_the_end(live, job, proxy):
     await live.start_gateway("second")
-    monkeypatch.setattr(tracker, "_SETTLING_TIME", 0)
     await job.start(definition=publish(live, in_a_row(user_task("enter", lines="invoice")), {"invoice": "Object"}))
 
     async def overtaken(request, forward):
@@ -410,34 +423,74 @@ async def test_a_last_result_stays_typed_when_another_gateway_is_first_to_see_th
     await eventually(is_forgotten)
 
 
+async def slowly(request, forward):
+    """Gives a second request the time to catch up with the first."""
+    await asyncio.sleep(0 if request.method == "GET" else 0.3)
+    return await forward()
+
+
+async def outcomes(*requests):
+    answers = await asyncio.gather(*requests, return_exceptions=True)
+    return [answer.reason if isinstance(answer, ServiceError) else answer.state for answer in answers]
+
+
 async def test_the_result_is_not_made_of_the_values_of_a_request_that_lost_a_race(live, job, proxy):
     await job.start(definition=publish(live, in_a_row(user_task("enter", x="x")), {"x": "Object"}))
-    task, arrived, both, won = await job.task(), [], asyncio.Event(), asyncio.Event()
+    task, values, proxy.tamper = await job.task(), ([5], ["5"]), slowly
 
-    async def racing(request, forward):
-        if request.method != "PUT":
-            return await forward()
-        arrived.append(request)
-        if len(arrived) == 1:  # the older note wins, so the newest would be the wrong one
-            await both.wait()
-            answer = await forward()
-            won.set()
-            return answer
-        both.set()
-        await won.wait()
-        await asyncio.sleep(0.5)
-        return await forward()
+    states = await outcomes(*(job.client.complete(job.voucher, job.id, task.id, {"x": x}) for x in values))
 
-    async def has_arrived():
-        return arrived
+    assert sorted(states) == ["completed", "wrong_state"]
+    assert (await job.progress()).variables == {"x": values[states.index("completed")]}
 
-    proxy.tamper = racing
-    winner = asyncio.create_task(job.client.complete(job.voucher, job.id, task.id, {"x": [5]}))
-    await eventually(has_arrived)
-    with pytest.raises(ServiceError, match="no such open task"):
-        await job.client.complete(job.voucher, job.id, task.id, {"x": ["5"]})
 
-    assert ((await winner).state, (await job.progress()).variables) == ("completed", {"x": [5]})
+async def test_parallel_tasks_on_two_gateways_cannot_clear_each_others_results(live, job, proxy):
+    await live.start_gateway("second", engines=proxy.engines)
+    gates = '<parallelGateway id="{}" gatewayDirection="{}"/>'.format
+    body = '<startEvent id="start"/><endEvent id="end"/>' + gates("fork", "Diverging") + gates("join", "Converging")
+    body += "".join(user_task(name, a="a", b="b").replace("{id}", name) for name in ("one", "two"))
+    body += flows("start-fork", "fork-one", "fork-two", "one-join", "two-join", "join-end")
+    await job.start(definition=publish(live, body, dict.fromkeys("ab", "Object")))
+    one, two, proxy.tamper = await job.task("one"), await job.task("two"), slowly
+
+    states = await outcomes(
+        job.client.complete(job.voucher, job.id, one.id, {"a": 1}),
+        live.client(gateway="second").complete(job.voucher, job.id, two.id, {"b": 1}),
+    )
+
+    assert sorted(states) == ["active", "bad_request"]
+    assert (await job.progress()).variables == {"ab"[states.index("active")]: 1}
+
+
+async def test_of_two_signals_for_one_event_only_one_succeeds(live, job, proxy):
+    await job.start(definition=publish(live, in_a_row(signal("x"), user_task("hold")), {"x": "Object"}))
+    proxy.tamper = slowly
+
+    states = await outcomes(*(job.client.signal(job.voucher, job.id, "go", value) for value in (0, 1)))
+
+    assert sorted(states) == ["active", "not_found"]
+    assert (await job.progress()).variables == {"x": states.index("active")}
+
+
+async def test_a_completion_that_never_arrived_is_not_the_result(live, job, proxy):
+    def order(amount):
+        return {"note": "x" * 260, "amount": amount}
+
+    async def dropping(request, forward):
+        return await forward() if request.method == "GET" else web.Response(status=504)
+
+    due = {"java.util.Date": 1_769_817_600_123}
+    body = in_a_row(user_task("enter", order="order", due="due"), user_task("hold"))
+    await job.start({"order": order(1), "due": due}, definition=publish(live, body, TYPES))
+    proxy.tamper = dropping
+    with pytest.raises(ServiceError, match="engine_error"):
+        await job.complete(order=order(999), due=due)
+    proxy.tamper = None
+
+    await job.complete(order=order(5), due=due)
+    await job.complete()
+
+    assert (await job.reach("completed")).variables == {"order": order(5), "due": due}
 
 
 async def test_an_end_between_two_looks_at_the_engine_is_reported_as_one(live, job, proxy):
@@ -519,7 +572,7 @@ async def test_an_unanswered_start_is_looked_up_by_its_key(live, job, proxy):
 
     async def unanswered(request, forward):
         answer = await forward()
-        return type(answer)(status=504) if request.method == "POST" else answer
+        return web.Response(status=504) if request.method == "POST" else answer
 
     proxy.tamper = unanswered
     with pytest.raises(ServiceError):

@@ -3,6 +3,7 @@ import asyncio
 import pytest
 
 from perpro import ServiceError
+from perpro_gateway import given_values
 from tests.federation import eventually, listed
 from tests.gateway.driving import Job, start_body, step, tree
 from tests.proxy import losing_the_start
@@ -111,3 +112,16 @@ async def test_a_hung_engine_is_a_504(live, proxy):
     released.set()
 
     assert answer.problem == (504, "engine_timeout")
+
+
+async def test_a_completion_waits_its_turn_but_not_for_a_gateway_that_has_died(live, monkeypatch):
+    monkeypatch.setattr(given_values, "_LONGEST_WAIT", 0)
+    job = await Job(live, "jbpm").start()
+    await live.alter("gateway", f"INSERT INTO given_values VALUES ('0', '{job.id}', '{{}}', {2**40})")
+    with pytest.raises(ServiceError, match="activation_busy"):
+        await job.complete(parcels=1)
+
+    await live.alter("gateway", "UPDATE given_values SET in_flight_until = 1")
+    await job.complete(parcels=2)
+
+    assert ((await job.progress()).variables, live.sql("gateway", "SELECT * FROM given_values")) == ({"parcels": 2}, [])

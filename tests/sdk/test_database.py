@@ -14,6 +14,7 @@ from perpro._service.database import open_database
 from perpro_gateway import tables as gateway
 from perpro_gateway.adapter import Instance
 from perpro_gateway.config import GatewayConfig
+from perpro_gateway.given_values import GivenValues
 from perpro_gateway.records import Records
 from perpro_sidecar import tables as sidecar
 
@@ -50,9 +51,10 @@ async def test_a_gateway_database_of_version_1_opens_whole(url, tmp_path):
     async with gateway.open_store(url) as database:
         records = Records(database)
         record = await records.get(gateway.Scope("acme", "jbpm", "delivery"), "a")
-        await records.note_given(record, {"m": 1})
+        async with GivenValues(database).giving("a", {"m": 1}):
+            instance = await records.with_given(record)
 
-        assert await records.with_given(record) == Instance("a", "c/1", "active", {"n": 0.1, "s": "é"}, [("m", 1)])
+        assert instance == Instance("a", "c/1", "active", {"n": 0.1, "s": "é"}, [("m", 1)])
 
 
 async def test_a_new_file_is_private(tmp_path):

@@ -34,13 +34,13 @@ def restored(entry: Variables, kind: str | None, instance: Instance) -> Any:
     others = [value for _, value in instance.given if kind != "String" or isinstance(value, str | dict | list)]
     copies = [value for value in instance.variables.values() if _is_distinctive(value)]
     # An entry that replaced a like text may stand for another value: 5 in place of "5".
-    first = named if text and text == before else seen + named
+    first = named + others + seen if text and text == before else seen + named
     if (found := _find(first, text)) is not _NOT_FOUND:
         return found
     if text and (parse := _PARSERS.get(kind or "")):
         with suppress(ValueError, KeyError, OverflowError):
             return parse(text)
-    if (found := _find(others + seen + copies, text)) is not _NOT_FOUND:
+    if (found := _find(others + copies, text)) is not _NOT_FOUND:
         return found
     return text if text or not before else None  # null is logged as "", but only where it replaces a value
 

@@ -25,6 +25,7 @@ _ENDED = (State.COMPLETED, State.ABORTED)
 _RELEASE = re.compile(r"(\w[\w.-]*):(\w[\w.-]*):(\d[\w.-]*)", re.ASCII)
 _NOT_STEPS = ("StartNode", "EndNode", "Split", "Join", "BoundaryEventNode")
 _NOT_SHOWN = re.compile(r"perpro_.*|initiator", re.DOTALL)  # the initiator is the gateway's own account
+_SCOPE = re.compile(r"^(?:\d+:)+")  # the log names a sub-process's own variable like 2:item
 _EVERY_ROW = {"pageSize": 0}  # the default is 10, with no hint that there are more
 
 
@@ -234,10 +235,14 @@ class Jbpm(Adapter):
 
         To fill in the present value instead would send a result that nobody checked, and perhaps a stale one.
         """
-        live = await self._send_live(instance, "GET", "variables") if left_out else None
-        if live is not None and not (_has_ended(live) or _is_unwritable(live)):
-            for name in sorted(left_out & {name for name, value in live.json().items() if value is not None}):
+        for entry in await self._log(instance) if left_out else ():
+            if entry["value"] and (name := _SCOPE.sub("", entry["name"])) in left_out:
                 raise InputError(f"jBPM would clear {quote(name)}, since it is left out: send its value, or null")
+
+    async def _log(self, instance: Instance) -> list[Variables]:
+        """The latest entry for each variable."""
+        answer = await self.http.send("GET", *_query(instance), "variables", "instances")
+        return answer.json()["variable-instance"] or []
 
     async def _variables(self, instance: Instance, row: Variables) -> tuple[Variables, bool]:
         """The variables, and whether the instance has ended."""
@@ -252,9 +257,7 @@ class Jbpm(Adapter):
             if not (has_ended or _is_unwritable(live)):
                 seen = [instance.variables, *(value for _, value in instance.given)]
                 return nulls | values.from_java(live.json(), types, seen), False
-        log = (await self.http.send("GET", *_query(instance), "variables", "instances")).json()["variable-instance"]
-        # The log also has the variables of sub-processes and loops, under names like 2:item.
-        own = [entry for entry in log or () if entry["name"] in nulls or not re.match(r"\d+:", entry["name"])]
+        own = [e for e in await self._log(instance) if e["name"] in nulls or not _SCOPE.match(e["name"])]
         return nulls | {e["name"]: restored(e, types.get(e["name"]), instance) for e in own}, has_ended
 
 

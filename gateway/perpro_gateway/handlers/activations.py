@@ -5,7 +5,8 @@ from aiohttp import web
 from perpro import Activation, InputError, Signal, State, Task
 from perpro_gateway import bodies, hal
 from perpro_gateway import operations as op
-from perpro_gateway.guard import Grant, Guard, wrong_state
+from perpro_gateway.guard import Grant, Guard
+from perpro_gateway.problems import wrong_state
 from perpro_gateway.records import Record
 
 _MAX_KEY_LENGTH = 255
@@ -48,7 +49,7 @@ async def _get(grant: Grant, record: Record) -> web.Response:
 async def _abort(grant: Grant, record: Record) -> web.Response:
     record = await grant.activations.abort(record)
     if record.state is not State.ABORTED:
-        raise wrong_state(record)
+        raise wrong_state(record.state)
     return hal.reply(_activation(grant, record))
 
 

@@ -13,6 +13,6 @@ def upgrade() -> None:
         sa.Column("id", sa.Text, primary_key=True),
         sa.Column("activation_id", sa.Text, nullable=False),
         sa.Column("variables", sa.JSON, nullable=False),
-        sa.Column("accepted", sa.Boolean, nullable=False),
+        sa.Column("in_flight_until", sa.BigInteger, nullable=False),
     )
     op.create_index("given_values_by_activation", "given_values", ["activation_id"])

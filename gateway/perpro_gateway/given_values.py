@@ -1,0 +1,70 @@
+"""The values that a request gives a running process: a task's results, or a signal's value.
+
+They are noted before they are sent. If the process ends on them, an engine may keep them only as text, and
+any request or replica can be the first to see that end. A note also makes an activation's other requests
+wait their turn, so that what one has checked at the engine still holds when it acts.
+"""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass
+
+from perpro import ServiceError
+from perpro._service.database import Database, DatabaseError
+from perpro._service.ids import new_id
+from perpro_gateway.adapter import Variables
+from perpro_gateway.json_values import without_vouchers
+from perpro_gateway.tables import given_values
+
+_LONGEST_TURN = 15  # seconds, after which a request counts as dead
+_LONGEST_WAIT = 20
+
+_column = given_values.c
+
+
+@dataclass(slots=True)
+class Note:
+    may_have_arrived: bool = False
+    was_read_back: bool = False
+    """The engine's variables are on record again, so neither this note nor an earlier one is needed."""
+
+
+class GivenValues:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    @asynccontextmanager
+    async def giving(self, activation_id: str, values: Variables) -> AsyncIterator[Note]:
+        note, deadline = Note(), time.monotonic() + _LONGEST_WAIT
+        while (note_id := await self._add_if_free(activation_id, values)) is None:
+            if time.monotonic() > deadline:
+                raise ServiceError(503, "activation_busy", "Other requests are changing this activation. Try again.")
+            await asyncio.sleep(0.05)
+        try:
+            yield note
+        finally:
+            with suppress(DatabaseError):  # the turn then runs out by itself
+                await self._finish(activation_id, note_id, note)
+
+    async def _add_if_free(self, activation_id: str, values: Variables) -> str | None:
+        async with self._database.write(lock=activation_id) as connection:
+            now, note_id = int(time.time()), new_id()
+            others = given_values.select().where(_column.activation_id == activation_id, _column.in_flight_until > now)
+            if await connection.scalar(others.exists().select()):
+                return None
+            row = {"id": note_id, "activation_id": activation_id, "in_flight_until": now + _LONGEST_TURN}
+            await connection.execute(given_values.insert().values(variables=without_vouchers(values), **row))
+        return note_id
+
+    async def _finish(self, activation_id: str, note_id: str, note: Note) -> None:
+        async with self._database.write() as connection:
+            if note.was_read_back:
+                await connection.execute(
+                    given_values.delete().where(_column.activation_id == activation_id, _column.id <= note_id)
+                )
+            elif note.may_have_arrived:
+                await connection.execute(given_values.update().where(_column.id == note_id).values(in_flight_until=0))
+            else:
+                await connection.execute(given_values.delete().where(_column.id == note_id))
