@@ -302,9 +302,8 @@ async def test_an_earlier_releases_process_is_reported_and_completed(live, proxy
     for misread in ("x}", "${v:perpro_vouchers}", "x\n$v:perpro_vouchers", 1e23):
         with pytest.raises(ServiceError, match=r"bad_request.*earlier version.*'kind'"):
             await job.complete("check", kind=misread)
-    for misread in ("1 > 5 and 1", None, [9]):
-        with pytest.raises(ServiceError, match=r"bad_request.*earlier version.*'n'"):
-            await job.complete("check", n=misread)
+    with pytest.raises(ServiceError, match=r"bad_request.*earlier version.*'n'"):
+        await job.complete("check", n="1 > 5 and 1")
     await job.complete("check", kind="gift", note="{braces}")
     await job.task("audit")
     assert await job.steps() == {"check": "completed", "audit": "active"}

@@ -206,7 +206,7 @@ class _Parser:
         if token == "[":  # noqa: S105
             raise self.unexpected("in ['a', 'b'] to compare with several values, or is empty")
         if token[:1].isalnum():
-            raise self.unexpected(f"text such as a date in quotes, as '{token[:40]}'")
+            raise self.unexpected(f"a number as plain digits, or text such as a date in quotes, as '{token[:40]}'")
         raise self.unexpected("a field as ${name}, a number, true, false, null, or text in matching quotes")
 
 

@@ -8,27 +8,44 @@ from perpro._core.errors import quote
 from perpro_gateway.adapter import Variables
 from perpro_gateway.adapters._ruote_evaluation import Tree
 from perpro_gateway.adapters._ruote_numbers import BOX
+from perpro_gateway.adapters._ruote_trees import walk
 from perpro_gateway.json_values import texts_in
 
 _REFERENCE = r"\$[^{}\s$]+"  # harmless as a whole value, which never fills a whole condition, but not as a line
 _MISREAD = re.compile(rf"\$\{{|\}}|\n{_REFERENCE}$|^{_REFERENCE}\n|^{BOX}$", re.MULTILINE)
 _UNQUOTED = re.compile(r"\$\{(?:f:)?([\w.-]+)\}")
 _TOKEN = re.compile(r"[A-Za-z_]\w*|-?(?:0|[1-9]\d*)(?:\.\d+)?", re.ASCII)
+_RUBY_KEYWORD = re.compile(
+    "alias|and|begin|break|case|class|def|defined|do|else|elsif|end|ensure|for|if|in|module|next|not|or|redo|rescue|"
+    r"retry|return|self|super|then|undef|unless|until|when|while|yield|BEGIN|END|__\w+__|is|set|empty"
+)
 
 
 def refuse_misread(fields: Variables, launched: Tree) -> None:
-    texts = list(texts_in(launched))
+    texts, nodes = list(texts_in(launched)), [node for _, node in walk(launched, "0")]
     read = {word for text in texts for word in re.findall(r"[\w-]+", text)}
-    misread = [name for name, value in fields.items() if name in read and any(map(_MISREAD.search, texts_in(value)))]
-    for path in {path for text in texts if not text.endswith(" set") for path in _UNQUOTED.findall(text)}:
-        name, *members = path.split(".")
-        if name in fields and not _is_one_token(_member(fields[name], members)):
-            misread.append(name)
-    if misread:
-        raise InputError(
-            f"an earlier version of the gateway started this activation, and Ruote would misread {quote(misread[0])} "
-            "in it: where a condition reads it, send a number of up to 15 digits, true, false or one word"
-        )
+    unquoted = [path.split(".") for text in texts if not text.endswith(" set") for path in _UNQUOTED.findall(text)]
+    counted = {attributes["field"] for name, attributes, _ in nodes if name in ("inc", "dec")}
+    for name, value in fields.items():
+        names = _with_copies(name, nodes)
+        if (
+            (name in read and any(map(_MISREAD.search, texts_in(value))))
+            or not all(_is_one_token(_member(value, members)) for first, *members in unquoted if first in names)
+            or (names & counted and type(value) not in (int, float))
+        ):
+            raise InputError(
+                f"an earlier version of the gateway started this activation, and Ruote would misread {quote(name)} "
+                "in it: where a condition or a count reads it, send a number of up to 15 digits, true, false, "
+                "or a word of ASCII letters and digits that is no keyword of Ruby"
+            )
+
+
+def _with_copies(name: str, nodes: list[Tree]) -> set[str]:
+    """The field, and all to which `set` can copy it."""
+    names = {name}
+    while more := {given["field"] for _, given, _ in nodes if given.get("field_value") in names} - names:
+        names |= more
+    return names
 
 
 def _member(value: Any, path: list[str]) -> Any:
@@ -41,4 +58,6 @@ def _member(value: Any, path: list[str]) -> Any:
 
 def _is_one_token(value: Any) -> bool:
     """Anything else changes the condition's own syntax. Null leaves a hole in it."""
-    return isinstance(value, int | float) or (isinstance(value, str) and _TOKEN.fullmatch(value) is not None)
+    if isinstance(value, str):
+        return bool(_TOKEN.fullmatch(value)) and not _RUBY_KEYWORD.fullmatch(value)
+    return isinstance(value, int | float)

@@ -52,7 +52,7 @@ def launch_text(tree: Tree, mark: str) -> str:
 
 
 def steps_of(launched: Tree) -> Iterator[LaunchedStep]:
-    for expid, (_, _, children) in _walk(launched, "0"):
+    for expid, (_, _, children) in walk(launched, "0"):
         match children[-2:]:
             case [["participant", {"ref": name}, _], ["set", {"variable": done}, _]]:
                 yield LaunchedStep(name, f"{expid}_{len(children) - 2}", done)
@@ -147,7 +147,7 @@ def _rewinds(expression: Expression) -> bool:
     return expression.name == "rewind" or any(map(_rewinds, [*handlers, *inner]))
 
 
-def _walk(node: Tree, expid: str) -> Iterator[tuple[str, Tree]]:
+def walk(node: Tree, expid: str) -> Iterator[tuple[str, Tree]]:
     yield expid, node
     for index, child in enumerate(node[2]):
-        yield from _walk(child, f"{expid}_{index}")
+        yield from walk(child, f"{expid}_{index}")
