@@ -146,6 +146,7 @@ class Activations:
                 await act(record.instance)
             except EngineError as error:
                 note.may_have_arrived = not error.had_no_effect
+                note.may_yet_arrive = error.reason == "engine_timeout"
                 raise
             note.may_have_arrived = True
             with _despite_failed_looks():

@@ -19,7 +19,7 @@ from perpro_gateway.json_values import without_vouchers
 from perpro_gateway.tables import given_values
 
 _LONGEST_TURN = 15  # seconds, after which a request counts as dead
-_LONGEST_WAIT = 20
+_LONGEST_WAIT = 3  # the sidecar has decided by now, and its answer must not grow old
 
 _column = given_values.c
 
@@ -27,6 +27,7 @@ _column = given_values.c
 @dataclass(slots=True)
 class Note:
     may_have_arrived: bool = False
+    may_yet_arrive: bool = False
     was_read_back: bool = False
     """The engine's variables are on record again, so neither this note nor an earlier one is needed."""
 
@@ -65,6 +66,9 @@ class GivenValues:
                     given_values.delete().where(_column.activation_id == activation_id, _column.id <= note_id)
                 )
             elif note.may_have_arrived:
-                await connection.execute(given_values.update().where(_column.id == note_id).values(in_flight_until=0))
+                until = int(time.time()) + _LONGEST_TURN if note.may_yet_arrive else 0
+                await connection.execute(
+                    given_values.update().where(_column.id == note_id).values(in_flight_until=until)
+                )
             else:
                 await connection.execute(given_values.delete().where(_column.id == note_id))

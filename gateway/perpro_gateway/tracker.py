@@ -89,7 +89,7 @@ class Tracker:
             if thorough and (await self.adopt(record)).ref is None and overdue:
                 await self._records.discard(record)
         elif record.state in FINAL:
-            if await self._adapter.release(record.instance):
+            if await self._adapter.release(record.instance) is not False:  # an adapter may return nothing
                 await self._records.mark_released(record)
         elif record.state is not State.PENDING:
             await self.snapshot(record)

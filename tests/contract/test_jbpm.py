@@ -5,6 +5,7 @@ import pytest
 from aiohttp import web
 
 from perpro import Condition, ServiceError
+from perpro_gateway import given_values
 from tests.bpmn import flows, in_a_row, on_signal, publish, script, signal, timer, user_task, work_item
 from tests.federation import eventually, listed
 from tests.gateway.driving import Job
@@ -423,10 +424,16 @@ async def test_a_last_result_stays_typed_when_another_gateway_is_first_to_see_th
     await eventually(is_forgotten)
 
 
-async def slowly(request, forward):
-    """Gives a second request the time to catch up with the first."""
-    await asyncio.sleep(0 if request.method == "GET" else 0.3)
-    return await forward()
+@pytest.fixture
+def slowly(monkeypatch):
+    """Gives a second request the time to catch up with the first, and then to wait for it on a busy machine."""
+    monkeypatch.setattr(given_values, "_LONGEST_WAIT", 30)
+
+    async def tamper(request, forward):
+        await asyncio.sleep(0 if request.method == "GET" else 0.3)
+        return await forward()
+
+    return tamper
 
 
 async def outcomes(*requests):
@@ -434,7 +441,7 @@ async def outcomes(*requests):
     return [answer.reason if isinstance(answer, ServiceError) else answer.state for answer in answers]
 
 
-async def test_the_result_is_not_made_of_the_values_of_a_request_that_lost_a_race(live, job, proxy):
+async def test_the_result_is_not_made_of_the_values_of_a_request_that_lost_a_race(live, job, proxy, slowly):
     await job.start(definition=publish(live, in_a_row(user_task("enter", x="x")), {"x": "Object"}))
     task, values, proxy.tamper = await job.task(), ([5], ["5"]), slowly
 
@@ -444,7 +451,7 @@ async def test_the_result_is_not_made_of_the_values_of_a_request_that_lost_a_rac
     assert (await job.progress()).variables == {"x": values[states.index("completed")]}
 
 
-async def test_parallel_tasks_on_two_gateways_cannot_clear_each_others_results(live, job, proxy):
+async def test_parallel_tasks_on_two_gateways_cannot_clear_each_others_results(live, job, proxy, slowly):
     await live.start_gateway("second", engines=proxy.engines)
     gates = '<parallelGateway id="{}" gatewayDirection="{}"/>'.format
     body = '<startEvent id="start"/><endEvent id="end"/>' + gates("fork", "Diverging") + gates("join", "Converging")
@@ -462,7 +469,25 @@ async def test_parallel_tasks_on_two_gateways_cannot_clear_each_others_results(l
     assert (await job.progress()).variables == {"ab"[states.index("active")]: 1}
 
 
-async def test_of_two_signals_for_one_event_only_one_succeeds(live, job, proxy):
+async def test_a_completion_that_timed_out_keeps_its_turn_for_a_while(live, job, proxy, monkeypatch):
+    await job.start()
+    await live.start_gateway(engines={"jbpm": {**proxy.engines["jbpm"], "timeout": "2s"}})
+    monkeypatch.setattr(given_values, "_LONGEST_WAIT", 0)
+    released = asyncio.Event()
+
+    async def late(request, forward):
+        if request.method == "PUT":
+            await released.wait()
+        return await forward()
+
+    proxy.tamper = late
+    answers = [await outcomes(job.complete(parcels=parcels)) for parcels in (1, 2)]
+    released.set()
+
+    assert answers == [["engine_timeout"], ["activation_busy"]]
+
+
+async def test_of_two_signals_for_one_event_only_one_succeeds(live, job, proxy, slowly):
     await job.start(definition=publish(live, in_a_row(signal("x"), user_task("hold")), {"x": "Object"}))
     proxy.tamper = slowly
 
@@ -472,25 +497,27 @@ async def test_of_two_signals_for_one_event_only_one_succeeds(live, job, proxy):
     assert (await job.progress()).variables == {"x": states.index("active")}
 
 
-async def test_a_completion_that_never_arrived_is_not_the_result(live, job, proxy):
-    def order(amount):
-        return {"note": "x" * 260, "amount": amount}
-
+@pytest.mark.parametrize(
+    ("first", "lost", "taken"),
+    [[{"note": "x" * 260, "amount": amount} for amount in (1, 999, 5)], [None, "5", 5], [[1], ["5"], [5]]],
+    ids=["long", "scalar", "list"],
+)
+async def test_a_completion_that_never_arrived_is_not_the_result(live, job, proxy, first, lost, taken):
     async def dropping(request, forward):
         return await forward() if request.method == "GET" else web.Response(status=504)
 
     due = {"java.util.Date": 1_769_817_600_123}
     body = in_a_row(user_task("enter", order="order", due="due"), user_task("hold"))
-    await job.start({"order": order(1), "due": due}, definition=publish(live, body, TYPES))
+    await job.start({"order": first, "due": due}, definition=publish(live, body, {**TYPES, "order": "Object"}))
     proxy.tamper = dropping
     with pytest.raises(ServiceError, match="engine_error"):
-        await job.complete(order=order(999), due=due)
+        await job.complete(order=lost, due=due)
     proxy.tamper = None
 
-    await job.complete(order=order(5), due=due)
+    await job.complete(order=taken, due=due)
     await job.complete()
 
-    assert (await job.reach("completed")).variables == {"order": order(5), "due": due}
+    assert (await job.reach("completed")).variables == {"order": taken, "due": due}
 
 
 async def test_an_end_between_two_looks_at_the_engine_is_reported_as_one(live, job, proxy):

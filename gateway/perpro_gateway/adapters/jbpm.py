@@ -19,6 +19,7 @@ from perpro_gateway.adapters import _jbpm_values as values
 from perpro_gateway.adapters._jbpm_containers import Containers, container_id, release_of
 from perpro_gateway.adapters._jbpm_log import restored
 from perpro_gateway.engine_http import Answer, EngineError, EngineHttp, despite_bad_answers
+from perpro_gateway.problems import not_found
 
 _STATES = {0: State.PENDING, 1: State.ACTIVE, 2: State.COMPLETED, 3: State.ABORTED, 4: State.PAUSED}
 _ENDED = (State.COMPLETED, State.ABORTED)
@@ -185,6 +186,8 @@ class Jbpm(Adapter):
         else:
             values.check_mapped({"value": value}, {}, declared, ())
         answer = await self._send_live(instance, "POST", "signal", name, body=values.to_java(value, kind))
+        if _has_ended(answer):
+            raise not_found("awaited signal")
         _check_rollback(answer, "on this signal, and is as it was")
         answer.expect(200)
 
