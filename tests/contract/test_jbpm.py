@@ -499,7 +499,7 @@ async def test_of_two_signals_for_one_event_only_one_succeeds(live, job, proxy, 
 
 @pytest.mark.parametrize(
     ("first", "lost", "taken"),
-    [[{"note": "x" * 260, "amount": amount} for amount in (1, 999, 5)], [None, "5", 5], [[1], ["5"], [5]]],
+    [tuple({"note": "x" * 260, "amount": n} for n in (1, 999, 5)), (None, "5", 5), ([1], ["5"], [5])],
     ids=["long", "scalar", "list"],
 )
 async def test_a_completion_that_never_arrived_is_not_the_result(live, job, proxy, first, lost, taken):
