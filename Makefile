@@ -19,7 +19,7 @@ test: $(VENV)/.dev
 
 ## Test the adapters and the Java client on a real KIE Server, and on the ruote-kit at PERPRO_RUOTE_URL if that is set.
 test-engines: $(VENV)/.dev java
-	$(VENV)/bin/pytest --numprocesses=2 --dist=loadfile --timeout=600 --real-engines tests/contract tests/java
+	$(VENV)/bin/pytest --numprocesses=2 --dist=loadgroup --timeout=600 --real-engines tests/contract tests/java
 
 ## Build the Java client and the tests' KIE Server, with their lint, unit tests and Javadoc.
 java:

@@ -22,6 +22,14 @@ def pytest_ignore_collect(collection_path, config):
     return True if collection_path == Path(__file__).with_name("java") and not config.option.real_engines else None
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """One worker has each real engine to itself, since tests count its processes."""
+    for item in items if config.option.real_engines else ():
+        kind = "ruote" if "ruote" in item.nodeid else "jbpm"
+        item.add_marker(pytest.mark.xdist_group(kind if item.path.parent.name == "contract" else item.path.stem))
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _logging():
     """As in a real service. structlog's default would take seconds to draw each traceback."""
