@@ -60,7 +60,7 @@ class Instance:
     variables: Variables
     """The last ones seen."""
     given: Sequence[tuple[str, Any]] = ()
-    """For `report`: results and signal values sent since then, by name, newest first. A signal has none."""
+    """For `report`: the (name, value) pairs sent since then, newest first. A signal's value has an empty name."""
 
 
 @dataclass(frozen=True, slots=True)

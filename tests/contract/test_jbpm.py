@@ -487,6 +487,21 @@ async def test_a_completion_that_timed_out_keeps_its_turn_for_a_while(live, job,
     assert answers == [["engine_timeout"], ["activation_busy"]]
 
 
+async def test_a_signal_for_an_instance_that_has_just_ended_is_no_fault_of_the_engine(live, job, proxy):
+    await job.start(definition=publish(live, in_a_row(signal("x")), {"x": "Object"}))
+
+    async def has_ended(request, forward):
+        """KIE Server's answer with one session for each instance. With its default, one for all, it says 200."""
+        if request.method != "POST":
+            return await forward()
+        return web.Response(status=404, text='"Could not find process instance with id "1""')
+
+    proxy.tamper = has_ended
+
+    with pytest.raises(ServiceError, match=r"not_found.*no such awaited signal"):
+        await job.client.signal(job.voucher, job.id, "go", 1)
+
+
 async def test_of_two_signals_for_one_event_only_one_succeeds(live, job, proxy, slowly):
     await job.start(definition=publish(live, in_a_row(signal("x"), user_task("hold")), {"x": "Object"}))
     proxy.tamper = slowly

@@ -1,7 +1,7 @@
 """jBPM 7, through KIE Server.
 
 A definition names a process in a KJAR that the server can resolve. Each release gets one container,
-shared by all who use it and never disposed, since disposing of a container aborts its instances.
+shared by all who use it. A working one is never disposed of, since that would abort its instances.
 """
 
 import asyncio
