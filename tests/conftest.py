@@ -1,4 +1,5 @@
 import gc
+import os
 from contextlib import contextmanager
 from pathlib import Path
 from unittest.mock import patch
@@ -12,6 +13,12 @@ from perpro_sidecar import tables as sidecar_tables
 from tests.federation import Federation, migrate
 from tests.postgres import HOSTILE, running_postgres
 from tests.proxy import start_proxy
+
+
+def pytest_configure():
+    """A child that runs as another user, or under limits, is forked. gRPC's fork handlers would run in it before
+    its program does, and now and then print there or abort it. No child uses the gRPC of this process."""
+    os.environ["GRPC_ENABLE_FORK_SUPPORT"] = "0"
 
 
 def pytest_addoption(parser):
