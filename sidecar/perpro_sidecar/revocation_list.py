@@ -24,6 +24,7 @@ _BATCH, _BULK = 10_000, 100_000
 _TOPIC = "revocations"
 
 _column = revocations.c
+_GIVEN_UP = sa.and_(_column.subject.is_not_distinct_from(_column.revoked_by), _column.issuer != _column.revoked_by)
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,7 +92,7 @@ class RevocationList:
             if await connection.scalar(repeat) is None:
                 row = {**values, "serial": serial, "id": new_id(), "revoked_at": int(now)}
                 await connection.execute(revocations.insert(), row)
-        self._learn(entry.issuer, entry.voucher_id, entry.subject, entry.issued_until)
+        self._learn(entry.issuer, entry.voucher_id, entry.subject, entry.issued_until, by)
         if self._crew is not None:
             self._crew.ring()
 
@@ -110,16 +111,20 @@ class RevocationList:
             if (last := (await connection.execute(newest)).first()) is None:
                 return
         joined = sa.func.aggregate_strings(_column.issuer + "\n" + _column.voucher_id, "\t")
+        texts = sa.select(joined.filter(~_GIVEN_UP), joined.filter(_GIVEN_UP))
         cutoffs = sa.select(_column.issuer, _column.subject, _column.issued_until).where(
             _column.issued_until.is_not(None)
         )
         for first in range(0, last.serial + 1, _BULK):
             batch = (self._ours, _column.serial.between(first, first + _BULK - 1))
             async with self._database.read() as connection:
-                if text := await connection.scalar(sa.select(joined).where(*batch)):
-                    self._known._add_joined(text)
+                taken_back, given_up = (await connection.execute(texts.where(*batch))).one()
+                if taken_back:
+                    self._known._add_joined(taken_back)
+                if given_up:
+                    self._known._add_joined(given_up, given_up=True)
                 for issuer, subject, issued_until in await connection.execute(cutoffs.where(*batch)):
-                    self._learn(issuer, None, subject, issued_until)
+                    self._known.add_all(issuer, issued_until=issued_until, subject=subject)
         self._last = last.serial, last.id
 
     async def _catch_up(self) -> None:
@@ -128,8 +133,8 @@ class RevocationList:
 
     async def _read(self) -> None:
         bell = self._crew.bell if self._crew else b""
-        wanted = (_column[name] for name in ("serial", "id", "issuer", "voucher_id", "subject", "issued_until"))
-        query = sa.select(*wanted).where(self._ours).order_by(_column.serial).limit(_BATCH)
+        names = ("serial", "id", "issuer", "voucher_id", "subject", "issued_until", "revoked_by")
+        query = sa.select(*(_column[name] for name in names)).where(self._ours).order_by(_column.serial).limit(_BATCH)
         while True:
             asked_at = time.monotonic()
             async with self._database.read() as connection:
@@ -139,15 +144,17 @@ class RevocationList:
                 # out serials again that we have passed. Read it all anew, and forget nothing.
                 self._last = None
                 continue
-            for _, _, issuer, voucher_id, subject, issued_until in rows:
-                self._learn(issuer, voucher_id, subject, issued_until)
+            for row in rows:
+                self._learn(*row[2:])
             self._last = (rows[-1].serial, rows[-1].id) if rows else None
             if len(rows) < _BATCH:
                 self._confirmed_at, self._heard = asked_at, bell
                 return
 
-    def _learn(self, issuer: str, voucher_id: str | None, subject: str | None, issued_until: int | None) -> None:
+    def _learn(
+        self, issuer: str, voucher_id: str | None, subject: str | None, issued_until: int | None, by: str
+    ) -> None:
         if voucher_id is not None:
-            self._known.add(issuer, voucher_id)
+            (self._known._give_up if subject == by != issuer else self._known.add)(issuer, voucher_id)
         if issued_until is not None:
             self._known.add_all(issuer, issued_until=issued_until, subject=subject)

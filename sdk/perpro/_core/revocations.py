@@ -20,6 +20,8 @@ class Revocations:
 
     def __init__(self, revoked: Iterable[tuple[str, str]] = ()) -> None:
         self._ids: set[str] = set()
+        self._given_up: set[str] = set()
+        """Those that their own holder revoked. That ends them alike, but not what others were given in their place."""
         self._cutoffs: dict[str, dict[str | None, int]] = {}
         for issuer, voucher_id in revoked:
             self.add(issuer, voucher_id)
@@ -28,7 +30,8 @@ class Revocations:
         self._ids.add(revocation_key(composed(issuer), voucher_id))
 
     def has(self, issuer: str, voucher_id: str) -> bool:
-        return revocation_key(composed(issuer), voucher_id) in self._ids
+        key = revocation_key(composed(issuer), voucher_id)
+        return key in self._ids or key in self._given_up
 
     def add_all(self, issuer: str, *, issued_until: int, subject: str | None = None) -> None:
         """Revoke every link by `issuer` with an `iat` up to `issued_until`, for one subject or for anyone."""
@@ -36,22 +39,37 @@ class Revocations:
         cutoffs[subject] = max(issued_until, cutoffs.get(subject, -1))
 
     def __contains__(self, claims: Claims) -> bool:
-        cutoffs = self._cutoffs.get(claims.issuer)
-        if cutoffs and claims.issued_at <= max(cutoffs.get(None, -1), cutoffs.get(claims.subject, -1)):
-            return True
-        return self.has(claims.issuer, claims.id)
+        return self._cuts_off(claims.issuer, claims.subject, claims.issued_at) or self.has(claims.issuer, claims.id)
 
-    def _add_joined(self, text: str) -> None:
+    def _cuts_off(self, issuer: str, subject: str, issued_at: int) -> bool:
+        cutoffs = self._cutoffs.get(issuer)
+        return cutoffs is not None and issued_at <= max(cutoffs.get(None, -1), cutoffs.get(subject, -1))
+
+    def _was_taken_back(self, claims: Claims) -> bool:
+        """Whether it was revoked by anyone but its holder."""
+        key = revocation_key(claims.issuer, claims.id)
+        if key in self._given_up:
+            return key in self._ids or self._cuts_off(claims.issuer, claims.subject, claims.issued_at)
+        return claims in self
+
+    def _give_up(self, issuer: str, voucher_id: str) -> None:
+        self._given_up.add(revocation_key(composed(issuer), voucher_id))
+
+    def _add_joined(self, text: str, *, given_up: bool = False) -> None:
         """Many at once: an issuer, a line break and an id for each, with tabs between them."""
         if not text.isascii():
             text = _ISSUER_FIELD.sub(lambda issuer: composed(issuer[0]), text)
-        self._ids.update(_RENEWAL_SUFFIX.sub("", text).split("\t"))
+        (self._given_up if given_up else self._ids).update(_RENEWAL_SUFFIX.sub("", text).split("\t"))
 
     def _may_cover(self, keys: frozenset[str], links: Iterable[Claims]) -> bool:
         """False, as it nearly always is, only if none of the links is revoked. `keys` are theirs."""
         if type(self) is not Revocations:  # a subclass may know more than these tables do
             return True
-        return not self._ids.isdisjoint(keys) or not self._cutoffs.keys().isdisjoint(map(_ISSUER, links))
+        return not (
+            self._ids.isdisjoint(keys)
+            and self._given_up.isdisjoint(keys)
+            and self._cutoffs.keys().isdisjoint(map(_ISSUER, links))
+        )
 
 
 def revocation_key(issuer: str, voucher_id: str) -> str:
