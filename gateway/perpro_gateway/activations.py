@@ -11,10 +11,9 @@ from dataclasses import astuple
 from decimal import Decimal
 from typing import Any
 
-from perpro import InputError, ServiceError, State, Task
+from perpro import Decision, InputError, ServiceError, State, Task
 from perpro._core.errors import quote
 from perpro._service.database import Database, DatabaseError
-from perpro._service.ids import new_id
 from perpro_gateway.adapter import Instance, Variables
 from perpro_gateway.deployments import Deployments
 from perpro_gateway.engine_http import EngineError, despite_bad_answers, reading_answers
@@ -35,22 +34,25 @@ class Activations:
         provider: Provider,
         database: Database,
         deployments: Deployments,
-        listable: Sequence[str] | None,
+        decision: Decision,
+        new_id: str,
     ) -> None:
+        """`new_id` is the id that the sidecar was told a start would give its activation."""
         self._scope = scope
         self._adapter = provider.adapter
         self._tracker = provider.tracker
         self._records = Records(database)
         self._given = GivenValues(database)
         self._deployments = deployments
-        self._listable = listable
+        self._decision = decision
+        self._new_id = new_id
 
     async def start(self, variables: Variables, vouchers: Sequence[str], subject: str, key: str | None) -> Record:
         """The record is written before the engine is asked, so no instance is ever without an owner."""
         self._check(variables)
         definition = await self._deployments.current()
         digest = _digest([variables, vouchers])
-        record = Record(new_id(), self._scope, int(time.time()), digest, without_vouchers(variables))
+        record = Record(self._new_id, self._scope, int(time.time()), digest, without_vouchers(variables))
         scoped_key = None if key is None else _digest([*astuple(self._scope), subject, key])
         deadline = time.monotonic() + _WAIT_FOR_FIRST_ATTEMPT
         while (earlier := await self._records.add(record, scoped_key)) is not record:
@@ -86,7 +88,7 @@ class Activations:
         return await (self._tracker.refresh(record) if must_be_fresh else self._fresh_if_readable(record))
 
     async def page(self, after: str, limit: int) -> list[Record]:
-        records = await self._records.page(self._scope, after, limit, self._listable)
+        records = await self._records.page(self._scope, after, limit, self._decision.instances)
         return list(await asyncio.gather(*map(self._fresh_if_readable, records)))
 
     async def _fresh_if_readable(self, record: Record) -> Record:

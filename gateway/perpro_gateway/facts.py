@@ -6,6 +6,7 @@ from typing import Any
 
 from perpro import InputError
 from perpro._core.encoding import dump_exact, dump_json
+from perpro._service.ids import new_id
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_gateway import bodies, operations
 from perpro_gateway.hal import link_to
@@ -39,6 +40,7 @@ def verify_request(
         instance=incoming.parameters["id"] if operation.states else "",
         listing=operation is operations.LIST,
         preview=operation in _PREVIEWS,
+        creates=new_id() if operation is operations.START else "",
         detail=f"{operation.method} {link_to(operation, **incoming.parameters).href}",
     )
     variables: Mapping[str, Any] = {}

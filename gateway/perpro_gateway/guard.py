@@ -170,7 +170,7 @@ class Guard:
             raise Denied(Reason.UNAVAILABLE, "The sidecar's answer does not fit this gateway. Tell its operator.")
         provider, scope = self._providers[asked.engine], Scope(decision.tenant, asked.engine, asked.workflow)
         deployments = Deployments(scope, provider, self._database)
-        activations = Activations(scope, provider, self._database, deployments, decision.instances)
+        activations = Activations(scope, provider, self._database, deployments, decision, asked.facts.creates)
         observers = Observers(scope, provider.sidecar, self._database, decision.presenter, credentials, token)
         return asked.engine, Grant(
             incoming, decision.subject, activations, deployments, observers, decision, provider.adapter.actions

@@ -181,6 +181,7 @@ def sign_approval(
     if seconds > approvals.MAX_LIFETIME:
         raise InputError("an approval is valid for an hour at most")
     claims = {"jti": new_voucher_id(), "iss": approver, "iat": now, "exp": now + seconds, "req": request.digest}
+    claims |= {"ath": request.voucher_hash} if request.voucher_hash else {}
     return sign_statement({"typ": approvals.TYP, "kid": key.kid}, claims, key)
 
 

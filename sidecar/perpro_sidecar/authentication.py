@@ -11,11 +11,20 @@ from perpro._core.statements import Statement
 from perpro._service.reloading import Reloading
 from perpro._service.spent import Spent
 from perpro.v1 import voucher_service_pb2 as pb
+from perpro_sidecar.config import SidecarConfig
 from perpro_sidecar.logins import Logins
 
 
 class Authenticator:
-    def __init__(self, trust: Trust, logins: Logins, spent: Spent, gateway_hashes: Reloading[frozenset[str]]) -> None:
+    def __init__(
+        self,
+        trust: Trust,
+        logins: Logins,
+        spent: Spent,
+        gateway_hashes: Reloading[frozenset[str]],
+        config: SidecarConfig,
+    ) -> None:
+        self._config = config
         self._gateway_hashes = gateway_hashes
         self._trust = trust
         self._logins = logins

@@ -69,6 +69,7 @@ class SidecarConfig(Document):
     database: DatabaseUrl = Field(default="sqlite:///sidecar.db", validate_default=True)
     audit_log: FilePath | None = None
     gateway_secret_hashes: FilePath | None = None
+    require_bound_proofs: bool = False
     envoy: EnvoyConfig | None = None
     signer: SignerConfig | None = None
     limits: LimitsConfig = LimitsConfig()

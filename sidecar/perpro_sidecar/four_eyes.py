@@ -10,21 +10,24 @@ from perpro._core.chain import Chain, Fault
 from perpro._core.names import is_name
 from perpro._core.request import Request
 from perpro._core.verifier import check_request, unmet_approvals
+from perpro._service.database import Database
 from perpro._service.spent import Spent
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.aside import Aside
 from perpro_sidecar.audit import Case
 from perpro_sidecar.inbox import Inbox, Letter
+from perpro_sidecar.tables import spent
 
 _MAX_SHOWN = 100_000
 
 
 class Approvals:
-    def __init__(self, verifier: Verifier, aside: Aside, inbox: Inbox, spent: Spent) -> None:
+    def __init__(self, verifier: Verifier, aside: Aside, inbox: Inbox, database: Database, *, bound_only: bool) -> None:
         self._verifier = verifier
         self._aside = aside
         self._inbox = inbox
-        self._spent = spent
+        self._spent = Spent(database, spent)
+        self._bound_only = bound_only
 
     async def check(self, case: Case, chain: Chain, request: Request, request_id: str, tokens: Sequence[str]) -> None:
         """Step 8, for a request that may come with approvals."""

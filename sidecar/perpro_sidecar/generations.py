@@ -95,14 +95,14 @@ class Generations:
         delegations = Delegations(verifier, revocations, aside, inbox, self._signer(verifier))
         used = Spent(self._database, spent)
         logins = Logins(verifier.trust, verifier.limits.leeway, self._clock, self._login_keys)
-        authenticator = Authenticator(verifier.trust, logins, used, self._gateways)
+        authenticator = Authenticator(verifier.trust, logins, used, self._gateways, config)
         presenting = Presenting(verifier, revocations, aside)
         decider = Decider(authenticator, self._audit, self._clock, self._capacity, self._failures)
         return VoucherService(
             verifier=verifier,
             revocations=revocations,
             presenting=presenting,
-            approvals=Approvals(verifier, aside, inbox, used),
+            approvals=Approvals(verifier, aside, inbox, self._database, bound_only=config.require_bound_proofs),
             inbox=inbox,
             delegations=delegations,
             renewals=Renewals(verifier, revocations, aside, inbox, delegations, config.limits.renewal_window),

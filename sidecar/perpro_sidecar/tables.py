@@ -32,6 +32,14 @@ revocations = sa.Table(
 # One row. A writer holds its lock until it commits, so serials appear in order, which a sequence's do not.
 revocation_serial = sa.Table("revocation_serial", metadata, sa.Column("last", sa.BigInteger, nullable=False))
 
+# What approvers saw of one instance, which no request may change without them. Values are kept as salted hashes.
+approved_values = sa.Table(
+    "approved_values",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("record", sa.Text, nullable=False),
+)
+
 inbox = sa.Table(
     "inbox",
     metadata,

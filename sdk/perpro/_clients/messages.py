@@ -110,6 +110,7 @@ def read_verdict(response: pb.VerifyResponse) -> Decision:
         links=tuple(link.rel for link in response.links),
         links_needing_approval=tuple(link.rel for link in response.links if link.needs_approval),
         instances=tuple(response.instances.ids) if response.HasField("instances") else None,
+        _approved_changes=response.approved_changes,
     )
 
 

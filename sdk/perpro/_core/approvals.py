@@ -19,12 +19,13 @@ from perpro._core.verifier import Verifier
 TYP = "approval+jwt"
 MAX_LIFETIME = 3_600
 MAX_APPROVALS = 16
+_DIGESTED = 12  # the fields from `id` to `detail`
 _PADDED_TO = 256  # or its length would tell that of the approver's name
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class ApprovalRequest:
-    """One request, whole. An approval signs a digest of exactly these fields, so what is shown is what is signed."""
+    """One request, whole. An approval signs its `digest` and `voucher_hash`, so what is shown is what is signed."""
 
     id: str
     """Chosen by the requester. However many approve it, a request is allowed once."""
@@ -41,6 +42,10 @@ class ApprovalRequest:
     unnamed: str
     """Values that the engine may put in any variable, as a JSON list."""
     detail: str
+    voucher_hash: str = ""
+    """Stands for the voucher's whole chain, and so for its tenant. Empty from a sidecar of the first release."""
+    tenant: str = ""
+    """The organisation for which the request is made. Empty if whoever named this approver cannot know it."""
 
     @classmethod
     def _of(cls, request: Request, leaf: Claims, presenter: str, request_id: str) -> Self:
@@ -61,7 +66,7 @@ class ApprovalRequest:
 
     @property
     def digest(self) -> str:
-        return b64encode(hashlib.sha256(dump_json(astuple(self))).digest())
+        return b64encode(hashlib.sha256(dump_json(astuple(self)[:_DIGESTED])).digest())
 
 
 def check_approval(token: str, request: ApprovalRequest, verifier: Verifier, now: float) -> str:

@@ -29,6 +29,7 @@ class Decision:
     approval_request: str | None = None
     """If approvers have been asked: the digest by which their answers name the request."""
     _retry_after: int = field(default=0, repr=False)
+    _approved_changes: int = field(default=0, repr=False)
 
     @classmethod
     def _from_denial(cls, denial: Denied) -> Self:

@@ -277,6 +277,7 @@ class Facts(_message.Message):
     LISTING_FIELD_NUMBER: _builtins.int
     DETAIL_FIELD_NUMBER: _builtins.int
     PREVIEW_FIELD_NUMBER: _builtins.int
+    CREATES_FIELD_NUMBER: _builtins.int
     instance: _builtins.str
     """The instance that the request is for."""
     variables: _builtins.str
@@ -289,6 +290,10 @@ class Facts(_message.Message):
     """Whatever else tells it from another request, such as the path. An approval is bound to it."""
     preview: _builtins.bool
     """It only looks at what the action could be done to, and so needs no values and no approvals."""
+    creates: _builtins.str
+    """The instance that the request will create if it is allowed. An approval is not bound to it, so it may
+    differ each time that the request is sent. The values that were approved are guarded under this id.
+    """
     def __init__(
         self,
         *,
@@ -298,10 +303,11 @@ class Facts(_message.Message):
         listing: _builtins.bool = ...,
         detail: _builtins.str = ...,
         preview: _builtins.bool = ...,
+        creates: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["detail", b"detail", "instance", b"instance", "listing", b"listing", "preview", b"preview", "unnamed", b"unnamed", "variables", b"variables"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["creates", b"creates", "detail", b"detail", "instance", b"instance", "listing", b"listing", "preview", b"preview", "unnamed", b"unnamed", "variables", b"variables"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -451,12 +457,17 @@ class VerifyResponse(_message.Message):
     LINKS_FIELD_NUMBER: _builtins.int
     INSTANCES_FIELD_NUMBER: _builtins.int
     PRESENTER_FIELD_NUMBER: _builtins.int
+    APPROVED_CHANGES_FIELD_NUMBER: _builtins.int
     subject: _builtins.str
     """The voucher's subject, who differs from the presenter when an engine acts for a person."""
     tenant: _builtins.str
     """The organisation of the root's issuer. It tells of an ancestor: keep it from the holder."""
     presenter: _builtins.str
     """Who the credentials turned out to be."""
+    approved_changes: _builtins.int
+    """For a request that sets values of an instance: how many approved requests have set some there, this one
+    included. Do not act on it after one with a higher count, whose approved values it might overwrite.
+    """
     @_builtins.property
     def decision(self) -> Global___Decision:
         """Allowed or denied."""
@@ -478,10 +489,11 @@ class VerifyResponse(_message.Message):
         links: _abc.Iterable[Global___Link] | None = ...,
         instances: Global___Instances | None = ...,
         presenter: _builtins.str = ...,
+        approved_changes: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "instances", b"instances"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "instances", b"instances", "links", b"links", "presenter", b"presenter", "subject", b"subject", "tenant", b"tenant"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["approved_changes", b"approved_changes", "decision", b"decision", "instances", b"instances", "links", b"links", "presenter", b"presenter", "subject", b"subject", "tenant", b"tenant"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1386,7 +1398,7 @@ Global___RenewalRequest: _TypeAlias = RenewalRequest  # noqa: Y015
 
 @_typing.final
 class ApprovalRequest(_message.Message):
-    """What an approver is asked to sign. The digest is SHA-256 over a JSON list of these fields as written here."""
+    """What an approver is asked to sign. The digest is SHA-256 over a JSON list of the fields from `id` to `detail`."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -1402,6 +1414,8 @@ class ApprovalRequest(_message.Message):
     VARIABLES_FIELD_NUMBER: _builtins.int
     UNNAMED_FIELD_NUMBER: _builtins.int
     DETAIL_FIELD_NUMBER: _builtins.int
+    VOUCHER_HASH_FIELD_NUMBER: _builtins.int
+    TENANT_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """The request's `approval_id`."""
     presenter: _builtins.str
@@ -1426,6 +1440,10 @@ class ApprovalRequest(_message.Message):
     """The same."""
     detail: _builtins.str
     """As in Facts."""
+    voucher_hash: _builtins.str
+    """The base64url SHA-256 of the voucher, which stands for its whole chain. The approval has it as `ath`."""
+    tenant: _builtins.str
+    """The organisation for which the request is made. Empty if whoever named this approver cannot know it."""
     def __init__(
         self,
         *,
@@ -1441,10 +1459,12 @@ class ApprovalRequest(_message.Message):
         variables: _builtins.str = ...,
         unnamed: _builtins.str = ...,
         detail: _builtins.str = ...,
+        voucher_hash: _builtins.str = ...,
+        tenant: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "detail", b"detail", "engine", b"engine", "id", b"id", "instance", b"instance", "presenter", b"presenter", "subject", b"subject", "unnamed", b"unnamed", "variables", b"variables", "voucher_id", b"voucher_id", "voucher_issuer", b"voucher_issuer", "workflow", b"workflow"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "detail", b"detail", "engine", b"engine", "id", b"id", "instance", b"instance", "presenter", b"presenter", "subject", b"subject", "tenant", b"tenant", "unnamed", b"unnamed", "variables", b"variables", "voucher_hash", b"voucher_hash", "voucher_id", b"voucher_id", "voucher_issuer", b"voucher_issuer", "workflow", b"workflow"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
