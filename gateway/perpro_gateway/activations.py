@@ -140,7 +140,7 @@ class Activations:
         return await self._give(record, {"": value}, signal)
 
     async def _give(self, record: Record, values: Variables, act: Callable[[Instance], Awaitable[None]]) -> Record:
-        async with self._given.giving(record.id, values) as note:
+        async with self._given.giving(record.id, values, self._decision._approved_changes) as note:
             record = await self._tracker.snapshot(record)  # this may be the last chance to see typed values
             if record.state in FINAL:
                 raise wrong_state(record.state)

@@ -43,6 +43,15 @@ given_values = sa.Table(
     sa.Index("given_values_by_activation", "activation_id"),
 )
 
+# For a few minutes after an approved request has set values: how many have, as the sidecar counts them.
+approved_changes = sa.Table(
+    "approved_changes",
+    metadata,
+    sa.Column("activation_id", sa.Text, primary_key=True),
+    sa.Column("changes", sa.BigInteger, nullable=False),
+    sa.Column("forget_at", sa.BigInteger, nullable=False),
+)
+
 deployments = sa.Table(
     "deployments",
     metadata,

@@ -1,22 +1,24 @@
 """Asking approvers, carrying their answers back, and allowing an approved request once."""
 
-from collections.abc import Sequence
-from dataclasses import asdict
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import asdict, replace
 
-from perpro import ApprovalRequest, Denied, InputError, Reason, Verifier
+from perpro import ApprovalRequest, Denied, InputError, Reason, ServiceError, Verifier
 from perpro._clients.messages import read_approval_request
 from perpro._core.approvals import MAX_APPROVALS, approvers_of, check_approval, seal_approval
 from perpro._core.chain import Chain, Fault
 from perpro._core.names import is_name
 from perpro._core.request import Request
-from perpro._core.verifier import check_request, unmet_approvals
+from perpro._core.verifier import ASK_FOR_APPROVAL, approval_required, check_granted
 from perpro._service.database import Database
-from perpro._service.spent import Spent
 from perpro.v1 import voucher_service_pb2 as pb
+from perpro_sidecar.approval_needs import Need, needs_of
+from perpro_sidecar.approved_values import ApprovedValues, Approvers, History, sets_values
 from perpro_sidecar.aside import Aside
 from perpro_sidecar.audit import Case
 from perpro_sidecar.inbox import Inbox, Letter
-from perpro_sidecar.tables import spent
 
 _MAX_SHOWN = 100_000
 
@@ -24,34 +26,41 @@ _MAX_SHOWN = 100_000
 class Approvals:
     def __init__(self, verifier: Verifier, aside: Aside, inbox: Inbox, database: Database, *, bound_only: bool) -> None:
         self._verifier = verifier
+        self._people = verifier._people
         self._aside = aside
         self._inbox = inbox
-        self._spent = Spent(database, spent)
+        self._approved = ApprovedValues(database)
         self._bound_only = bound_only
 
-    async def check(self, case: Case, chain: Chain, request: Request, request_id: str, tokens: Sequence[str]) -> None:
-        """Step 8, for a request that may come with approvals."""
-        if not request_id or not (needs := list(unmet_approvals(chain, request, ()))):
-            check_request(chain, request)
-            return
+    async def check(
+        self, case: Case, chain: Chain, request: Request, request_id: str = "", tokens: Sequence[str] = ()
+    ) -> int:
+        """Step 8, for a request that may come with approvals. Gives the instance's count of approved changes."""
+        check_granted(chain, request)
+        history = await self._approved.history(chain, request)
+        if not (needs := needs_of(chain, case.caller, history, self._people)):
+            return history.record.changes
+        if not request_id:
+            raise _approval_required(chain, needs[0])
         if not is_name(request_id) or len(tokens) > MAX_APPROVALS:
             raise InputError(f"an approval id is short text, and {MAX_APPROVALS} approvals are the most")
-        wanted = ApprovalRequest._of(request, chain.leaf, case.caller, request_id)
-        approvers = await self._aside.run(case.caller, approvers_of, tokens, wanted, self._verifier, case.now)
+        wanted = ApprovalRequest._of(request, chain, case.caller, request_id)
+        approvers = await self._aside.run(
+            case.caller, approvers_of, tokens, wanted, self._verifier, case.now, self._bound_only
+        )
         case.facts.update(approval_request=wanted.digest, approvers=", ".join(sorted(approvers)))
-        try:
-            check_request(chain, request, approvers)
-        except Fault as fault:
-            if fault.reason is Reason.APPROVAL_REQUIRED:
-                await self._ask(case, chain, request, wanted, approvers)
-                fault.message = "The request needs approval, and the approvers have been asked. Watch your inbox."
-                fault.approval_request = wanted.digest
-            raise
+        if unmet := [need for need in needs if not need.panel.is_met(approvers, self._people)]:
+            await self._ask(case, chain, wanted, unmet, approvers)
+            fault = _approval_required(chain, unmet[0])
+            fault.message = "The request needs approval, and the approvers have been asked. Watch your inbox."
+            fault.approval_request = wanted.digest
+            raise fault
         # It is the request that is used up, and for good. Were it each approval, two approvers of one
         # request could be made to pay for it twice.
-        if not await self._spent.spend(wanted.digest):
+        if not await self._approved.spend(wanted.digest, history, _to_remember(history, needs)):
             raise _used_up()
-        await self._inbox.withdraw(case.caller, {name for *_, names in needs for name in names}, _topic(wanted))
+        await self._inbox.withdraw(case.caller, {name for need in needs for name in need.panel.asked}, _topic(wanted))
+        return history.record.changes + sets_values(request)
 
     async def answer(self, case: Case, letter: Letter, token: str | None) -> None:
         """Pass on an approval, or with no token a refusal."""
@@ -61,41 +70,73 @@ class Approvals:
         answer.received_at = int(case.now)
         if token is not None:
             try:
-                approver = await self._aside.run(case.caller, check_approval, token, wanted, self._verifier, case.now)
+                approver = await self._aside.run(
+                    case.caller, check_approval, token, wanted, self._verifier, case.now, self._bound_only
+                )
                 if approver != case.caller:
                     raise InputError("it is someone else's")
             except InputError as error:
                 raise Denied(Reason.APPROVAL_REQUIRED, f"The approval is refused: {error}. Sign it again.") from None
             answer.kind = pb.INBOX_ITEM_KIND_APPROVAL
-            answer.approval = seal_approval(token, self._verifier.sealing_keys[0])
+            answer.approval = seal_approval(token, wanted, self._verifier.sealing_keys[0])
         # An approval can expire while the requester waits for another, and must then be asked for again.
         await self._inbox.answer(letter.item.id, Letter(case.caller, letter.sender, answer), final=False)
 
-    async def _ask(self, case: Case, chain: Chain, request: Request, wanted: ApprovalRequest, done: set[str]) -> None:
-        if await self._spent.has(wanted.digest):
+    async def _ask(
+        self, case: Case, chain: Chain, wanted: ApprovalRequest, unmet: Sequence[Need], done: Collection[str]
+    ) -> None:
+        """No refusal here may depend on a hidden name and on something that the requester can vary."""
+        if _item(case, wanted).ByteSize() > _MAX_SHOWN:
+            raise InputError(f"a request that needs approval can have {_MAX_SHOWN:,} bytes of values at most")
+        if await self._approved.is_spent(wanted.digest):
             raise _used_up()
-        enrolled, askers = self._verifier.trust.principals, {wanted.presenter, wanted.subject}
-        unmet = [
-            (caveat, {name for name in eligible - askers if name in enrolled})
-            for _, caveat, eligible in unmet_approvals(chain, request, done)
-        ]
-        if any(len(eligible) < caveat.required for caveat, eligible in unmet):
+        enrolled, panels = self._verifier.trust.principals.keys(), [need.panel for need in unmet]
+        if any(p.conceivable is not None and len(p.conceivable & enrolled) < p.required for p in panels):
             message = "Too few others can approve this request: no holder of the voucher can. Ask its issuer."
             raise Denied(Reason.APPROVAL_REQUIRED, message)
-        item = pb.InboxItem(
-            kind=pb.INBOX_ITEM_KIND_APPROVAL_REQUEST,
-            engine=wanted.engine,
-            received_at=int(case.now),
-            approval_request=pb.ApprovalRequest(**asdict(wanted)),
-        )
-        if item.ByteSize() > _MAX_SHOWN:
-            raise InputError(f"a request that needs approval can have {_MAX_SHOWN:,} bytes of values at most")
-        for approver in sorted({name for _, eligible in unmet for name in eligible} - done):
-            await self._inbox.put(Letter(case.caller, approver, item), _topic(wanted), ["approval", chain.leaf.issuer])
+        asked = sorted({name for panel in panels for name in panel.asked if name in enrolled and name not in done})
+        case.facts["asked"] = ", ".join(asked)
+        for position, approver in enumerate(asked):
+            may_know = any(panel.sees_tenant and approver in panel.eligible for panel in panels)
+            item = _item(case, replace(wanted, tenant=chain.tenant) if may_know else wanted)
+            letter = Letter(case.caller, approver, item)
+            if position == 0:  # a request counts once, or a full count would tell how many are asked
+                await self._inbox.put(letter, _topic(wanted), ["approval", chain.leaf.issuer])
+            else:
+                with suppress(ServiceError):
+                    await self._inbox.put(letter, _topic(wanted), ["approver", approver])
+
+
+def _to_remember(history: History, needs: Sequence[Need]) -> dict[str, Collection[Approvers]]:
+    """Under the instance or, if the request names none, under each caveat that would let a later change pass."""
+    groups = defaultdict[str, list[Approvers]](list)
+    for need in needs if sets_values(history.request) else ():
+        if history.instance:
+            groups[history.key_for(history.instance)].append(need.approvers)
+        elif need.caveat is not None and need.caveat[1].unless:
+            groups[history.key_for(need.caveat[1])].append(need.approvers)
+    return dict(groups)
+
+
+def _approval_required(chain: Chain, need: Need) -> Fault:
+    if need.caveat is not None:
+        return approval_required(chain, need.caveat[0], str(need.caveat[1]))
+    message = f"This request could change a value that was approved, and so needs a new approval. {ASK_FOR_APPROVAL}"
+    note = f"it could change what was approved by some of {', '.join(need.approvers.eligible)}"
+    return Fault(Reason.APPROVAL_REQUIRED, message, at=chain.leaf, note=note)
+
+
+def _item(case: Case, request: ApprovalRequest) -> pb.InboxItem:
+    return pb.InboxItem(
+        kind=pb.INBOX_ITEM_KIND_APPROVAL_REQUEST,
+        engine=request.engine,
+        received_at=int(case.now),
+        approval_request=pb.ApprovalRequest(**asdict(request)),
+    )
 
 
 def _topic(request: ApprovalRequest) -> list[str]:
-    return ["approval", request.digest]
+    return ["approval", request.digest, request.voucher_hash]
 
 
 def _used_up() -> Denied:

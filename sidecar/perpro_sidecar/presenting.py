@@ -102,6 +102,7 @@ def read_request(case: Case, asked: pb.VerifyRequest | pb.Check) -> Request:
         workflow=asked.workflow,
         action=asked.action,
         instance=facts.instance or None,
+        creates=facts.creates or None,
         variables=variables,
         unnamed=unnamed,
         listing=facts.listing,

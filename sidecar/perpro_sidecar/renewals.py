@@ -50,7 +50,7 @@ class Renewals:
             request=renewal_message(request),
         )
         # With the parent in the topic, a request that now needs a higher link is not taken for a repeat.
-        topic = ["renewal", chain.leaf.issuer, chain.leaf.id, request.parent.unverified.id if request.parent else ""]
+        topic = ["renewal", chain.links[0].digest.hex(), request.parent.unverified.id if request.parent else ""]
         await self._inbox.put(
             Letter(case.caller, request.issuer, item, expiring=token), topic, ["renewal", chain.leaf.issuer]
         )
@@ -77,7 +77,7 @@ class Renewals:
         check_engine(leaf.unverified, verifier.engine)
         chain = await self._aside.run(case.caller, open_chain, verifier, leaf, case.trail)
         check_not_revoked(chain, await self._revocations.current())
-        check_no_renewal_revoked(chain, await self._revocations.current())
+        check_no_renewal_revoked(chain, case.now, await self._revocations.current(), verifier._people)
         check_begun(chain, case.now, verifier.limits)
         known_caveats(chain)
         if case.now > chain.leaf.expires_at + self._window:

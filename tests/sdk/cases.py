@@ -94,6 +94,7 @@ TWO_PEOPLE = {"type": "approval", "actions": ["start"], "approvers": ["manager"]
 HEADER = {"alg": "EdDSA", "typ": "voucher+jwt"}
 MIDDLE = W.link("accountant", "intern", ROOT)
 TWICE = json.dumps(claims("manager", "clerk")).replace('"actions"', '"actions": ["get"], "actions"').encode()
+IN_PLACE = W.chain(root={"caveats": [{"type": "held_by", "principal": "robot", "jti": "old~1", "iat": NOW - HOUR}]})
 REVOCABLE = W.chain(root={"jti": "r"}, middle={"jti": "m"}, leaf={"jti": "l"})
 EXPIRED = {"exp": NOW - 30}
 
@@ -211,6 +212,8 @@ CASES = [
     case("an ancestor not started", "not_yet_valid", W.chain(root={"nbf": NOW + 600})),
     case("a revoked leaf", "revoked", REVOCABLE, revoked=[("intern", "l")]),
     case("a revoked parent", "revoked", REVOCABLE, revoked=[("accountant", "m")]),
+    case("a renewal in place of a revoked voucher", "revoked", IN_PLACE, revoked=[("manager", "old")]),
+    case("a renewal in place of another issuer's id", None, IN_PLACE, revoked=[("accountant", "old")]),
     case("a revoked root", "revoked", REVOCABLE, revoked=[("manager", "r")]),
     case("revoked and expired", "revoked", root(jti="x", **EXPIRED), revoked=[("manager", "x")]),
     # 8. The request

@@ -51,7 +51,7 @@ async def test_a_gateway_database_of_version_1_opens_whole(url, tmp_path):
     async with gateway.open_store(url) as database:
         records = Records(database)
         record = await records.get(gateway.Scope("acme", "jbpm", "delivery"), "a")
-        async with GivenValues(database).giving("a", {"m": 1}):
+        async with GivenValues(database).giving("a", {"m": 1}, 1):
             instance = await records.with_given(record)
 
         assert instance == Instance("a", "c/1", "active", {"n": 0.1, "s": "é"}, [("m", 1)])

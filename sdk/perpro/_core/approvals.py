@@ -7,7 +7,7 @@ from dataclasses import astuple, dataclass
 from typing import Self
 
 from perpro._core import jose
-from perpro._core.claims import Claims
+from perpro._core.chain import Chain
 from perpro._core.encoding import b64encode, dump_exact, dump_json
 from perpro._core.errors import InputError
 from perpro._core.keys import SealingKey
@@ -20,7 +20,8 @@ TYP = "approval+jwt"
 MAX_LIFETIME = 3_600
 MAX_APPROVALS = 16
 _DIGESTED = 12  # the fields from `id` to `detail`
-_PADDED_TO = 256  # or its length would tell that of the approver's name
+_CLAIMS = {"jti", "iss", "iat", "exp", "req"}
+_PADDED_TO = 768  # or its length would tell that of the approver's name
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -48,13 +49,13 @@ class ApprovalRequest:
     """The organisation for which the request is made. Empty if whoever named this approver cannot know it."""
 
     @classmethod
-    def _of(cls, request: Request, leaf: Claims, presenter: str, request_id: str) -> Self:
+    def _of(cls, request: Request, chain: Chain, presenter: str, request_id: str) -> Self:
         return cls(
             id=request_id,
             presenter=presenter,
-            subject=leaf.subject,
-            voucher_issuer=leaf.issuer,
-            voucher_id=leaf.id,
+            subject=chain.leaf.subject,
+            voucher_issuer=chain.leaf.issuer,
+            voucher_id=chain.leaf.id,
             engine=request.engine,
             workflow=request.workflow,
             action=request.action,
@@ -62,6 +63,7 @@ class ApprovalRequest:
             variables=dump_exact(request.variables, sort_keys=True),
             unnamed=dump_exact(request.unnamed, sort_keys=True),
             detail=request.detail,
+            voucher_hash=b64encode(chain.links[0].digest),
         )
 
     @property
@@ -69,19 +71,27 @@ class ApprovalRequest:
         return b64encode(hashlib.sha256(dump_json(astuple(self)[:_DIGESTED])).digest())
 
 
-def check_approval(token: str, request: ApprovalRequest, verifier: Verifier, now: float) -> str:
-    """Gives the approver. `token` is bare, or sealed to the engine so that the requester cannot see who signed."""
+def check_approval(token: str, request: ApprovalRequest, verifier: Verifier, now: float, bound_only: bool) -> str:
+    """Gives the approver. `token` is bare, or sealed to the engine so that the requester cannot see who signed.
+
+    An approval with no `ath`, as the first release signs, is bound to its chain by the seal if it has one.
+    """
+    sealed_for = ""
     if token.count(".") == 4:
         opened = jose.decrypt(token, verifier.sealing_keys)
-        token = opened[1].decode("latin-1").rstrip() if opened else ""
+        token, _, sealed_for = (opened[1].decode("latin-1").rstrip() if opened else "").partition(" ")
     statement = Statement.parse(token, TYP)
     approver, leeway = composed(statement.text("iss")), verifier.limits.leeway
     principal = verifier.trust.principals.get(approver)
     if principal is None or not statement.is_signed_by(principal.keys):
         raise InputError("it is not signed by a registered key of its issuer")
-    if statement.unverified.keys() != {"jti", "iss", "iat", "exp", "req"} or statement.text("req") != request.digest:
+    if statement.unverified.keys() - {"ath"} != _CLAIMS or statement.text("req") != request.digest:
         raise InputError("it is for another request")
-    if not _are_distinct(approver, {request.presenter, request.subject}, verifier):
+    if bound_only and "ath" not in statement.unverified:
+        raise InputError("it has no 'ath', which this sidecar requires; upgrade the program that signed it")
+    if statement.unverified.get("ath", sealed_for or request.voucher_hash) != request.voucher_hash:
+        raise InputError("it is for another voucher")
+    if approver in verifier._people.names_of({request.presenter, request.subject}):
         raise InputError("nobody can approve their own request")
     issued_at, expires_at = statement.time("iat"), statement.time("exp")
     if expires_at - issued_at > MAX_LIFETIME:
@@ -90,24 +100,17 @@ def check_approval(token: str, request: ApprovalRequest, verifier: Verifier, now
     return approver
 
 
-def approvers_of(tokens: Iterable[str], request: ApprovalRequest, verifier: Verifier, now: float) -> set[str]:
+def approvers_of(
+    tokens: Iterable[str], request: ApprovalRequest, verifier: Verifier, now: float, bound_only: bool
+) -> set[str]:
     """An approval that fails its check simply does not count."""
     found: set[str] = set()
     for token in tokens:
         with suppress(InputError):
-            if _are_distinct(approver := check_approval(token, request, verifier, now), found, verifier):
-                found.add(approver)
+            found.add(check_approval(token, request, verifier, now, bound_only))
     return found
 
 
-def _are_distinct(name: str, others: Iterable[str], verifier: Verifier) -> bool:
-    """Principals who share a key are one pair of eyes."""
-    principals = verifier.trust.principals
-    own = {key.thumbprint for key in principals[name].keys}
-    return all(
-        own.isdisjoint(key.thumbprint for key in principals[other].keys) for other in others if other in principals
-    )
-
-
-def seal_approval(token: str, key: SealingKey) -> str:
-    return jose.encrypt(token.encode().ljust(-(-len(token) // _PADDED_TO) * _PADDED_TO), key)
+def seal_approval(token: str, request: ApprovalRequest, key: SealingKey) -> str:
+    text = f"{token} {request.voucher_hash}".encode()
+    return jose.encrypt(text.ljust(-(-len(text) // _PADDED_TO) * _PADDED_TO), key)

@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from decimal import Decimal
 from typing import Any
 
+from perpro._core.claims import Claims
 from perpro._core.encoding import dump_exact
 from perpro._core.errors import InputError, quote
 from perpro._core.names import composed, is_name
@@ -106,8 +107,8 @@ class Condition:
 class FourEyes:
     """`actions` need the approval of `required` of the `approvers`, unless every condition in `unless` holds.
 
-    So does any later request that could undo what was approved: one that makes a condition in `unless` fail
-    or, with no `unless`, one that sets any value or changes a definition.
+    So does any later request that could undo what was approved: one that changes a value which the approvers saw,
+    one that makes a condition in `unless` fail or, with no `unless`, one that sets any value or changes a definition.
     """
 
     actions: Sequence[str]
@@ -130,6 +131,9 @@ class FourEyes:
         return f"{', '.join(self.actions)} needs the approval of {self.required} of {', '.join(self.approvers)}{unless}"
 
     def applies_to(self, request: Request) -> bool:
+        """By the request alone. What approvers have seen before is the sidecar's to know."""
+        if request.preview:
+            return False
         listed = request.action in self.actions
         if self.unless:
             return any(test.refuses(request, required=listed) for test in self.unless)
@@ -143,10 +147,25 @@ class HeldBy:
     """Stands for a holder whom a renewal skips, and who must not gain the right to approve by that."""
 
     principal: str
+    jti: str | None = None
+    iat: int | None = None
+    """With `jti`: the skipped voucher was that one, of the same issuer as this link, which is revoked with it."""
 
     def __post_init__(self) -> None:
         _check_names([self.principal], "the principal")
         object.__setattr__(self, "principal", composed(self.principal))
+        if (self.jti, self.iat) != (None, None) and not (is_name(self.jti) and type(self.iat) is int):
+            raise InputError("held_by has both a jti and an iat, or neither")
+
+    def holders(self, link: Claims) -> set[str]:
+        """Whom it bars, as a caveat of `link`. A voucher from the issuer to herself made nobody a holder."""
+        return set() if self.jti is not None and self.principal == link.issuer else {self.principal}
+
+    def replaced(self, link: Claims) -> Claims | None:
+        """As much of the skipped voucher as a revocation goes by."""
+        if self.jti is None or self.iat is None:
+            return None
+        return replace(link, id=self.jti, subject=self.principal, issued_at=self.iat)
 
     def __str__(self) -> str:
         return f"{self.principal} has held it, and so cannot approve its use"
@@ -160,7 +179,8 @@ def caveat_to_json(caveat: Caveat) -> dict[str, Any]:
         case OnlyInstances():
             return {"type": "instances", "ids": list(caveat.ids)}
         case HeldBy():
-            return {"type": "held_by", "principal": caveat.principal}
+            under = {} if caveat.jti is None else {"jti": caveat.jti, "iat": caveat.iat}
+            return {"type": "held_by", "principal": caveat.principal, **under}
         case FourEyes():
             members = {
                 "actions": list(caveat.actions),

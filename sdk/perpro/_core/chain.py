@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pydantic_core import to_json
 
-from perpro._core.caveats import Caveat, caveat_from_json
+from perpro._core.caveats import Caveat, HeldBy, caveat_from_json
 from perpro._core.claims import Claims
 from perpro._core.errors import Denied, InputError, Reason
 from perpro._core.revocations import revocation_key
@@ -29,6 +29,11 @@ class SignedLink(NamedTuple):
         except InputError as error:
             return cls(digest, claims, (), str(error))
 
+    def replaced(self) -> list[Claims]:
+        """The vouchers of its issuer that a renewal has put this link in the place of, oldest grant first."""
+        found = (caveat.replaced(self.claims) for caveat in self.caveats if isinstance(caveat, HeldBy))
+        return [claims for claims in found if claims is not None]
+
 
 class Chain:
     """Links that passed steps 3 to 6, leaf first. Only the verifier makes one.
@@ -45,8 +50,9 @@ class Chain:
         self.leaf = self.claims[0]
         # What each request needs of all the links, gathered once, so that depth costs a request nothing.
         self.starts_at = max([max(claims.issued_at, claims.not_before or 0) for claims in self.claims])
-        self.revocable_as = frozenset([revocation_key(claims.issuer, claims.id) for claims in self.claims])
         self.caveats = [(link.claims, caveat) for link in links for caveat in link.caveats]
+        replaced = [claims for link in links for claims in link.replaced()] if self.caveats else []
+        self.revocable_as = frozenset([revocation_key(claims.issuer, claims.id) for claims in self.claims + replaced])
         self.unreadable = [link for link in links if link.unknown_caveat is not None]
         self.summary: bytes | None = None
         """Its `summarise`, once it has been seen again."""

@@ -1,16 +1,30 @@
-"""Who can renew a voucher, and what the new one may say."""
+"""Who can renew a voucher, and what the new one may say.
+
+1. A grant is a voucher with its renewals, and revoking any of them ends the grant and all delegated from it.
+2. A renewal is signed by the nearest issuer whose own voucher lasts longer, for the same holder, and is never wider.
+3. It continues the grant that its signer made to that holder or, if it skips holders in between, is her one grant
+   to that holder under the voucher that she had signed.
+4. It also ends when a skipped voucher of its signer is revoked by anyone but that voucher's holder.
+5. Nothing is renewed through a revoked voucher, or for or through a holder whose renewal an issuer on the way has
+   revoked.
+
+So a renewal's id and times come from links that its signer signed, and from none that a holder wrote.
+"""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any
 
+from perpro._core.approvers import stands_for_skipped_links
 from perpro._core.caveats import HeldBy, caveat_to_json
-from perpro._core.chain import Chain, Fault
+from perpro._core.chain import Chain, Fault, SignedLink
 from perpro._core.claims import Claims, lineage_of
 from perpro._core.encoding import b64encode, dump_exact, dump_json
 from perpro._core.errors import InputError, Reason
 from perpro._core.link import Link, digest_of
+from perpro._core.people import People
 from perpro._core.revocations import Revocations
 from perpro._core.sealing import open_parent
 from perpro._core.verifier import Verifier, delegations_left
@@ -27,7 +41,7 @@ class RenewalRequest:
     workflow: str
     actions: tuple[str, ...]
     lineage: str
-    """How the new voucher's id must start, so that it is revoked together with the holder's others."""
+    """How the new voucher's id must start, so that it is revoked together with the rest of its grant."""
     expires_at: int
     """When the old voucher ends, or ended."""
     granted_at: int
@@ -49,26 +63,66 @@ def route_renewal(verifier: Verifier, token: str, chain: Chain, now: float) -> R
 
     `chain` is that of `token`.
     """
-    claims, leaf = chain.claims, chain.leaf
-    covered = max(now, leaf.expires_at)
-    above = next((i for i in range(1, len(claims)) if claims[i].expires_at > covered), len(claims))
-    replaced = claims[:above]
-    own = replaced[-1]  # what the issuer signed. Holders below it could start any clock of theirs afresh
+    leaf, replaced = chain.leaf, replaced_links(chain, now)
+    own, holder = replaced[-1].claims, verifier._people.names_of({leaf.subject})
+    lineage = _lineage(replaced)
+    via = (link.claims.subject for link in reversed(replaced[1:]))
     return RenewalRequest(
         issuer=own.issuer,
         subject=leaf.subject,
         engine=leaf.engine,
         workflow=leaf.workflow,
         actions=leaf.actions,
-        lineage=lineage_under(own.issuer, leaf),
+        lineage=lineage,
         expires_at=leaf.expires_at,
         granted_at=own.issued_at if own.not_before is None else own.not_before,
-        depth=delegations_left(claims),
-        via=tuple(link.subject for link in reversed(replaced[1:]) if link.subject != own.issuer),
-        caveats=leaf.caveats,
-        skipped_caveats=tuple(caveat for link in reversed(replaced[1:]) for caveat in _left_behind_by(link)),
-        parent=_ancestor(verifier, token, above) if above < len(claims) else None,
+        depth=delegations_left(chain.claims),
+        via=tuple(dict.fromkeys(name for name in via if name not in (own.issuer, leaf.subject))),
+        caveats=tuple(caveat for caveat in leaf.caveats if caveat["type"] != "held_by"),
+        skipped_caveats=tuple(
+            caveat for link in reversed(replaced[1:]) for caveat in _left_behind_by(link, own.issuer, lineage, holder)
+        ),
+        parent=_ancestor(verifier, token, len(replaced)) if len(replaced) < len(chain.links) else None,
     )
+
+
+def replaced_links(chain: Chain, now: float) -> Sequence[SignedLink]:
+    """From the leaf up to the link that the renewal's signer signed."""
+    claims, covered = chain.claims, max(now, chain.leaf.expires_at)
+    return chain.links[: next((i for i in range(1, len(claims)) if claims[i].expires_at > covered), len(claims))]
+
+
+def _lineage(replaced: Sequence[SignedLink]) -> str:
+    """Rule 3."""
+    own, subject = replaced[-1], replaced[0].claims.subject
+    for link in replaced:
+        if (link.claims.issuer, link.claims.subject) == (own.claims.issuer, subject):
+            return lineage_of(link.claims.id)
+    return _lineage_for(subject, under=[*own.replaced(), own.claims][0])
+
+
+def _lineage_for(subject: str, *, under: Claims) -> str:
+    return _hashed("renewal", under.issuer, lineage_of(under.id), subject)
+
+
+def _hashed(*parts: str) -> str:
+    return b64encode(hashlib.sha256(dump_json(parts)).digest()[:16])
+
+
+def _left_behind_by(
+    link: SignedLink, signer: str, lineage: str, holder: Collection[str]
+) -> Iterator[Mapping[str, Any]]:
+    """A skipped link's caveats, and a mark of who held it. The signer's own links are named, for rule 4."""
+    claims = link.claims
+    for caveat, written in zip(link.caveats, claims.caveats, strict=True):
+        if not isinstance(caveat, HeldBy) or (claims.issuer == signer and claims.subject == signer):
+            yield written
+        elif stands_for_skipped_links(claims, holder):
+            yield from (caveat_to_json(HeldBy(name)) for name in caveat.holders(claims))
+    if claims.issuer == signer and lineage_of(claims.id) != lineage:
+        yield caveat_to_json(HeldBy(claims.subject, claims.id, claims.issued_at))
+    elif claims.subject != claims.issuer and claims.subject not in holder:
+        yield caveat_to_json(HeldBy(claims.subject))
 
 
 def _ancestor(verifier: Verifier, token: str, steps: int) -> Voucher:
@@ -81,23 +135,42 @@ def _ancestor(verifier: Verifier, token: str, steps: int) -> Voucher:
     return Voucher(link.token)
 
 
-def _left_behind_by(link: Claims) -> list[Mapping[str, Any]]:
-    return [*link.caveats, *([] if link.subject == link.issuer else [caveat_to_json(HeldBy(link.subject))])]
-
-
-def lineage_under(issuer: str, old: Claims) -> str:
-    """An id means something only with its issuer. One further up gets a lineage that nobody can aim at its others."""
-    lineage = lineage_of(old.id)
-    return (
-        lineage if issuer == old.issuer else b64encode(hashlib.sha256(dump_json([old.issuer, lineage])).digest()[:16])
-    )
-
-
-def check_no_renewal_revoked(chain: Chain, revocations: Revocations) -> None:
-    for link in chain.claims:
-        if revocations.has(link.issuer, lineage_under(link.issuer, chain.leaf)):
+def check_no_renewal_revoked(chain: Chain, now: float, revocations: Revocations, people: People) -> None:
+    """Rule 5. Issuers above the one who is asked have no say: she could as well delegate anew."""
+    issuers = {link.claims.issuer for link in replaced_links(chain, now)}
+    for position, link in enumerate(chain.links):
+        below = chain.claims[:position]
+        if link.claims.issuer in issuers and (
+            _has_revoked_a_renewal(link, below, revocations, people)
+            or _has_revoked_all(link.claims, below, chain, revocations, people)
+        ):
             message = "A renewal of this voucher was revoked. Ask whoever gave it to you for a new one."
-            raise Fault(Reason.REVOKED, message, at=link, note="its issuer's renewal of the leaf was revoked")
+            raise Fault(Reason.REVOKED, message, at=link.claims, note="its issuer has revoked a later holder's renewal")
+
+
+def _has_revoked_a_renewal(link: SignedLink, below: Sequence[Claims], revocations: Revocations, people: People) -> bool:
+    holders = people.names_of(claims.subject for claims in below)
+    lineages = [_lineage_for(name, under=grant) for grant in (*link.replaced(), link.claims) for name in holders]
+    # The first release named a renewal after the voucher that it was asked for with.
+    lineages += [_hashed(claims.issuer, lineage_of(claims.id)) for claims in below]
+    return any(revocations.has(link.claims.issuer, lineage) for lineage in lineages)
+
+
+def _has_revoked_all(
+    link: Claims, below: Sequence[Claims], chain: Chain, revocations: Revocations, people: People
+) -> bool:
+    """To a later holder, since the link's grant began. What its issuer has signed further down speaks for itself."""
+    between = list(takewhile(lambda claims: claims.issuer != link.issuer, reversed(below)))
+    grant = [
+        claims
+        for claims in chain.claims
+        if (claims.issuer, lineage_of(claims.id)) == (link.issuer, lineage_of(link.id))
+    ]
+    began = min(time for claims in grant for time in (claims.issued_at, claims.not_before) if time is not None)
+    return any(
+        revocations._all_revoked_to(link.issuer, name) >= began
+        for name in people.names_of(claims.subject for claims in between)
+    )
 
 
 def check_renewal(request: RenewalRequest, new: Chain) -> None:

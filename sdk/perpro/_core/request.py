@@ -11,6 +11,8 @@ class Request:
     workflow: str
     action: str
     instance: str | None = None
+    creates: str | None = None
+    """The instance that it will make. An approval is not bound to that, but the approved values are kept under it."""
     variables: Mapping[str, Any] = field(default_factory=dict)
     """What the request sets, by the names that the process knows."""
     unnamed: Sequence[Any] = ()

@@ -45,6 +45,10 @@ class Revocations:
         cutoffs = self._cutoffs.get(issuer)
         return cutoffs is not None and issued_at <= max(cutoffs.get(None, -1), cutoffs.get(subject, -1))
 
+    def _all_revoked_to(self, issuer: str, subject: str) -> int:
+        """The latest `iat` that is cut off for this subject by name, or -1."""
+        return self._cutoffs.get(issuer, {}).get(subject, -1)
+
     def _was_taken_back(self, claims: Claims) -> bool:
         """Whether it was revoked by anyone but its holder."""
         key = revocation_key(claims.issuer, claims.id)

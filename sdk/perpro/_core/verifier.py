@@ -17,7 +17,7 @@ Its note is for the operator.
 """
 
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -33,6 +33,7 @@ from perpro._core.limits import DEFAULT_LIMITS, Limits
 from perpro._core.link import Link, digest_of
 from perpro._core.memory import Memory
 from perpro._core.names import composed
+from perpro._core.people import People
 from perpro._core.request import Request
 from perpro._core.revocations import Revocations
 from perpro._core.sealing import open_parent
@@ -40,6 +41,7 @@ from perpro._core.trust import Trust
 from perpro._core.voucher import Voucher, token_of
 
 _ASK_AGAIN = "Ask whoever gave it to you for a new one."
+ASK_FOR_APPROVAL = "Ask for it, and send the request again with the approvals. They are good for one request."
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,10 +53,12 @@ class Verifier:
     sealing_keys: Sequence[SealingKey]
     limits: Limits = DEFAULT_LIMITS
     _memory: Memory = field(init=False, repr=False, compare=False)
+    _people: People = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "sealing_keys", tuple(self.sealing_keys))
         object.__setattr__(self, "_memory", Memory(self.limits.cache_size))
+        object.__setattr__(self, "_people", People(self.trust))
         for key in self.sealing_keys:
             key._require_private()
 
@@ -264,10 +268,12 @@ def check_standing(chain: Chain, now: float, revocations: Revocations, limits: L
 
 
 def check_not_revoked(chain: Chain, revocations: Revocations) -> None:
-    for claims in chain.claims if revocations._may_cover(chain.revocable_as, chain.claims) else ():
-        if claims in revocations:
-            message = f"The voucher, or one that it descends from, was revoked. {_ASK_AGAIN}"
-            raise Fault(Reason.REVOKED, message, at=claims, note="it was revoked")
+    message = f"The voucher, or one that it descends from, was revoked. {_ASK_AGAIN}"
+    for link in chain.links if revocations._may_cover(chain.revocable_as, chain.claims) else ():
+        if link.claims in revocations:
+            raise Fault(Reason.REVOKED, message, at=link.claims, note="it was revoked")
+        for old in filter(revocations._was_taken_back, link.replaced() if link.caveats else ()):
+            raise Fault(Reason.REVOKED, message, at=link.claims, note=f"it renews {old.id}, which was revoked")
 
 
 def check_not_expired(leaf: Claims, now: float, limits: Limits) -> None:
@@ -289,8 +295,16 @@ def check_begun(chain: Chain, now: float, limits: Limits) -> None:
             )
 
 
-def check_request(chain: Chain, request: Request, approvers: Collection[str] = ()) -> None:
-    """Step 8. `approvers` are those whose approvals of this very request have been checked."""
+def check_request(chain: Chain, request: Request) -> None:
+    """Step 8, for a request that comes with no approvals."""
+    check_granted(chain, request)
+    for claims, caveat in chain.caveats:
+        if isinstance(caveat, FourEyes) and caveat.applies_to(request):
+            raise approval_required(chain, claims, str(caveat))
+
+
+def check_granted(chain: Chain, request: Request) -> None:
+    """Step 8, but for approvals."""
     check_target(chain, request.engine, request.workflow)
     if (action := request.action) not in chain.leaf.actions:
         raise Fault(
@@ -300,8 +314,6 @@ def check_request(chain: Chain, request: Request, approvers: Collection[str] = (
         )
     if caveats := known_caveats(chain):
         _check_restrictions(chain, caveats, request)
-        if any(isinstance(caveat, FourEyes) for _, caveat in caveats):
-            _check_approvals(chain, request, approvers)
 
 
 def check_target(chain: Chain, engine: str, workflow: str) -> None:
@@ -356,28 +368,7 @@ def refusal(caveat: Caveat, request: Request) -> str | None:
     return None
 
 
-def _check_approvals(chain: Chain, request: Request, approvers: Collection[str]) -> None:
-    for claims, caveat, _ in unmet_approvals(chain, request, approvers):
-        own = f"The voucher has the caveat that {caveat}."
-        needs = own if claims is chain.leaf else "This request needs the approval of others."
-        message = f"{needs} Ask for it, and send the request again with the approvals. They are good for one request."
-        raise Fault(Reason.APPROVAL_REQUIRED, message, at=claims, note=str(caveat))
-
-
-def unmet_approvals(
-    chain: Chain, request: Request, approvers: Collection[str]
-) -> Iterator[tuple[Claims, FourEyes, set[str]]]:
-    """Each caveat that lacks approvals, with its link and those who can give them.
-
-    Nobody can who held the voucher under that caveat. They could have an engine ask for them.
-    """
-    caveats, holders = known_caveats(chain), set[str]()
-    for claims in chain.claims:
-        holders |= {claims.subject} - {claims.issuer}
-        for caveat in reversed([caveat for link, caveat in caveats if link is claims]):
-            if isinstance(caveat, HeldBy):
-                holders.add(caveat.principal)
-            elif isinstance(caveat, FourEyes) and not request.preview and caveat.applies_to(request):
-                eligible = set(caveat.approvers) - holders
-                if len(eligible & set(approvers)) < caveat.required:
-                    yield claims, caveat, eligible
+def approval_required(chain: Chain, link: Claims, rule: str) -> Fault:
+    own = f"The voucher has the caveat that {rule}."
+    needs = own if link is chain.leaf else "This request needs the approval of others."
+    return Fault(Reason.APPROVAL_REQUIRED, f"{needs} {ASK_FOR_APPROVAL}", at=link, note=rule)

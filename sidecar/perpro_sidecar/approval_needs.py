@@ -1,0 +1,60 @@
+"""Whose approval a request needs: by the caveats of its chain, and by what was approved for its instance before."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from perpro import Claims, FourEyes
+from perpro._core.approvers import Panel, holders_in, panels
+from perpro._core.chain import Chain
+from perpro._core.people import People
+from perpro_sidecar.approved_values import Approvers, History
+
+
+@dataclass(frozen=True, slots=True)
+class Need:
+    panel: Panel
+    approvers: Approvers
+    """The same people, as they are remembered with the values that they approve."""
+    caveat: tuple[Claims, FourEyes] | None
+    """With its link. None if the request would change what they have approved."""
+
+
+def needs_of(chain: Chain, presenter: str, history: History, people: People) -> list[Need]:
+    return [*_by_caveats(chain, presenter, history, people), *_by_history(chain, presenter, history, people)]
+
+
+def _by_caveats(chain: Chain, presenter: str, history: History, people: People) -> Iterator[Need]:
+    if not any(isinstance(caveat, FourEyes) for _, caveat in chain.caveats):
+        return
+    for link, caveat, panel in panels(chain, presenter, people):
+        if caveat.applies_to(history.request) or history.may_undo(caveat):
+            below = chain.links[: next(i for i, claims in enumerate(chain.claims, 1) if claims is link)]
+            approvers = Approvers(
+                required=panel.required,
+                eligible=tuple(sorted(panel.eligible)),
+                above=tuple(sorted(panel.eligible & people.names_of(holders_in(chain, ())))),
+                binds=None
+                if link.issuer == chain.claims[-1].issuer
+                else tuple(sorted({link.issuer, presenter, *(one.claims.subject for one in below)})),
+                sees_tenant=panel.sees_tenant,
+            )
+            yield Need(panel, approvers, (link, caveat))
+
+
+def _by_history(chain: Chain, presenter: str, history: History, people: People) -> Iterator[Need]:
+    if not (objections := history.objections()):
+        return
+    requester = people.names_of({presenter, chain.leaf.subject})
+    holders = people.names_of(holders_in(chain, requester))
+    involved = holders | requester | people.names_of(claims.issuer for claims in chain.claims)
+    for approvers in objections:
+        if approvers.binds is None or not involved.isdisjoint(approvers.binds):
+            eligible = frozenset(approvers.eligible) - requester - (holders - set(approvers.above))
+            panel = Panel(
+                required=approvers.required,
+                asked=eligible,
+                eligible=eligible,
+                conceivable=None,
+                sees_tenant=approvers.sees_tenant,
+            )
+            yield Need(panel, approvers, None)
