@@ -43,7 +43,7 @@ async def connect(name: str, settings: EngineSettings, admin: Admin) -> AsyncIte
     keys = Reloading(f"the keys for {name}", load, use)
     async with AsyncExitStack() as stack:
         sidecar = await stack.enter_async_context(
-            SidecarClient(settings.sidecar, timeout=settings.sidecar_timeout, tls=keys.value.for_grpc)
+            SidecarClient(settings.sidecar, engine=name, timeout=settings.sidecar_timeout, tls=keys.value.for_grpc)
         )
         timeout, no_cookies = aiohttp.ClientTimeout(total=settings.timeout), aiohttp.DummyCookieJar()
         session = await stack.enter_async_context(aiohttp.ClientSession(timeout=timeout, cookie_jar=no_cookies))

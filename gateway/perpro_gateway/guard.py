@@ -36,7 +36,7 @@ from perpro_gateway.operations import Operation
 from perpro_gateway.problems import wrong_state
 from perpro_gateway.providers import Provider
 from perpro_gateway.records import Record
-from perpro_gateway.sidecars import Sidecars
+from perpro_gateway.sidecars import Sidecars, wrong_engine
 from perpro_gateway.tables import Scope, spent
 
 
@@ -93,7 +93,7 @@ class Guard:
         self._router = app.router
         self._providers = providers
         self._database = database
-        self._sidecars = Sidecars({name: provider.sidecar for name, provider in providers.items()})
+        self._sidecars = Sidecars({name: provider.sidecar for name, provider in providers.items()}, limits.voucher_size)
         self._callers = Callers(public_url, Spent(database, spent), self._sidecars, limits.failures_per_minute)
         # An engine that hangs must not take up the places of the others' callers.
         self._engines = {name: Capacity(limits.requests_per_engine, f"The engine {name}") for name in providers}
@@ -164,9 +164,14 @@ class Guard:
         incoming = await Incoming.read(request)
         claimed = claimed_target(token)
         asked = verify_request(operation, action, incoming, token, claimed, self._providers)
-        decision = await self._sidecars.to_ask(asked.engine, claimed[0])._verify(credentials, asked)
+        own = self._providers.get(claimed[0])
+        if own is None:
+            await self._sidecars.refuse(credentials, self._sidecars.why_homeless(token))
+        decision = await own.sidecar._verify(credentials, asked)
         decision.require()
-        if asked.engine not in self._providers or not (decision.tenant and decision.subject and decision.presenter):
+        if asked.engine != claimed[0]:  # a sidecar's yes counts at its own engine alone
+            raise wrong_engine(claimed[0], asked.engine)
+        if not (decision.tenant and decision.subject and decision.presenter):
             raise Denied(Reason.UNAVAILABLE, "The sidecar's answer does not fit this gateway. Tell its operator.")
         provider, scope = self._providers[asked.engine], Scope(decision.tenant, asked.engine, asked.workflow)
         deployments = Deployments(scope, provider, self._database)

@@ -11,6 +11,7 @@ from pydantic import ValidationError
 
 from perpro import InputError
 from perpro._core.encoding import parse_json_object, unrounded
+from perpro._core.proofs import http_digest
 from perpro._files.settings import describe_faults
 from perpro._files.text import decode_text
 from perpro_gateway.bodies import Body
@@ -79,9 +80,21 @@ def _with_floats(value: Any) -> Any:
     return unrounded(value) if isinstance(value, Decimal) else value
 
 
+async def request_digest(request: web.Request) -> str:
+    """What a proof's `req` must be, from the very bytes that `Incoming` is read from."""
+    texts = (request.rel_url.raw_query_string, *(_only(request, name) for name in ("Idempotency-Key", "Approval-Id")))
+    query, key, approval_id = ((text or "").encode(errors="surrogateescape") for text in texts)
+    return http_digest(query, key, approval_id, await request.read())
+
+
 def single_header(request: web.Request, name: str) -> str | None:
+    value = _only(request, name)
+    # Bytes that are not UTF-8 arrive as lone surrogates, which nothing downstream can encode.
+    return value and value.encode(errors="replace").decode()
+
+
+def _only(request: web.Request, name: str) -> str | None:
     values = request.headers.getall(name, ())
     if len(values) > 1:  # a proxy in front of us might have looked at the other one
         raise InputError(f"there is more than one {name} header")
-    # Bytes that are not UTF-8 arrive as lone surrogates, which nothing downstream can encode.
-    return values[0].encode(errors="replace").decode() if values else None
+    return values[0] if values else None

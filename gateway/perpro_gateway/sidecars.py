@@ -1,18 +1,25 @@
-"""The engines' sidecars, by engine."""
+"""The engines' sidecars, by engine. A voucher is shown to its own engine's alone."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping
-from typing import TypeVar
+from contextlib import suppress
+from typing import NoReturn, TypeVar
 
-from perpro import Credentials, Denied, PerproError, Reason, SidecarClient
+from perpro import Credentials, Denied, InputError, PerproError, Reason, SidecarClient
+from perpro._clients.binding import VoucherWithheldError
+from perpro._core.errors import quote
+from perpro._core.link import Link
+from perpro._core.voucher import claimed_target
+from perpro.v1 import voucher_service_pb2 as pb
 from perpro_gateway.problems import not_found
 
 _T = TypeVar("_T")
 
 
 class Sidecars:
-    def __init__(self, clients: Mapping[str, SidecarClient]) -> None:
+    def __init__(self, clients: Mapping[str, SidecarClient], voucher_size: int) -> None:
         self._clients = clients
+        self._voucher_size = voucher_size
 
     @property
     def engines(self) -> list[str]:
@@ -23,13 +30,45 @@ class Sidecars:
             raise not_found("engine")
         return self._clients[engine]
 
-    def to_ask(self, *engines: str) -> SidecarClient:
-        """The sidecar of the first known engine. With none known, any sidecar can give the denial."""
-        return self._clients[next(engine for engine in (*engines, *self._clients) if engine in self._clients)]
+    @property
+    def first(self) -> SidecarClient:
+        """It checks the caller's credentials when the voucher has no sidecar here. It is not shown the voucher."""
+        return next(iter(self._clients.values()))
 
-    async def any_that_knows(self, credentials: Credentials) -> None:
-        """Raise `Denied` unless one of them accepts the credentials. One that is down holds up no other."""
-        asking = [asyncio.ensure_future(_refusal_by(sidecar, credentials)) for sidecar in self._clients.values()]
+    def home_of(self, token: str) -> SidecarClient | None:
+        return self._clients.get(claimed_target(token)[0])
+
+    async def for_voucher(self, credentials: Credentials, token: str) -> SidecarClient:
+        """The sidecar of the voucher's own engine. With none, the request is denied."""
+        return self.home_of(token) or await self.refuse(credentials, self.why_homeless(token))
+
+    def why_homeless(self, token: str) -> Denied:
+        """The denial for a voucher that no sidecar here may be shown."""
+        if len(token) > self._voucher_size:
+            sizes = f"The voucher has {len(token):,} bytes and the limit is {self._voucher_size:,}."
+            return Denied(Reason.TOO_LARGE, f"{sizes} Ask for one with fewer delegations behind it.")
+        try:
+            engine = Link.parse(token).unverified.engine
+        except InputError as error:
+            damaged = f"The voucher cannot be read: {error}. Check that it was copied whole."
+            absent = "No voucher came with the request. Send one; over HTTP, in the Voucher header."
+            return Denied(Reason.MALFORMED, damaged if token else absent)
+        message = f"The voucher is for the engine {quote(engine)}, which this gateway lacks. Send it to that engine's."
+        return Denied(Reason.WRONG_TARGET, message)
+
+    async def refuse(self, credentials: Credentials, denial: Denied, sidecar: SidecarClient | None = None) -> NoReturn:
+        """Raise `denial`, unless the credentials are wrong. A sidecar checks and records a request with no voucher."""
+        with suppress(VoucherWithheldError):
+            decision = await (sidecar or self.first)._verify(credentials, pb.VerifyRequest())
+            if decision.reason in (Reason.BAD_CREDENTIALS, Reason.UNAVAILABLE):
+                decision.require()
+            denial.decision_id = decision.id
+        raise denial
+
+    async def check_key(self, thumbprint: str, engine: str) -> None:
+        """Raise `Denied` unless the engine, or else any, may know the key. One that is down holds up no other."""
+        asked = [self._clients[engine]] if engine in self._clients else self._clients.values()
+        asking = [asyncio.ensure_future(_refusal_by(sidecar, thumbprint)) for sidecar in asked]
         refusals = []
         try:
             for answer in asyncio.as_completed(asking):
@@ -62,9 +101,15 @@ class Sidecars:
         }
 
 
-async def _refusal_by(sidecar: SidecarClient, credentials: Credentials) -> PerproError | None:
+def wrong_engine(own: str, asked: str) -> Denied:
+    return Denied(
+        Reason.WRONG_TARGET, f"The voucher is for the engine {quote(own)}, not {quote(asked)}. Present it there."
+    )
+
+
+async def _refusal_by(sidecar: SidecarClient, thumbprint: str) -> PerproError | None:
     try:
-        await sidecar._enrolment(credentials)
+        await sidecar._check_key(thumbprint)
     except PerproError as error:
         return error
     return None

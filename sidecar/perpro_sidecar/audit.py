@@ -23,7 +23,7 @@ _log = structlog.get_logger()
 class Case:
     """One call, and what has come to light while deciding it."""
 
-    __slots__ = ("began", "caller", "claimed", "facts", "id", "now", "rpc", "summary", "trace_id", "trail")
+    __slots__ = ("began", "bound", "caller", "claimed", "facts", "id", "now", "rpc", "summary", "trace_id", "trail")
 
     def __init__(self, rpc: str, now: float) -> None:
         self.rpc = rpc
@@ -33,6 +33,8 @@ class Case:
         """Set once authenticated. A name that failed might be a secret typed in the wrong place."""
         self.claimed = ""
         """The name that was given. It is counted, and never recorded."""
+        self.bound: bool | None = None
+        """If the caller proved a key: whether the proof was bound to the whole request."""
         self.trace_id: str | None = None
         self.began = time.monotonic()
         self.trail: list[Claims] = []
@@ -68,6 +70,8 @@ class AuditLog:
         if case.trace_id:
             entry["trace_id"] = case.trace_id
         entry.update(sidecar=self._engine, rpc=case.rpc, caller=case.caller or None)
+        if case.bound is not None:
+            entry["proof_bound"] = case.bound
         for name, value in case.facts.items():
             entry[name] = scrub(value[:MAX_NAME_LENGTH])
         entry["allowed"], outcome = refusal is None, "allowed"

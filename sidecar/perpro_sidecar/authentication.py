@@ -1,9 +1,11 @@
 """Who is calling: by secret, by proof of a key, or by their company's login."""
 
 import time
+from dataclasses import dataclass, field
+from typing import Protocol
 
 from perpro import Denied, InputError, Reason, SigningKey, Trust, Voucher
-from perpro._clients.messages import call_url
+from perpro._clients.binding import call_digest, call_url
 from perpro._core import proofs
 from perpro._core.credentials import hash_secret
 from perpro._core.names import composed
@@ -11,8 +13,36 @@ from perpro._core.statements import Statement
 from perpro._service.reloading import Reloading
 from perpro._service.spent import Spent
 from perpro.v1 import voucher_service_pb2 as pb
+from perpro_sidecar.audit import Case
 from perpro_sidecar.config import SidecarConfig
 from perpro_sidecar.logins import Logins
+
+_UNREGISTERED = "its key is not one that is registered for you"
+
+
+class Authenticated(Protocol):
+    """A request message."""
+
+    @property
+    def credentials(self) -> pb.Credentials: ...
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Received:
+    """The request that a proof came with, and so must have been made for."""
+
+    method: str
+    url: str
+    token: str = field(repr=False)
+    token_hash: str = ""
+    """With `token_subject`, in place of another engine's voucher."""
+    token_subject: str = ""
+    digest: str
+    """Empty if not all of the request can be seen from here."""
+    remedy: str = ""
+    """What to do about an empty digest."""
+    over_grpc: bool = False
+    is_spent: bool = False
 
 
 class Authenticator:
@@ -35,44 +65,99 @@ class Authenticator:
                 thumbprint = key.thumbprint
                 self._owners[thumbprint] = (*self._owners.get(thumbprint, ()), (name, key))
 
-    async def authenticate(self, credentials: pb.Credentials, call: str) -> str:
+    async def authenticate(self, case: Case, request: Authenticated) -> None:
+        """Sets the caller, or raises `Denied`."""
+        credentials = request.credentials
+        case.claimed = credentials.principal
         claimed = composed(credentials.principal)
         if credentials.HasField("proof"):
-            given = credentials.proof
-            if not given.url:
-                return await self.by_proof(given.jwt, "POST", call_url(call), given.token, claimed)
-            if hash_secret(given.gateway_secret) not in self._gateway_hashes.value:
-                # Or whoever had seen a proof for one request could pass it off here for any other.
-                message = "Only a known gateway may forward a proof. Have the operator check gateway_secret_hashes."
-                raise Denied(Reason.UNAVAILABLE, message)
-            return await self.by_proof(given.jwt, given.method, given.url, given.token, claimed, spend=False)
-        if credentials.access_token:
+            await self.by_proof(case, credentials.proof.jwt, self._received(request, case.rpc), claimed)
+        elif credentials.access_token:
             name = await self._logins.principal_for(credentials.access_token)
             if claimed not in ("", name) or self._trust.principals[name].require_dpop:
                 raise Denied(Reason.BAD_CREDENTIALS, "That login is not enough for this principal. Prove your key.")
-            return name
-        if not self._trust._accepts(claimed, credentials.secret):
+            case.caller = name
+        elif self._trust._accepts(claimed, credentials.secret):
+            case.caller = claimed
+        else:
             message = "The name or the secret is wrong, or you must prove your key instead. Check them."
             raise Denied(Reason.BAD_CREDENTIALS, message)
-        return claimed
 
-    async def by_proof(
-        self, jwt: str, method: str, url: str, token: str, claimed: str = "", *, spend: bool = True
-    ) -> str:
+    async def by_proof(self, case: Case, jwt: str, received: Received, claimed: str = "") -> None:
         try:
             proof = Statement.parse(jwt, proofs.TYP)
             named = proofs.key_named_by(proof)
             # First with the key that it names, so that only that key's holder learns whether it is registered.
-            proofs.check_proof(proof, named, method, url, token, time.time())
+            token_hash = received.token_hash or proofs.hash_of(received.token)
+            proofs.check_proof(proof, named, received.method, received.url, token_hash)
+            proofs.check_fresh(proof, time.time(), "sidecar")
+            lack = self._check_binding(proof, received, claimed)
             owners = dict(self._owners.get(named.thumbprint, ()))
-            name = claimed or (_subject_of(token) if len(owners) > 1 else next(iter(owners), ""))
+            if not (name := claimed) and len(owners) > 1:
+                name = received.token_subject or _subject_of(received.token)
+            elif not name:
+                name = next(iter(owners), "")
             if name not in owners or not proof.is_signed_by([owners[name]]):
-                raise InputError("its key is not one that is registered for you")
-            if spend:
+                raise InputError(_UNREGISTERED)
+            case.bound = lack is None
+            if lack and self._config.require_bound_proofs:
+                raise Denied(Reason.BAD_CREDENTIALS, f"This engine takes only proofs bound to their request. {lack}")
+            if not received.is_spent:
                 await self._spent.spend_proof(proof)
         except InputError as error:
-            raise Denied(Reason.BAD_CREDENTIALS, f"The DPoP proof is refused: {error}. Make a new one.") from None
-        return name
+            raise _refused(str(error)) from None
+        case.caller = name
+
+    def check_key(self, gateway_secret: str, thumbprint: str) -> None:
+        """For a gateway alone, or anyone could find out who is registered."""
+        if not thumbprint:
+            raise _refused("it names no key")
+        self._check_gateway(gateway_secret)
+        if thumbprint not in self._owners:
+            raise _refused(_UNREGISTERED)
+
+    def _received(self, request: Authenticated, call: str) -> Received:
+        given = request.credentials.proof
+        if not given.url:
+            digest = call_digest(request)
+            return Received(method="POST", url=call_url(call), token=given.token, digest=digest, over_grpc=True)
+        # Or whoever had seen a proof for one request could pass it off here for any other.
+        self._check_gateway(given.gateway_secret)
+        return Received(
+            method=given.method,
+            url=given.url,
+            token=given.token,
+            token_hash=given.token_hash,
+            token_subject=given.token_subject,
+            digest=given.request_digest,
+            remedy="The gateway does not check 'req'. Have its operator upgrade it.",
+            is_spent=True,
+        )
+
+    def _check_binding(self, proof: Statement, received: Received, claimed: str) -> str | None:
+        """Refuse a proof that is bound to something else. For one that is not fully bound, say what to do."""
+        if received.digest:
+            proofs.check_digest(proof, received.digest)
+        if received.over_grpc:
+            proofs.check_audience(proof, self._config.engine)
+        if "req" not in proof.unverified:
+            return "This one has no 'req' claim. Upgrade your perpro client, or add the claim."
+        if not received.over_grpc:
+            return None if received.digest else received.remedy
+        if composed(received.token) != claimed:  # `req` leaves the name out, and two principals may share a key
+            raise InputError("its 'ath' is not the hash of the principal's name")
+        if "aud" not in proof.unverified:
+            return "This one has no 'aud' claim. Give SidecarClient its engine=, or add the claim."
+        return None
+
+    def _check_gateway(self, secret: str) -> None:
+        if hash_secret(secret) not in self._gateway_hashes.value:
+            message = "Only a known gateway may forward a proof. Have the operator check gateway_secret_hashes."
+            raise Denied(Reason.UNAVAILABLE, message)
+
+
+def _refused(cause: str) -> Denied:
+    return Denied(Reason.BAD_CREDENTIALS, f"The DPoP proof is refused: {cause}. Make a new one.")
 
 
 def _subject_of(token: str) -> str:

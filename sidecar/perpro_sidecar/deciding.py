@@ -16,7 +16,7 @@ from perpro._service.overload import Capacity
 from perpro._service.tracing import trace_id_of
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.audit import AuditError, AuditLog, Case
-from perpro_sidecar.authentication import Authenticator
+from perpro_sidecar.authentication import Authenticated, Authenticator
 
 Context = grpc.aio.ServicerContext[Any, Any]
 
@@ -49,13 +49,12 @@ class Decider:
     async def for_caller(
         self,
         response_type: type[_Response],
-        credentials: pb.Credentials,
+        request: Authenticated,
         context: Context,
         work: Callable[[Case], Awaitable[_Response | None]],
     ) -> _Response:
         async def authenticated(case: Case) -> _Response | None:
-            case.claimed = credentials.principal
-            case.caller = await self.authenticator.authenticate(credentials, case.rpc)
+            await self.authenticator.authenticate(case, request)
             return await work(case)
 
         return await self.for_anyone(response_type, context, authenticated)

@@ -8,6 +8,7 @@ from contextlib import AsyncExitStack, aclosing, suppress
 from dataclasses import dataclass
 
 from perpro import Denied, InputError, Reason, ServiceError, Verifier
+from perpro._clients.pasted import token_in
 from perpro._core.chain import Chain
 from perpro._core.names import composed
 from perpro._core.request import Request
@@ -53,11 +54,11 @@ class VoucherService(VoucherServiceServicer):
             await self.approvals.check(case, chain, asked, request.approval_id, request.approvals)
             return _allowed(case, chain, asked, request.links)
 
-        return await self.decider.for_caller(pb.VerifyResponse, request.credentials, context, verify)
+        return await self.decider.for_caller(pb.VerifyResponse, request, context, verify)
 
     async def BatchVerify(self, request: pb.BatchVerifyRequest, context: Context) -> pb.BatchVerifyResponse:
-        async def verify(caller: str, check: pb.Check, case: Case) -> pb.VerifyResponse:
-            case.caller = caller
+        async def verify(batch: Case, check: pb.Check, case: Case) -> pb.VerifyResponse:
+            case.caller, case.bound = batch.caller, batch.bound
             asked, chain = read_request(case, check), await self.presenting.chain(case, check.voucher)
             check_request(chain, asked)
             return _allowed(case, chain, asked, ())
@@ -68,23 +69,23 @@ class VoucherService(VoucherServiceServicer):
             response = pb.BatchVerifyResponse()
             for check in request.checks:
                 await asyncio.sleep(0)  # other callers get their turn between the checks
-                one = functools.partial(verify, batch.caller, check)
+                one = functools.partial(verify, batch, check)
                 response.results.append(await self.decider.for_anyone(pb.VerifyResponse, context, one))
             return response
 
-        return await self.decider.for_caller(pb.BatchVerifyResponse, request.credentials, context, verify_all)
+        return await self.decider.for_caller(pb.BatchVerifyResponse, request, context, verify_all)
 
     async def Explain(self, request: pb.ExplainRequest, context: Context) -> pb.ExplainResponse:
         async def explain(case: Case) -> pb.ExplainResponse:
             return await self.presenting.explain(case, request.check, composed(request.presenter))
 
-        return await self.decider.for_caller(pb.ExplainResponse, request.credentials, context, explain)
+        return await self.decider.for_caller(pb.ExplainResponse, request, context, explain)
 
     async def Introspect(self, request: pb.IntrospectRequest, context: Context) -> pb.IntrospectResponse:
         async def introspect(case: Case) -> pb.IntrospectResponse:
             return pb.IntrospectResponse(active=await self.presenting.is_unconditional(case, request.voucher))
 
-        return await self.decider.for_caller(pb.IntrospectResponse, request.credentials, context, introspect)
+        return await self.decider.for_caller(pb.IntrospectResponse, request, context, introspect)
 
     async def FilterLinks(self, request: pb.FilterLinksRequest, context: Context) -> pb.FilterLinksResponse:
         async def filter_links(case: Case) -> pb.FilterLinksResponse:
@@ -93,7 +94,7 @@ class VoucherService(VoucherServiceServicer):
             check_target(chain, request.engine, request.workflow)
             return pb.FilterLinksResponse(links=granted_links(request.links, chain, None, listing=False))
 
-        return await self.decider.for_caller(pb.FilterLinksResponse, request.credentials, context, filter_links)
+        return await self.decider.for_caller(pb.FilterLinksResponse, request, context, filter_links)
 
     async def Delegate(self, request: pb.DelegateRequest, context: Context) -> pb.DelegateResponse:
         async def delegate(case: Case) -> pb.DelegateResponse:
@@ -105,13 +106,13 @@ class VoucherService(VoucherServiceServicer):
                 await self.delegations.deliver(case, voucher.token)
             return pb.DelegateResponse(voucher=voucher.token, delivered=ours)
 
-        return await self.decider.for_caller(pb.DelegateResponse, request.credentials, context, delegate)
+        return await self.decider.for_caller(pb.DelegateResponse, request, context, delegate)
 
     async def Renew(self, request: pb.RenewRequest, context: Context) -> pb.RenewResponse:
         async def renew(case: Case) -> None:
             await self.renewals.ask(case, request.voucher)
 
-        return await self.decider.for_caller(pb.RenewResponse, request.credentials, context, renew)
+        return await self.decider.for_caller(pb.RenewResponse, request, context, renew)
 
     async def Answer(self, request: pb.AnswerRequest, context: Context) -> pb.AnswerResponse:
         async def answer(case: Case) -> None:
@@ -125,16 +126,16 @@ class VoucherService(VoucherServiceServicer):
             else:
                 await self.renewals.approve(case, letter, request.token)
 
-        return await self.decider.for_caller(pb.AnswerResponse, request.credentials, context, answer)
+        return await self.decider.for_caller(pb.AnswerResponse, request, context, answer)
 
     async def Revoke(self, request: pb.RevokeRequest, context: Context) -> pb.RevokeResponse:
         async def revoke(case: Case) -> None:
             if request.HasField("id"):
                 await self.revoking.by_id(case, composed(request.id.issuer) or case.caller, request.id.id)
             else:
-                await self.revoking.by_token(case, request.voucher)
+                await self.revoking.by_token(case, token_in(request.voucher))
 
-        return await self.decider.for_caller(pb.RevokeResponse, request.credentials, context, revoke)
+        return await self.decider.for_caller(pb.RevokeResponse, request, context, revoke)
 
     async def RevokeAll(self, request: pb.RevokeAllRequest, context: Context) -> pb.RevokeAllResponse:
         async def revoke_all(case: Case) -> pb.RevokeAllResponse:
@@ -142,21 +143,21 @@ class VoucherService(VoucherServiceServicer):
             issuer, subject = composed(request.issuer) or case.caller, composed(request.subject) or None
             return pb.RevokeAllResponse(issued_until=await self.revoking.all_issued(case, issuer, subject, issuer_time))
 
-        return await self.decider.for_caller(pb.RevokeAllResponse, request.credentials, context, revoke_all)
+        return await self.decider.for_caller(pb.RevokeAllResponse, request, context, revoke_all)
 
     async def ListRevocations(self, request: pb.ListRevocationsRequest, context: Context) -> pb.ListRevocationsResponse:
         async def list_revocations(case: Case) -> pb.ListRevocationsResponse:
             items, more = await self.revocations.made_by(case.caller, _id(request.after), _page_size(request.limit))
             return pb.ListRevocationsResponse(items=items, more=more)
 
-        return await self.decider.for_caller(pb.ListRevocationsResponse, request.credentials, context, list_revocations)
+        return await self.decider.for_caller(pb.ListRevocationsResponse, request, context, list_revocations)
 
     async def ListInbox(self, request: pb.ListInboxRequest, context: Context) -> pb.ListInboxResponse:
         async def list_inbox(case: Case) -> pb.ListInboxResponse:
             items, more = await self.inbox.page(case.caller, _id(request.after), _page_size(request.limit))
             return pb.ListInboxResponse(items=items, more=more)
 
-        return await self.decider.for_caller(pb.ListInboxResponse, request.credentials, context, list_inbox)
+        return await self.decider.for_caller(pb.ListInboxResponse, request, context, list_inbox)
 
     async def WatchInbox(
         self, request: pb.WatchInboxRequest, context: Context
@@ -169,7 +170,7 @@ class VoucherService(VoucherServiceServicer):
                 batches = await stack.enter_async_context(aclosing(self.inbox.watch(case.caller)))
                 return pb.WatchInboxResponse(items=await anext(batches, []))
 
-            first = await self.decider.for_caller(pb.WatchInboxResponse, request.credentials, context, open_stream)
+            first = await self.decider.for_caller(pb.WatchInboxResponse, request, context, open_stream)
             yield first
             if first.decision.allowed:
                 with suppress(DatabaseError):  # the stream ends, and the client opens another
@@ -180,7 +181,7 @@ class VoucherService(VoucherServiceServicer):
         async def acknowledge(case: Case) -> None:
             await self.inbox.remove(case.caller, _id(request.item_id))
 
-        return await self.decider.for_caller(pb.AcknowledgeResponse, request.credentials, context, acknowledge)
+        return await self.decider.for_caller(pb.AcknowledgeResponse, request, context, acknowledge)
 
     async def Subscribe(self, request: pb.SubscribeRequest, context: Context) -> pb.SubscribeResponse:
         async def subscribe(case: Case) -> pb.SubscribeResponse:
@@ -192,7 +193,7 @@ class VoucherService(VoucherServiceServicer):
                 raise ServiceError(409, "conflict", message)
             return pb.SubscribeResponse(ticket=self.tickets.wrap(ticket), secret=ticket.secret)
 
-        return await self.decider.for_caller(pb.SubscribeResponse, request.credentials, context, subscribe)
+        return await self.decider.for_caller(pb.SubscribeResponse, request, context, subscribe)
 
     async def VerifySubscription(
         self, request: pb.VerifySubscriptionRequest, context: Context
@@ -213,7 +214,13 @@ class VoucherService(VoucherServiceServicer):
         async def enrolment(case: Case) -> pb.GetEnrolmentResponse:
             return self.directory.enrolment_of(case.caller)
 
-        return await self.decider.for_caller(pb.GetEnrolmentResponse, request.credentials, context, enrolment)
+        return await self.decider.for_caller(pb.GetEnrolmentResponse, request, context, enrolment)
+
+    async def CheckKey(self, request: pb.CheckKeyRequest, context: Context) -> pb.CheckKeyResponse:
+        async def check_key(case: Case) -> None:
+            self.decider.authenticator.check_key(request.gateway_secret, request.thumbprint)
+
+        return await self.decider.for_anyone(pb.CheckKeyResponse, context, check_key)
 
     async def GetSealingKeys(self, request: pb.GetSealingKeysRequest, context: Context) -> pb.GetSealingKeysResponse:
         keys = self.verifier.trust.engines[self.verifier.engine].sealing_keys

@@ -2,16 +2,32 @@
 
 import asyncio
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from aiohttp import web
 
-from perpro import Check, Decision, SidecarClient
+from perpro import Check, Decision, Denied, Explanation, Reason, SidecarClient
 from perpro._clients.resources import Verdict, Verdicts
 from perpro._core.voucher import claimed_target
 from perpro_gateway import bodies, hal
 from perpro_gateway import operations as op
 from perpro_gateway.guard import Guard, Relay
+from perpro_gateway.sidecars import wrong_engine
+
+
+@dataclass(frozen=True, slots=True)
+class _Route:
+    """Whom to ask, and what. A voucher with no sidecar here is left out of the check."""
+
+    sidecar: SidecarClient
+    check: Check
+    denial: Denied | None
+    """Set if the answer can only be no."""
+
+    def overruling(self, *, allowed: bool) -> Denied | None:
+        """A sidecar that saw the voucher may give its own reason for denying."""
+        return self.denial if allowed or not self.check.voucher else None
 
 
 def add_routes(guard: Guard) -> None:
@@ -21,10 +37,11 @@ def add_routes(guard: Guard) -> None:
 
 async def _verify(relay: Relay) -> web.Response:
     given = zip(relay.request.body(bodies.Batch).checks, relay.request.exact["checks"], strict=True)
-    checks = [_check(body, exact) for body, exact in given]
+    routed = [_route(relay, _check(body, exact)) for body, exact in given]
+    checks = [route.check for route in routed]
     groups: dict[SidecarClient, list[int]] = {}
-    for position, check in enumerate(checks):
-        groups.setdefault(_sidecar_for(relay, check), []).append(position)
+    for position, route in enumerate(routed):
+        groups.setdefault(route.sidecar, []).append(position)
     asking = (
         sidecar.verify_batch(relay.credentials, [checks[at] for at in group]) for sidecar, group in groups.items()
     )
@@ -32,18 +49,24 @@ async def _verify(relay: Relay) -> web.Response:
     for group, decisions in zip(groups.values(), await asyncio.gather(*asking), strict=True):
         decided |= dict(zip(group, decisions, strict=True))
     # Only what a holder may see of each: a decision also has the tenant.
-    verdicts = [
-        Verdict(allowed=decision.allowed, reason=decision.reason, detail=decision.message, decision_id=decision.id)
-        for _, decision in sorted(decided.items())
-    ]
+    verdicts = [_verdict(decided[position], route) for position, route in enumerate(routed)]
     return hal.reply(Verdicts(decisions=verdicts).model_dump(mode="json"))
 
 
 async def _explain(relay: Relay) -> web.Response:
     body = relay.request.body(bodies.Question)
-    check = _check(body, relay.request.exact)
-    explanation = await _sidecar_for(relay, check).explain(relay.credentials, check, presenter=body.presenter)
+    route = _route(relay, _check(body, relay.request.exact))
+    explanation = await route.sidecar.explain(relay.credentials, route.check, presenter=body.presenter)
+    if denial := route.overruling(allowed=explanation.allowed):
+        step = 8 if denial.reason is Reason.WRONG_TARGET else 1
+        explanation = Explanation(allowed=False, reason=denial.reason, step=step, note=denial.message, links=[])
     return hal.reply(explanation.model_dump(mode="json"))
+
+
+def _verdict(decision: Decision, route: _Route) -> Verdict:
+    if denial := route.overruling(allowed=decision.allowed):
+        return Verdict(allowed=False, reason=denial.reason, detail=denial.message, decision_id=decision.id)
+    return Verdict(allowed=decision.allowed, reason=decision.reason, detail=decision.message, decision_id=decision.id)
 
 
 def _check(body: bodies.OneCheck, exact: Mapping[str, Any]) -> Check:
@@ -51,5 +74,11 @@ def _check(body: bodies.OneCheck, exact: Mapping[str, Any]) -> Check:
     return Check(body.voucher, body.action, **target, variables=exact.get("variables"))
 
 
-def _sidecar_for(relay: Relay, check: Check) -> SidecarClient:
-    return relay.sidecars.to_ask(check.engine or "", claimed_target(str(check.voucher))[0])
+def _route(relay: Relay, check: Check) -> _Route:
+    token = str(check.voucher)
+    if (sidecar := relay.sidecars.home_of(token)) is None:
+        return _Route(relay.sidecars.first, Check("", check.action), relay.sidecars.why_homeless(token))
+    own = claimed_target(token)[0]
+    return _Route(
+        sidecar, check, None if check.engine is None or check.engine == own else wrong_engine(own, check.engine)
+    )

@@ -15,8 +15,10 @@ from authlib.oauth2.rfc6749 import InvalidClientError, InvalidGrantError, Invali
 from authlib.oauth2.rfc7009 import RevocationEndpoint
 from authlib.oauth2.rfc7662 import IntrospectionEndpoint
 
-from perpro import Credentials, Denied, Reason, Voucher
+from perpro import Credentials, Denied, InputError, Reason, Voucher
+from perpro._clients.pasted import resembles_voucher, token_in
 from perpro._core.voucher import claimed_target
+from perpro._files.text import decode_text
 from perpro_gateway import operations as op
 from perpro_gateway.guard import Guard, Relay
 
@@ -25,11 +27,25 @@ Json = dict[str, Any]
 
 class _Form:
     def __init__(self, data: bytes) -> None:
-        pairs = parse_qsl(data.decode(errors="replace"))
-        self.form = dict(pairs)
+        pairs = parse_qsl(data.decode("latin-1"), encoding="latin-1")
+        self.form = {name: _decoded(value.encode("latin-1")) for name, value in pairs}
         if len(self.form) != len(pairs):
             raise InvalidRequestError("A parameter is repeated.")
         self.form.pop("token_type_hint", None)  # there is one kind of token, and Authlib refuses hints that it lacks
+
+
+def _decoded(value: bytes) -> str:
+    """As a voucher file is read, since curl sends the bytes of one as they are."""
+    try:
+        return decode_text(value, "the token")
+    except InputError:
+        return value.decode(errors="replace")
+
+
+class _NotRevokedError(InvalidGrantError):  # type: ignore[misc]
+    def __init__(self, denial: Denied) -> None:
+        super().__init__(f"Nothing was revoked ({denial.reason}).")  # RFC 6749 allows too few characters for more
+        self.denial = denial
 
 
 class _Active(TokenMixin):  # type: ignore[misc]
@@ -73,20 +89,31 @@ def add_routes(guard: Guard) -> None:
 
 
 async def _introspect(relay: Relay, credentials: Credentials, token: str) -> Json:
-    active = await relay.sidecars.to_ask(claimed_target(token)[0]).introspect(credentials, token)
-    payload: Json = _INTROSPECTION.create_introspection_payload(_Active(token) if active else None)
+    home = relay.sidecars.home_of(token)
+    active = await (home or relay.sidecars.first).introspect(credentials, token if home else "")
+    payload: Json = _INTROSPECTION.create_introspection_payload(_Active(token) if home and active else None)
     return payload
 
 
-async def _revoke(relay: Relay, credentials: Credentials, token: str) -> Json:
+async def _revoke(relay: Relay, credentials: Credentials, text: str) -> Json:
+    """RFC 7009 answers an invalid token with success. Here that is only text that is no voucher at all.
+
+    One that is refused just now may work at another gateway, under another limit, or once its key is registered.
+    """
     try:
-        await relay.sidecars.to_ask(claimed_target(token)[0]).revoke(credentials, token)
+        token = token_in(text)
+    except InputError:
+        raise InvalidRequestError("The token holds several vouchers. Send one at a time.") from None
+    try:
+        sidecar = await relay.sidecars.for_voucher(credentials, token)
+        await sidecar.revoke(credentials, token)
     except Denied as denial:
         if denial.reason is Reason.WRONG_SUBJECT:
             raise InvalidGrantError("The caller may not revoke this voucher.") from None
         if denial.reason in (Reason.BAD_CREDENTIALS, Reason.UNAVAILABLE):
             raise
-        # Anything else means that the token is no good anyway, which RFC 7009 answers with success.
+        if claimed_target(token)[0] or resembles_voucher(text):
+            raise _NotRevokedError(denial) from None
     return {}
 
 
@@ -100,6 +127,8 @@ async def _answer(
         request = _Form(relay.request.data)
         endpoint.check_params(request, None)
         return web.json_response(await work(relay, credentials, request.form["token"]))
+    except _NotRevokedError as error:
+        return _error(error, {"reason": error.denial.reason, "detail": f"Nothing was revoked. {error.denial.message}"})
     except OAuth2Error as error:
         return _error(error, {"reason": "bad_request", "detail": error.description or error.error})
     except Denied as denial:

@@ -1,4 +1,7 @@
-"""Delegation, revocation, renewal and the inbox. Each is passed to a sidecar, which decides."""
+"""Delegation, revocation, renewal and the inbox. Each is passed to a sidecar, which decides.
+
+Each `SidecarClient` knows its engine, and leaves out of its lists whatever speaks of another.
+"""
 
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
@@ -7,12 +10,14 @@ from typing import TypeVar
 from aiohttp import web
 
 from perpro import InboxItem, Revocation, SidecarClient
+from perpro._clients.pasted import engines_in, resembles_voucher, token_in
 from perpro._core.voucher import claimed_target
 from perpro_gateway import bodies, hal
 from perpro_gateway import operations as op
 from perpro_gateway.events import Events
 from perpro_gateway.guard import Guard, Relay
 from perpro_gateway.hal import Paging
+from perpro_gateway.sidecars import wrong_engine
 
 _Item = TypeVar("_Item", InboxItem, Revocation)
 
@@ -31,14 +36,16 @@ def add_routes(guard: Guard) -> None:
 
 async def _deliver(relay: Relay) -> web.Response:
     token = relay.request.body(bodies.OneVoucher).voucher
-    await _sidecar_for(relay, token).deliver(relay.credentials, token)
+    sidecar = await relay.sidecars.for_voucher(relay.credentials, token)
+    await sidecar.deliver(relay.credentials, token)
     return hal.reply({"status": "delivered"}, op.DELIVER.status)
 
 
 async def _revoke(relay: Relay) -> web.Response:
     body, outcome = relay.request.body(bodies.Revoking), {}
     if body.voucher is not None:
-        await _sidecar_for(relay, body.voucher).revoke(relay.credentials, body.voucher)
+        sidecar = await relay.sidecars.for_voucher(relay.credentials, token := token_in(body.voucher))
+        await sidecar.revoke(relay.credentials, token)
     elif body.id is not None:
         await relay.sidecars.of(body.engine or "").revoke_id(relay.credentials, body.id, issuer=body.issuer)
     else:
@@ -61,7 +68,8 @@ async def _revocations(relay: Relay) -> web.Response:
 
 async def _renew(relay: Relay) -> web.Response:
     token = relay.request.body(bodies.OneVoucher).voucher
-    await _sidecar_for(relay, token).renew(relay.credentials, token)
+    sidecar = await relay.sidecars.for_voucher(relay.credentials, token)
+    await sidecar.renew(relay.credentials, token)
     return hal.reply(
         {"status": "requested", "_links": {op.INBOX.rel: hal.link_to(op.INBOX).model_dump()}}, op.RENEW.status
     )
@@ -93,7 +101,12 @@ async def _acknowledge(relay: Relay) -> web.Response:
 async def _approve(relay: Relay) -> web.Response:
     sidecar, item_id = _item(relay)
     body = relay.request.body(bodies.Answer)
-    await sidecar.approve(relay.credentials, item_id, body.voucher or body.approval or "")
+    engine, signed = relay.request.parameters["engine"], body.voucher or body.approval or ""
+    if others := engines_in(signed) - {engine}:
+        await relay.sidecars.refuse(relay.credentials, wrong_engine(min(others), engine), sidecar)
+    if not claimed_target(signed)[0] and resembles_voucher(signed):
+        await relay.sidecars.refuse(relay.credentials, relay.sidecars.why_homeless(signed), sidecar)
+    await sidecar.approve(relay.credentials, item_id, signed)
     return web.Response(status=204)
 
 
@@ -101,10 +114,6 @@ async def _decline(relay: Relay) -> web.Response:
     sidecar, item_id = _item(relay)
     await sidecar.decline(relay.credentials, item_id)
     return web.Response(status=204)
-
-
-def _sidecar_for(relay: Relay, token: str) -> SidecarClient:
-    return relay.sidecars.to_ask(claimed_target(token)[0])
 
 
 def _item(relay: Relay) -> tuple[SidecarClient, str]:

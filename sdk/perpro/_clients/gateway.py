@@ -6,9 +6,11 @@ import time
 from collections.abc import AsyncGenerator, Awaitable, Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import aclosing, suppress
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+from urllib.parse import urlencode
 
 import aiohttp
 
+from perpro._clients.pasted import engines_in
 from perpro._clients.resources import (
     STREAM_SILENCE,
     Activation,
@@ -24,6 +26,7 @@ from perpro._clients.resources import (
     Task,
     Verdicts,
 )
+from perpro._clients.sifting import Listed, check_item, sifted
 from perpro._clients.transport import (
     Transport,
     approval_headers,
@@ -37,7 +40,7 @@ from perpro._clients.transport import (
 from perpro._core.approvals import MAX_APPROVALS
 from perpro._core.credentials import Credentials
 from perpro._core.decision import Decision
-from perpro._core.errors import Denied, PerproError, Reason, ServiceError
+from perpro._core.errors import Denied, InputError, PerproError, Reason, ServiceError, quote
 from perpro._core.keys import SealingKey
 from perpro._core.voucher import Voucher, token_of
 
@@ -188,7 +191,9 @@ class GatewayClient:
 
     async def introspect(self, voucher: Voucher | str) -> dict[str, Any]:
         """The RFC 7662 answer, with `active` in it."""
-        async with self._http.request("POST", "/oauth/introspect", data={"token": token_of(voucher)}) as reply:
+        form = urlencode({"token": token_of(voucher)}).encode()
+        headers = {"Content-Type": "application/x-www-form-urlencoded"}
+        async with self._http.request("POST", "/oauth/introspect", headers=headers, data=form) as reply:
             return read_document(reply.status, await reply.read())
 
     # Observers
@@ -247,7 +252,7 @@ class GatewayClient:
 
     def revocations(self, engine: str | None = None) -> AsyncGenerator[Revocation]:
         """The revocations that you have made, at one engine or at all, oldest first."""
-        return self._http.pages("/revocations" + engine_query(engine), "revocations", Revocation)
+        return self._listed("/revocations", "revocations", Revocation, engine)
 
     async def renew(self, voucher: Voucher) -> None:
         """Ask for more time. The answer comes to your inbox."""
@@ -255,6 +260,13 @@ class GatewayClient:
 
     async def approve(self, item: InboxItem, signed: Voucher | str) -> None:
         """Answer a request in your inbox with what `sign_renewal` or `sign_approval` made."""
+        try:
+            check_item(item)
+        except InputError as error:
+            raise InputError(f"the item cannot be approved, as {error}") from None
+        if others := engines_in(token_of(signed)) - {item.engine}:
+            message = f"The voucher is for the engine {quote(min(others))}, and {quote(item.engine)} asked for it."
+            raise Denied(Reason.WRONG_TARGET, f"{message} It was not sent. Decline the request.")
         body = {"approval" if item.approval_request else "voucher": token_of(signed)}
         await self._http.send("POST", path_of("inbox", item.engine, item.id, "approve"), body=body)
 
@@ -263,7 +275,7 @@ class GatewayClient:
 
     def inbox(self, engine: str | None = None) -> AsyncGenerator[InboxItem]:
         """Your items at one engine or at all, oldest first. They stay until acknowledged."""
-        return self._http.pages("/inbox" + engine_query(engine), "items", InboxItem)
+        return self._listed("/inbox", "items", InboxItem, engine)
 
     async def watch_inbox(self, engine: str) -> AsyncGenerator[InboxItem]:
         """What is in your inbox at one engine, and then each item as it arrives. It ends only by raising."""
@@ -274,7 +286,8 @@ class GatewayClient:
                 raise not_a_gateway(reply.status)
             async for line in reply.content:
                 if line.startswith(b"data:") and line.endswith(b"\n"):
-                    yield read_model(InboxItem, read_document(200, line.removeprefix(b"data:")))
+                    for item in sifted([line.removeprefix(b"data:")], _read_event, engine):
+                        yield item
         raise ServiceError(503, "gateway_unreachable", "The gateway has ended the stream. Open it again.")
 
     async def acknowledge(self, item: InboxItem) -> None:
@@ -286,6 +299,15 @@ class GatewayClient:
         if not isinstance(document.get("keys"), list):
             raise not_a_gateway()
         return [SealingKey.from_jwk(key) for key in document["keys"]]
+
+    async def _listed(self, path: str, name: str, model: type[Listed], engine: str | None) -> AsyncGenerator[Listed]:
+        async for page in self._http.unread_pages(path + engine_query(engine), name):
+            for item in sifted(page, model.model_validate, engine):
+                yield item
+
+
+def _read_event(data: bytes) -> InboxItem:
+    return read_model(InboxItem, read_document(200, data))
 
 
 def _check_json(check: Check) -> dict[str, Any]:

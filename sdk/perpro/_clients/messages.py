@@ -1,18 +1,17 @@
 """Between the library's types and the gRPC messages."""
 
 import json
-import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import fields, replace
 from typing import Any
 
+from perpro._clients.binding import Forwarded, call_proof
 from perpro._clients.resources import Check, Explanation, InboxItem, Revocation
 from perpro._core.approvals import ApprovalRequest
 from perpro._core.credentials import Credentials
 from perpro._core.decision import Decision
-from perpro._core.encoding import dump_exact
-from perpro._core.errors import Denied, Reason
-from perpro._core.proofs import make_proof
+from perpro._core.encoding import dump_exact, parse_json
+from perpro._core.errors import Denied, InputError, Reason
 from perpro._core.renewal import RenewalRequest
 from perpro._core.voucher import Voucher, claimed_target, token_of
 from perpro.v1 import voucher_service_pb2 as pb
@@ -29,27 +28,15 @@ _KINDS: dict[int, Any] = {
 }
 
 
-@dataclass(frozen=True, slots=True)
-class Forwarded(Credentials):
-    """A proof that came with somebody else's HTTP request."""
-
-    proof: pb.Proof | None = field(default=None, repr=False, kw_only=True)
-
-
-def call_url(call: str) -> str:
-    """What a proof for a gRPC call names as its `htu`."""
-    return f"grpc://sidecar/perpro.v1.VoucherService/{call}"
-
-
-def credentials_message(credentials: Credentials, call: str, gateway_secret: str = "") -> pb.Credentials:
+def credentials_message(
+    credentials: Credentials, call: str, gateway_secret: str = "", *, request: Any = None, engine: str = ""
+) -> pb.Credentials:
+    """A proof is bound to `request` and `engine`, where they are given."""
     name = credentials.principal
     if isinstance(credentials, Forwarded):
-        message = pb.Credentials(principal=name, proof=credentials.proof)
-        message.proof.gateway_secret = gateway_secret
-        return message
-    if credentials.key is not None:
-        jwt = make_proof(credentials.key, "POST", call_url(call), name, time.time())
-        return pb.Credentials(principal=name, proof=pb.Proof(jwt=jwt, token=name))
+        return credentials.message_for(engine, gateway_secret)
+    if proof := call_proof(credentials, call, request, engine):
+        return pb.Credentials(principal=name, proof=proof)
     if credentials.access_token:
         return pb.Credentials(principal=name, access_token=credentials.access_token)
     return pb.Credentials(principal=name, secret=credentials.secret)
@@ -159,10 +146,17 @@ def read_renewal(message: pb.RenewalRequest) -> RenewalRequest:
         granted_at=message.granted_at,
         depth=message.depth if message.HasField("depth") else None,
         via=tuple(message.via),
-        caveats=tuple(json.loads(message.caveats or "[]")),
-        skipped_caveats=tuple(json.loads(message.skipped_caveats or "[]")),
+        caveats=_read_caveats(message.caveats),
+        skipped_caveats=_read_caveats(message.skipped_caveats),
         parent=Voucher(message.parent) if message.parent else None,
     )
+
+
+def _read_caveats(text: str) -> tuple[Mapping[str, Any], ...]:
+    caveats = parse_json(text or "[]")
+    if not isinstance(caveats, list) or not all(isinstance(caveat, dict) for caveat in caveats):
+        raise InputError("caveats are a list of objects")
+    return tuple(caveats)
 
 
 def read_inbox_item(message: pb.InboxItem) -> InboxItem | None:

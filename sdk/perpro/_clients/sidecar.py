@@ -5,11 +5,12 @@ import json
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterable, Mapping
 from contextlib import aclosing
 from datetime import datetime, timedelta
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 import grpc
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
+from perpro._clients.binding import check_understood, engines_asked, engines_of_vouchers
 from perpro._clients.channel import open_channel
 from perpro._clients.messages import (
     check_message,
@@ -21,11 +22,13 @@ from perpro._clients.messages import (
     read_revocation,
     read_verdict,
 )
+from perpro._clients.pasted import token_in
 from perpro._clients.resources import STREAM_SILENCE, Check, Explanation, InboxItem, Revocation
+from perpro._clients.sifting import Listed, sifted
 from perpro._core.caveats import Caveat, caveat_to_json
 from perpro._core.credentials import Credentials
 from perpro._core.decision import Decision
-from perpro._core.errors import Denied, InputError, Reason, ServiceError
+from perpro._core.errors import Denied, InputError, Reason, ServiceError, quote
 from perpro._core.keys import SealingKey
 from perpro._core.voucher import Voucher, token_of
 from perpro._issuing import action_names, epoch_of, seconds_of
@@ -42,6 +45,7 @@ _REFUSALS = {
     grpc.StatusCode.RESOURCE_EXHAUSTED: (429, "limit_reached"),
 }
 _UINT32 = range(1 << 32)
+_MOST_LEFT_OUT = 1_000  # of one list, which a sidecar could otherwise keep going for ever
 
 
 class SidecarClient:
@@ -50,14 +54,26 @@ class SidecarClient:
     `verify` returns its decision. Every other call raises `Denied`, also when the sidecar is out of reach.
     """
 
-    def __init__(self, address: str, *, timeout: float = 5.0, tls: grpc.ChannelCredentials | None = None) -> None:
-        """Without `tls`, the address must be on this machine. Commas separate those of replicas."""
+    def __init__(
+        self,
+        address: str,
+        *,
+        engine: str | None = None,
+        timeout: float = 5.0,
+        tls: grpc.ChannelCredentials | None = None,
+    ) -> None:
+        """Without `tls`, the address must be on this machine. Commas separate those of replicas.
+
+        Name the sidecar's `engine` unless you run it yourself. Every proof is then good there alone, no request or
+        voucher for another engine is sent, and no item of another engine is believed.
+        """
+        self._engine = _unless_empty(engine, "engine") or None
         self._address = address
         self._channel = open_channel(address, tls)
         self._retiring: set[asyncio.Task[None]] = set()
         self._stub = VoucherServiceStub(self._channel)
         self._timeout = timeout
-        self._gateway_secret = ""
+        self._gateway_secret: str | None = None
 
     async def __aenter__(self) -> Self:
         return self
@@ -116,6 +132,8 @@ class SidecarClient:
         request = pb.BatchVerifyRequest(checks=map(check_message, checks))
         response = await self._call(self._stub.BatchVerify, request, credentials)
         read_decision(response.decision).require()
+        if len(response.results) != len(request.checks):
+            raise Denied(Reason.UNAVAILABLE, "The sidecar did not decide each check once. Tell its operator.")
         return [read_verdict(result) for result in response.results]
 
     async def explain(self, credentials: Credentials, check: Check, *, presenter: str | None = None) -> Explanation:
@@ -190,7 +208,7 @@ class SidecarClient:
         return Voucher(response.voucher)
 
     async def revoke(self, credentials: Credentials, voucher: Voucher | str) -> None:
-        request = pb.RevokeRequest(voucher=token_of(voucher))
+        request = pb.RevokeRequest(voucher=token_in(token_of(voucher)))
         read_decision((await self._call(self._stub.Revoke, request, credentials)).decision).require()
 
     async def revoke_id(self, credentials: Credentials, voucher_id: str, *, issuer: str | None = None) -> None:
@@ -224,8 +242,8 @@ class SidecarClient:
     async def revocations(self, credentials: Credentials, *, after: str = "") -> AsyncGenerator[Revocation]:
         """The revocations that you have made, oldest first, from the one behind the id `after`."""
         request = pb.ListRevocationsRequest(after=after, limit=200)
-        async for message in self._pages(self._stub.ListRevocations, request, credentials):
-            yield read_revocation(message)
+        async for item in self._pages(self._stub.ListRevocations, request, credentials, read_revocation):
+            yield item
 
     async def renew(self, credentials: Credentials, voucher: Voucher | str) -> None:
         """Ask for more time. The answer comes to your inbox."""
@@ -244,9 +262,8 @@ class SidecarClient:
     async def inbox(self, credentials: Credentials, *, after: str = "") -> AsyncGenerator[InboxItem]:
         """Your items, oldest first, from the one behind the id `after`. They stay until acknowledged."""
         request = pb.ListInboxRequest(after=after, limit=200)
-        async for message in self._pages(self._stub.ListInbox, request, credentials):
-            if item := read_inbox_item(message):
-                yield item
+        async for item in self._pages(self._stub.ListInbox, request, credentials, read_inbox_item):
+            yield item
 
     async def watch_inbox(self, credentials: Credentials) -> AsyncGenerator[InboxItem]:
         """What is in your inbox, and then each item as it arrives. It ends only by raising `Denied`."""
@@ -278,13 +295,14 @@ class SidecarClient:
 
     async def _inbox_batches(self, credentials: Credentials) -> AsyncGenerator[list[InboxItem]]:
         """The first comes at once. An empty one shows that the sidecar is still there."""
-        caller = credentials_message(credentials, "WatchInbox", self._gateway_secret)
-        call = self._stub.WatchInbox(pb.WatchInboxRequest(credentials=caller))
+        self._prepare(request := pb.WatchInboxRequest(), credentials)
+        call = self._stub.WatchInbox(request)
         patience = self._timeout
         try:
             while isinstance(message := await asyncio.wait_for(call.read(), patience), pb.WatchInboxResponse):
+                check_understood(credentials, self._engine or "", message.decision)
                 read_decision(message.decision).require()
-                yield list(filter(None, map(read_inbox_item, message.items)))
+                yield sifted(message.items, read_inbox_item, self._engine)
                 patience = STREAM_SILENCE
         except (grpc.aio.AioRpcError, TimeoutError):
             pass
@@ -299,6 +317,17 @@ class SidecarClient:
         response = await self._call(self._stub.GetEnrolment, pb.GetEnrolmentRequest(), credentials)
         read_decision(response.decision).require()
         return response
+
+    async def _check_key(self, thumbprint: str) -> None:
+        """Raise `Denied` unless the key may be registered. A sidecar of the first release cannot rule that out."""
+        request = pb.CheckKeyRequest(gateway_secret=self._gateway_secret or "", thumbprint=thumbprint)
+        try:
+            response = await self._stub.CheckKey(request, timeout=self._timeout, metadata=trace_headers())
+        except grpc.aio.AioRpcError as error:
+            if error.code() is not grpc.StatusCode.UNIMPLEMENTED:
+                raise _failure(error) from None
+        else:
+            read_decision(response.decision).require()
 
     async def _subscribe(self, credentials: Credentials, request: pb.SubscribeRequest) -> pb.SubscribeResponse:
         response = await self._call(self._stub.Subscribe, request, credentials)
@@ -315,29 +344,55 @@ class SidecarClient:
         method: Callable[..., Awaitable[Any]],
         request: pb.ListInboxRequest | pb.ListRevocationsRequest,
         credentials: Credentials,
-    ) -> AsyncIterator[Any]:
-        while True:
+        read: Callable[[Any], Listed | None],
+    ) -> AsyncIterator[Listed]:
+        left_out = 0
+        while left_out < _MOST_LEFT_OUT:
             page = await self._call(method, request, credentials)
             read_decision(page.decision).require()
-            for message in page.items:
-                yield message
-            if not page.more:
+            items = [item for item in sifted(page.items, read, self._engine) if item.id > request.after]
+            for item in items:
+                yield item
+            if not (page.more and page.items and page.items[-1].id > request.after):
                 return
+            left_out += len(page.items) - len(items)
             request.after = page.items[-1].id
 
     async def _call(
         self, method: Callable[..., Awaitable[_Response]], request: Any, credentials: Credentials | None = None
     ) -> _Response:
-        if credentials is not None:  # made for each call, since a proof is good for one
-            call = type(request).__name__.removesuffix("Request")
-            request.credentials.CopyFrom(credentials_message(credentials, call, self._gateway_secret))
+        if credentials is not None:
+            self._prepare(request, credentials)
         try:
-            return await method(request, timeout=self._timeout, metadata=trace_headers())
+            response = await method(request, timeout=self._timeout, metadata=trace_headers())
         except grpc.aio.AioRpcError as error:
-            if error.code() in _REFUSALS:
-                raise ServiceError(*_REFUSALS[error.code()], error.details() or "") from None
-            message = f"The engine's sidecar did not answer ({error.code().name}). Try again shortly."
-            raise Denied(Reason.UNAVAILABLE, message) from None
+            raise _failure(error) from None
+        if credentials is not None:
+            check_understood(credentials, self._engine or "", cast("Any", response).decision)
+        return response
+
+    def _prepare(self, request: Any, credentials: Credentials) -> None:
+        """Refuse a request that belongs elsewhere, and add credentials for this one call."""
+        engine, is_gateway = self._engine or "", self._gateway_secret is not None
+        if engine and not is_gateway:  # a gateway has chosen this sidecar by the voucher, and wants its denial
+            _require_engine(request, engine)
+        elif not engine and credentials.key is not None:  # never the sidecar's own word for which engine it is
+            named = engines_asked(request) or engines_of_vouchers(request)
+            engine = named.pop() if len(named) == 1 else ""
+        call, secret = type(request).__name__.removesuffix("Request"), self._gateway_secret or ""
+        request.credentials.CopyFrom(credentials_message(credentials, call, secret, request=request, engine=engine))
+
+
+def _require_engine(request: Any, engine: str) -> None:
+    if others := (engines_asked(request) | engines_of_vouchers(request)) - {engine}:
+        message = f"This is for the engine {quote(min(others))}, not {quote(engine)}. Send it to that engine."
+        raise Denied(Reason.WRONG_TARGET, message)
+
+
+def _failure(error: grpc.aio.AioRpcError) -> Denied | ServiceError:
+    if error.code() in _REFUSALS:
+        return ServiceError(*_REFUSALS[error.code()], error.details() or "")
+    return Denied(Reason.UNAVAILABLE, f"The engine's sidecar did not answer ({error.code().name}). Try again shortly.")
 
 
 def _unless_empty(name: str | None, what: str) -> str:

@@ -14,7 +14,7 @@ from yarl import URL
 from perpro._core.credentials import Credentials, basic_authorization
 from perpro._core.encoding import dump_exact, load_exact
 from perpro._core.errors import Denied, InputError, Reason, ServiceError
-from perpro._core.proofs import make_proof
+from perpro._core.proofs import http_digest, make_proof
 from perpro._core.voucher import Voucher
 
 _Model = TypeVar("_Model", bound=BaseModel)
@@ -41,6 +41,11 @@ class Transport:
     async def pages(
         self, path: str, name: str, model: type[_Model], voucher: Voucher | None = None
     ) -> AsyncGenerator[_Model]:
+        async for items in self.unread_pages(path, name, voucher):
+            for item in items:
+                yield read_model(model, item)
+
+    async def unread_pages(self, path: str, name: str, voucher: Voucher | None = None) -> AsyncGenerator[list[Any]]:
         while path:
             page = await self.send("GET", path, voucher)
             try:
@@ -49,8 +54,7 @@ class Transport:
                 raise not_a_gateway() from None
             if path and not path.startswith("/"):  # anything else could carry the credentials to another host
                 raise not_a_gateway()
-            for item in items:
-                yield read_model(model, item)
+            yield items
 
     async def send(
         self,
@@ -72,21 +76,23 @@ class Transport:
         path: str,
         voucher: Voucher | None = None,
         headers: Mapping[str, str] | None = None,
+        data: bytes | None = None,
         **options: Any,
     ) -> AsyncIterator[aiohttp.ClientResponse]:
         url = URL(self._base + path, encoded=True)
         sent = {**(headers or {}), **((voucher and approval_headers.get()) or {})}
+        sent = {name: value.strip(" \t") for name, value in sent.items()}  # as the gateway will read them
 
         async def authenticate(
             request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
         ) -> aiohttp.ClientResponse:
             # Here, so that when aiohttp repeats a request on a new connection, it has a new proof.
-            request.headers.update(self._authentication(method, str(url), voucher))
+            request.headers.update(self._authentication(request, voucher, data or b""))
             return await send(request)
 
         try:
             async with self._session.request(
-                method, url, headers=sent, middlewares=[authenticate], allow_redirects=False, **options
+                method, url, headers=sent, data=data, middlewares=[authenticate], allow_redirects=False, **options
             ) as reply:
                 yield reply
         except (aiohttp.ClientError, TimeoutError) as error:
@@ -94,14 +100,14 @@ class Transport:
             message = f"The gateway at {self._base} did not answer ({cause}). Check that it is running."
             raise ServiceError(503, "gateway_unreachable", message) from None
 
-    def _authentication(self, method: str, url: str, voucher: Voucher | None) -> dict[str, str]:
+    def _authentication(self, request: aiohttp.ClientRequest, voucher: Voucher | None, body: bytes) -> dict[str, str]:
         credentials = self._credentials
         if credentials.key is not None:
             token = voucher.token if voucher else quote(credentials.principal, safe="")
-            return {
-                "Authorization": f"DPoP {token}",
-                "DPoP": make_proof(credentials.key, method, url, token, time.time()),
-            }
+            key, approval_id = (request.headers.get(name, "").encode() for name in ("Idempotency-Key", "Approval-Id"))
+            digest = http_digest(request.url.raw_query_string.encode(), key, approval_id, body)
+            proof = make_proof(credentials.key, request.method, str(request.url), token, time.time(), digest=digest)
+            return {"Authorization": f"DPoP {token}", "DPoP": proof}
         login = f"Bearer {credentials.access_token}" if credentials.access_token else basic_authorization(credentials)
         return {"Authorization": login, **({"Voucher": voucher.token} if voucher else {})}
 

@@ -1,4 +1,7 @@
-"""Proofs of possession, as RFC 9449 has them. The voucher stands where that has an access token."""
+"""Proofs of possession, as RFC 9449 has them. The voucher stands where that has an access token.
+
+A bound proof also has `req`, a digest of the rest of its request, and over gRPC `aud`, the engine that it is for.
+"""
 
 import hashlib
 import secrets
@@ -13,24 +16,35 @@ TYP = "dpop+jwt"
 WINDOW = 60
 """Seconds by which a proof's `iat` may differ from the sidecar's clock."""
 REMEMBERED_FOR = 5 * WINDOW
+WRONG_TOKEN = "its 'ath' is not the hash of the token in the Authorization header"  # noqa: S105
+"""A gateway knows a sidecar of the first release by these words."""
 
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 
 
-def make_proof(key: SigningKey, method: str, url: str, token: str, now: float) -> str:
+def make_proof(
+    key: SigningKey, method: str, url: str, token: str, now: float, *, digest: str = "", audience: str = ""
+) -> str:
     claims = {
         "jti": secrets.token_urlsafe(16),
         "htm": method,
         "htu": url.partition("?")[0],
         "iat": int(now),
-        "ath": _hash(token),
+        "ath": hash_of(token),
+        **({"req": digest} if digest else {}),
+        **({"aud": audience} if audience else {}),
     }
     return sign_statement({"typ": TYP, "jwk": key._jose.as_dict()}, claims, key)
 
 
+def http_digest(query: bytes, idempotency_key: bytes, approval_id: bytes, body: bytes) -> str:
+    """The `req` of an HTTP request. Only the body can hold a line break, so the parts cannot be shifted."""
+    return hash_of(b"\n".join((query, idempotency_key, approval_id, body)))
+
+
 def proof_id(proof: Statement) -> str:
     """What a replay has in common with the original. The key is part of it, so nobody can use up another's."""
-    return _hash(f"{key_named_by(proof).thumbprint} {proof.text('jti')}")
+    return hash_of(f"{key_named_by(proof).thumbprint} {proof.text('jti')}")
 
 
 def key_named_by(proof: Statement) -> SigningKey:
@@ -41,16 +55,34 @@ def key_named_by(proof: Statement) -> SigningKey:
     return SigningKey.from_jwk(members)
 
 
-def check_proof(proof: Statement, key: SigningKey, method: str, url: str, token: str, now: float) -> None:
-    """All but the replay check, which needs a memory."""
+def check_proof(proof: Statement, key: SigningKey, method: str, url: str, token_hash: str) -> None:
+    """What RFC 9449 asks, but for the checks that need a clock or a memory."""
     if not proof.is_signed_by([key]):
         raise InputError("its signature does not hold")
     if proof.text("htm") != method or _normal(proof.text("htu")) != _normal(url):
         raise InputError(f"it must be made for {quote(method)} and {url[:200]!r}")
-    if proof.text("ath") != _hash(token):
-        raise InputError("its 'ath' is not the hash of the token in the Authorization header")
+    check_token(proof, token_hash)
+
+
+def check_token(proof: Statement, token_hash: str) -> None:
+    if proof.text("ath") != token_hash:
+        raise InputError(WRONG_TOKEN)
+
+
+def check_fresh(proof: Statement, now: float, whose_clock: str) -> None:
     if abs(skew := proof.time("iat") - now) > WINDOW:
-        raise InputError(f"its 'iat' is {abs(skew):.0f} s {'ahead of' if skew > 0 else 'behind'} the sidecar's clock")
+        side = "ahead of" if skew > 0 else "behind"
+        raise InputError(f"its 'iat' is {abs(skew):.0f} s {side} the {whose_clock}'s clock")
+
+
+def check_digest(proof: Statement, digest: str) -> None:
+    if proof.unverified.get("req", digest) != digest:
+        raise InputError("its 'req' is not the digest of the request as it arrived")
+
+
+def check_audience(proof: Statement, engine: str) -> None:
+    if proof.unverified.get("aud", engine) != engine:
+        raise InputError(f"it was made for another engine: its 'aud' must be {quote(engine)} here")
 
 
 def _normal(url: str) -> tuple[object, ...]:
@@ -62,5 +94,5 @@ def _normal(url: str) -> tuple[object, ...]:
     return parts.scheme, parts.username, parts.hostname, port, [unquote(s) for s in (parts.path or "/").split("/")]
 
 
-def _hash(text: str) -> str:
-    return b64encode(hashlib.sha256(text.encode()).digest())
+def hash_of(data: str | bytes) -> str:
+    return b64encode(hashlib.sha256(data.encode() if isinstance(data, str) else data).digest())

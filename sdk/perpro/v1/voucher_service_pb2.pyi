@@ -190,20 +190,32 @@ class Proof(_message.Message):
     URL_FIELD_NUMBER: _builtins.int
     TOKEN_FIELD_NUMBER: _builtins.int
     GATEWAY_SECRET_FIELD_NUMBER: _builtins.int
+    REQUEST_DIGEST_FIELD_NUMBER: _builtins.int
+    TOKEN_HASH_FIELD_NUMBER: _builtins.int
+    TOKEN_SUBJECT_FIELD_NUMBER: _builtins.int
     jwt: _builtins.str
     """The value of the DPoP header."""
     method: _builtins.str
     """The HTTP method. With `url`, empty for a proof made for this very call: its `htm` is then POST,
-    and its `htu` is grpc://sidecar/perpro.v1.VoucherService/ and the name of the call.
+    and its `htu` is grpc://sidecar/perpro.v1.VoucherService/ and the name of the call. Its `aud` is the
+    engine, and its `req` the base64url SHA-256 of the request message without `credentials`.
     """
     url: _builtins.str
     """The public URL, not the one that a server sees behind a proxy."""
     token: _builtins.str
-    """What follows "DPoP" in the Authorization header: the voucher or, without one, the principal's name."""
+    """What follows "DPoP" in the Authorization header: the voucher or, without one, the principal's name.
+    In a proof for this very call that has `req`, it must equal `Credentials.principal`.
+    """
     gateway_secret: _builtins.str
     """Needed with `url`: the secret of the gateway that received that request. The gateway may use the
     proof for several calls, and so must refuse replays itself, across its replicas.
     """
+    request_digest: _builtins.str
+    """With `url`: the digest of the HTTP request as the gateway received it. The proof's `req` must equal it."""
+    token_hash: _builtins.str
+    """With `url`, in place of a `token` that this sidecar must not see: its base64url SHA-256."""
+    token_subject: _builtins.str
+    """With `token_hash`, the voucher's subject. It chooses between principals who share a key."""
     def __init__(
         self,
         *,
@@ -212,10 +224,13 @@ class Proof(_message.Message):
         url: _builtins.str = ...,
         token: _builtins.str = ...,
         gateway_secret: _builtins.str = ...,
+        request_digest: _builtins.str = ...,
+        token_hash: _builtins.str = ...,
+        token_subject: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["gateway_secret", b"gateway_secret", "jwt", b"jwt", "method", b"method", "token", b"token", "url", b"url"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gateway_secret", b"gateway_secret", "jwt", b"jwt", "method", b"method", "request_digest", b"request_digest", "token", b"token", "token_hash", b"token_hash", "token_subject", b"token_subject", "url", b"url"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1955,6 +1970,56 @@ class OwnedWorkflow(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___OwnedWorkflow: _TypeAlias = OwnedWorkflow  # noqa: Y015
+
+@_typing.final
+class CheckKeyRequest(_message.Message):
+    """Asks about a key, so that a gateway need not show a proof that it has not spent."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    GATEWAY_SECRET_FIELD_NUMBER: _builtins.int
+    THUMBPRINT_FIELD_NUMBER: _builtins.int
+    gateway_secret: _builtins.str
+    """As in Proof."""
+    thumbprint: _builtins.str
+    """The key's RFC 7638 thumbprint. The gateway must have checked that the key signed the proof."""
+    def __init__(
+        self,
+        *,
+        gateway_secret: _builtins.str = ...,
+        thumbprint: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gateway_secret", b"gateway_secret", "thumbprint", b"thumbprint"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CheckKeyRequest: _TypeAlias = CheckKeyRequest  # noqa: Y015
+
+@_typing.final
+class CheckKeyResponse(_message.Message):
+    """Whether the key is registered."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DECISION_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def decision(self) -> Global___Decision:
+        """Allowed if some principal has the key. It authorises no action."""
+
+    def __init__(
+        self,
+        *,
+        decision: Global___Decision | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CheckKeyResponse: _TypeAlias = CheckKeyResponse  # noqa: Y015
 
 @_typing.final
 class GetSealingKeysRequest(_message.Message):

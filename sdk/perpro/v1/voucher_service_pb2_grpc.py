@@ -127,6 +127,11 @@ class VoucherServiceStub:
                 request_serializer=perpro_dot_v1_dot_voucher__service__pb2.GetEnrolmentRequest.SerializeToString,
                 response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.GetEnrolmentResponse.FromString,
                 _registered_method=True)
+        self.CheckKey = channel.unary_unary(
+                '/perpro.v1.VoucherService/CheckKey',
+                request_serializer=perpro_dot_v1_dot_voucher__service__pb2.CheckKeyRequest.SerializeToString,
+                response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.CheckKeyResponse.FromString,
+                _registered_method=True)
         self.GetSealingKeys = channel.unary_unary(
                 '/perpro.v1.VoucherService/GetSealingKeys',
                 request_serializer=perpro_dot_v1_dot_voucher__service__pb2.GetSealingKeysRequest.SerializeToString,
@@ -264,6 +269,13 @@ class VoucherServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def CheckKey(self, request, context):
+        """For a known gateway alone: says whether a key is registered. It authenticates nobody.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def GetSealingKeys(self, request, context):
         """Gives the engine's public sealing keys. It needs no credentials.
         """
@@ -358,6 +370,11 @@ def add_VoucherServiceServicer_to_server(servicer, server):
                     servicer.GetEnrolment,
                     request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.GetEnrolmentRequest.FromString,
                     response_serializer=perpro_dot_v1_dot_voucher__service__pb2.GetEnrolmentResponse.SerializeToString,
+            ),
+            'CheckKey': grpc.unary_unary_rpc_method_handler(
+                    servicer.CheckKey,
+                    request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.CheckKeyRequest.FromString,
+                    response_serializer=perpro_dot_v1_dot_voucher__service__pb2.CheckKeyResponse.SerializeToString,
             ),
             'GetSealingKeys': grpc.unary_unary_rpc_method_handler(
                     servicer.GetSealingKeys,
@@ -832,6 +849,33 @@ class VoucherService:
             '/perpro.v1.VoucherService/GetEnrolment',
             perpro_dot_v1_dot_voucher__service__pb2.GetEnrolmentRequest.SerializeToString,
             perpro_dot_v1_dot_voucher__service__pb2.GetEnrolmentResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def CheckKey(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/perpro.v1.VoucherService/CheckKey',
+            perpro_dot_v1_dot_voucher__service__pb2.CheckKeyRequest.SerializeToString,
+            perpro_dot_v1_dot_voucher__service__pb2.CheckKeyResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -75,6 +75,8 @@ class VoucherServiceStub:
     """Decides a subscription's request again, as of now. It needs no credentials but the ticket."""
     GetEnrolment: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.GetEnrolmentRequest, _voucher_service_pb2.GetEnrolmentResponse]
     """Says who the caller is at this engine, what they own, and whom they might delegate to."""
+    CheckKey: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.CheckKeyRequest, _voucher_service_pb2.CheckKeyResponse]
+    """For a known gateway alone: says whether a key is registered. It authenticates nobody."""
     GetSealingKeys: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.GetSealingKeysRequest, _voucher_service_pb2.GetSealingKeysResponse]
     """Gives the engine's public sealing keys. It needs no credentials."""
 
@@ -125,6 +127,8 @@ class VoucherServiceAsyncStub(VoucherServiceStub):
     """Decides a subscription's request again, as of now. It needs no credentials but the ticket."""
     GetEnrolment: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.GetEnrolmentRequest, _voucher_service_pb2.GetEnrolmentResponse]  # type: ignore[assignment]
     """Says who the caller is at this engine, what they own, and whom they might delegate to."""
+    CheckKey: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.CheckKeyRequest, _voucher_service_pb2.CheckKeyResponse]  # type: ignore[assignment]
+    """For a known gateway alone: says whether a key is registered. It authenticates nobody."""
     GetSealingKeys: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.GetSealingKeysRequest, _voucher_service_pb2.GetSealingKeysResponse]  # type: ignore[assignment]
     """Gives the engine's public sealing keys. It needs no credentials."""
 
@@ -274,6 +278,14 @@ class VoucherServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_voucher_service_pb2.GetEnrolmentResponse, _abc.Awaitable[_voucher_service_pb2.GetEnrolmentResponse]]:
         """Says who the caller is at this engine, what they own, and whom they might delegate to."""
+
+    @_abc_1.abstractmethod
+    def CheckKey(
+        self,
+        request: _voucher_service_pb2.CheckKeyRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_voucher_service_pb2.CheckKeyResponse, _abc.Awaitable[_voucher_service_pb2.CheckKeyResponse]]:
+        """For a known gateway alone: says whether a key is registered. It authenticates nobody."""
 
     @_abc_1.abstractmethod
     def GetSealingKeys(

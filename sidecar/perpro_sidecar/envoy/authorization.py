@@ -8,6 +8,7 @@ import grpc
 
 from perpro import Denied, Reason
 from perpro._clients.messages import credentials_message, read_decision
+from perpro._core.proofs import http_digest
 from perpro._core.request import Request
 from perpro._core.verifier import check_request
 from perpro._service.authorization import plain_credentials, split_authorization
@@ -16,6 +17,7 @@ from perpro._service.reloading import Reloading
 from perpro._service.tracing import trace_id_of
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.audit import Case
+from perpro_sidecar.authentication import Received
 from perpro_sidecar.deciding import Context, Decider
 from perpro_sidecar.envoy.config import Upstream
 from perpro_sidecar.envoy.v1 import ext_authz_pb2 as envoy
@@ -26,6 +28,11 @@ SERVICE = "envoy.service.auth.v3.Authorization"
 _CREDENTIALS = ("authorization", "voucher", "dpop", "approval", "approval-id")
 _IDENTITY = "x-perpro-"
 _OVERWRITE = 2
+_SHOW_THE_BODY = (
+    "Envoy did not show the whole body. With no body, send Content-Length: 0. "
+    "Otherwise have the operator set with_request_body."
+)
+_MATCHES_NO_PROOF = "(unseen)"
 
 
 class Authorization:
@@ -43,7 +50,7 @@ class Authorization:
         async def verify(case: Case) -> pb.VerifyResponse:
             case.rpc, case.trace_id = "Check", trace_id_of(headers.get("traceparent", "")) or case.trace_id
             case.facts.update(method=method, path=path.partition("?")[0])  # a query may hold anything
-            token = await self._authenticate(case, method, path, headers)
+            token = await self._authenticate(case, method, path, headers, http)
             target = self._upstream.value.table.target(method, path, headers)
             case.facts.update(engine=self._engine, workflow=target.workflow, action=target.action)
             chain = await self._presenting.chain(case, token)
@@ -65,19 +72,21 @@ class Authorization:
             return _denied(Problem.of_denial(denial))
         return self._allowed(verdict, headers)
 
-    async def _authenticate(self, case: Case, method: str, path: str, headers: Mapping[str, str]) -> str:
+    async def _authenticate(
+        self, case: Case, method: str, path: str, headers: Mapping[str, str], http: envoy.HttpRequest
+    ) -> str:
         """Sets the caller, and gives the voucher."""
         scheme, value = split_authorization(headers.get("authorization", ""))
         authenticator = self._decider.authenticator
         if scheme != "dpop":
             credentials = credentials_message(plain_credentials(scheme, value), case.rpc)
-            case.claimed = credentials.principal
-            case.caller = await authenticator.authenticate(credentials, case.rpc)
+            await authenticator.authenticate(case, pb.VerifyRequest(credentials=credentials))
             return headers.get("voucher", "")
         if (base := self._upstream.value.public_url) is None:
             raise Denied(Reason.BAD_CREDENTIALS, "DPoP is off here. Have the operator set envoy.public_url.")
         url = base + path.partition("?")[0]
-        case.caller = await authenticator.by_proof(headers.get("dpop", ""), method, url, value)
+        received = Received(method=method, url=url, token=value, digest=_digest(http, headers), remedy=_SHOW_THE_BODY)
+        await authenticator.by_proof(case, headers.get("dpop", ""), received)
         return value
 
     def _allowed(self, verdict: pb.VerifyResponse, given: Iterable[str]) -> envoy.CheckResponse:
@@ -96,6 +105,22 @@ class Authorization:
             headers_to_remove=[name for name in (*_CREDENTIALS, *forged) if name not in headers],
         )
         return envoy.CheckResponse(status=envoy.Code(code=grpc.StatusCode.OK.value[0]), ok_response=changes)
+
+
+def _digest(http: envoy.HttpRequest, headers: Mapping[str, str]) -> str:
+    """What a proof's `req` must be. Empty if that cannot be told, since Envoy has not shown the whole body."""
+    body, length = http.raw_body or http.body, headers.get("content-length")
+    is_reading = http.method in (b"GET", b"HEAD")
+    if length is not None:
+        is_whole = length == str(len(body))
+    elif body:
+        is_whole = headers.get("x-envoy-auth-partial-body") == "false"
+    else:
+        is_whole = is_reading and "transfer-encoding" not in headers
+    if not is_whole:  # adding a body to a GET must not be a way to change its query
+        return _MATCHES_NO_PROOF if is_reading else ""
+    key, approval_id = (headers.get(name, "").encode("latin-1") for name in ("idempotency-key", "approval-id"))
+    return http_digest(http.path.partition(b"?")[2], key, approval_id, body)
 
 
 def _denied(problem: Problem) -> envoy.CheckResponse:

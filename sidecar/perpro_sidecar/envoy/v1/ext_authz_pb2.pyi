@@ -121,10 +121,16 @@ class HttpRequest(_message.Message):
     METHOD_FIELD_NUMBER: _builtins.int
     HEADERS_FIELD_NUMBER: _builtins.int
     PATH_FIELD_NUMBER: _builtins.int
+    BODY_FIELD_NUMBER: _builtins.int
+    RAW_BODY_FIELD_NUMBER: _builtins.int
     method: _builtins.bytes
     """Such as GET."""
     path: _builtins.bytes
     """With the query, and not decoded."""
+    body: _builtins.bytes
+    """Set if the filter has `with_request_body`."""
+    raw_body: _builtins.bytes
+    """In place of `body`, with `pack_as_bytes`."""
     @_builtins.property
     def headers(self) -> _containers.ScalarMap[_builtins.str, _builtins.bytes]:
         """By lower-case name. Repeated ones are joined with commas."""
@@ -135,10 +141,12 @@ class HttpRequest(_message.Message):
         method: _builtins.bytes = ...,
         headers: _abc.Mapping[_builtins.str, _builtins.bytes] | None = ...,
         path: _builtins.bytes = ...,
+        body: _builtins.bytes = ...,
+        raw_body: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["headers", b"headers", "method", b"method", "path", b"path"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "headers", b"headers", "method", b"method", "path", b"path", "raw_body", b"raw_body"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
