@@ -20,6 +20,7 @@ from perpro import (
 from perpro._clients.transport import is_passing
 from perpro._core.limits import DEFAULT_LIMITS
 from perpro._issuing import renewal_until
+from perpro_cli.origin import objection_to
 from perpro_cli.policy import Policy
 from perpro_cli.profile import Profile
 
@@ -34,6 +35,7 @@ class Agent:
         self._profile = profile
         self._gateway = gateway
         self._key = key
+        self._log = _log.bind(gateway=profile.gateway)
 
     async def watch(self, engine: str) -> None:
         """A new stream starts with all that waits, so nothing is missed over an outage."""
@@ -44,14 +46,19 @@ class Agent:
                 async with asyncio.TaskGroup() as answers, aclosing(self._gateway.watch_inbox(engine)) as items:
                     async for item in items:
                         if item.request is not None:
-                            answers.create_task(self._answer(item, item.request))
+                            answers.create_task(self._answer(engine, item, item.request))
             except* (Denied, ServiceError) as errors:
-                _log.warning("the gateway cannot be used", engine=engine, detail=str(errors.exceptions[0]))
+                self._log.warning("the gateway cannot be used", engine=engine, detail=str(errors.exceptions[0]))
             pause = _FIRST_PAUSE if time.monotonic() - began > _LONGEST_PAUSE else min(2 * pause, _LONGEST_PAUSE)
             await asyncio.sleep(pause)
 
-    async def _answer(self, item: InboxItem, request: RenewalRequest) -> None:
-        log = _log.bind(item=item.id, subject=request.subject, workflow=request.workflow, actions=request.actions)
+    async def _answer(self, engine: str, item: InboxItem, request: RenewalRequest) -> None:
+        """`engine` is the one whose stream brought the item."""
+        log = self._log.bind(engine=engine, item=item.id)
+        if objection := objection_to(item, engine, self._profile.name):
+            log.warning("refused a request that no honest sidecar sends", detail=objection)
+            return
+        log = log.bind(subject=request.subject, workflow=request.workflow, actions=request.actions)
         try:
             if request.parent is not None and request.parent.unverified.expires_at <= time.time():
                 await self._gateway.acknowledge(item)  # asked again, the request will go further up
@@ -73,7 +80,7 @@ class Agent:
             log.warning("a renewal could not be answered", detail=str(error))
 
     async def _when_due(self, request: RenewalRequest) -> tuple[int, int] | None:
-        while request.issuer == self._profile.name and (plan := self._policy.next_renewal(request, int(time.time()))):
+        while plan := self._policy.next_renewal(request, int(time.time())):
             if plan[0] <= time.time():
                 return plan
             await asyncio.sleep(min(plan[0] - time.time(), _LONGEST_PAUSE))
@@ -84,11 +91,14 @@ class Agent:
 async def run_agent(policy: Policy) -> AsyncIterator[str]:
     """Answer requests for the length of the block. Gives the name of whose inbox it reads."""
     profile = Profile.load(policy.principal)
+    engines = sorted({rule.engine for rule in policy.approve})
+    for engine in engines:
+        profile.check_engine(engine)
     key = profile.key() if policy.key is None else load_signing_key(policy.key)
     async with profile.client(key) as gateway:
         agent = Agent(policy, profile, key, gateway)
         async with asyncio.TaskGroup() as group:
-            watchers = [group.create_task(agent.watch(engine)) for engine in {rule.engine for rule in policy.approve}]
+            watchers = [group.create_task(agent.watch(engine)) for engine in engines]
             yield f"the inbox of {profile.name}"
             for watcher in watchers:
                 watcher.cancel()

@@ -12,11 +12,23 @@ from typing import Annotated, Self, TypeVar
 import typer
 from pydantic import AfterValidator, Field
 
-from perpro import Credentials, GatewayClient, InputError, SealingKey, SigningKey, load_sealing_key
-from perpro._clients.transport import check_url
+from perpro import (
+    Credentials,
+    Denied,
+    GatewayClient,
+    InputError,
+    SealingKey,
+    ServiceError,
+    SigningKey,
+    load_sealing_key,
+)
+from perpro._clients.transport import check_url, not_a_gateway
+from perpro._core.errors import quote
 from perpro._files.key_files import read_private_keys
 from perpro._files.settings import Document, FilePath, Name, PrincipalName, read_settings
 from perpro._files.text import is_there, read_secret, respelt
+from perpro_cli.confined_client import ConfinedClient
+from perpro_cli.views import one_line
 
 _T = TypeVar("_T")
 
@@ -34,6 +46,8 @@ class ProfileFile(Document):
     secret: FilePath = Field(default=Path("secret"), validate_default=True)
     access_token: FilePath | None = None
     gateway: Annotated[str, AfterValidator(check_url)] | None = None
+    engines: Annotated[list[Name], Field(min_length=1)] | None = None
+    """Those for which the gateway speaks. `sealing_keys` implies nothing: it may list only some, or another's."""
     sealing_keys: dict[Name, FilePath] = {}
 
 
@@ -59,10 +73,24 @@ class Profile:
     def key(self) -> SigningKey:
         return _unlocked(self._file.key)
 
-    def client(self, key: SigningKey | None = None) -> GatewayClient:
+    @property
+    def gateway(self) -> str:
         if self._file.gateway is None:
             raise InputError(f'{self._path}: names no gateway; add a line like gateway = "http://127.0.0.1:8080"')
-        return GatewayClient(self._file.gateway, self._credentials(key))
+        return self._file.gateway
+
+    def speaks_for(self, engine: str) -> bool:
+        """Whether the gateway is believed about this engine."""
+        return self._file.engines is None or engine in self._file.engines
+
+    def check_engine(self, engine: str) -> None:
+        if not self.speaks_for(engine):
+            raise InputError(
+                f"{self._path}: `engines` does not list {quote(engine)}, so this folder's gateway does not speak for it"
+            )
+
+    def client(self, key: SigningKey | None = None) -> GatewayClient:
+        return ConfinedClient(self.gateway, self._credentials(key), self.check_engine)
 
     def _credentials(self, key: SigningKey | None) -> Credentials:
         if self._file.access_token is not None:
@@ -78,7 +106,13 @@ class Profile:
             async with self.client() as gateway:
                 return await work(gateway)
 
-        return asyncio.run(with_client())
+        try:
+            return asyncio.run(with_client())
+        except (Denied, ServiceError) as error:
+            error.message = one_line(error.message)  # a sidecar's words, which are about to be printed
+            if isinstance(error, Denied) and error.decision_id is not None:
+                error.decision_id = one_line(str(error.decision_id))
+            raise
 
     async def sealing_key(self, engine: str, given: Path | None = None) -> SealingKey:
         """A key on disk comes first: it works offline, and no gateway can swap it."""
@@ -87,7 +121,10 @@ class Profile:
         if self._file.gateway is None:
             raise InputError(f"{self._path}: names no sealing key for {engine} and no gateway; pass --sealing-key")
         async with self.client() as gateway:
-            return (await gateway.sealing_keys(engine))[0]
+            keys = await gateway.sealing_keys(engine)
+        if not keys:
+            raise not_a_gateway()
+        return keys[0]
 
 
 def _unlocked(path: Path) -> SigningKey:

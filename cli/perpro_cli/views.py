@@ -1,5 +1,6 @@
 """Vouchers and chains, as people read them."""
 
+import re
 import time
 from collections.abc import Sequence
 from datetime import UTC, datetime
@@ -9,14 +10,25 @@ from rich.table import Table
 from rich.text import Text
 from rich.tree import Tree
 
-from perpro import ApprovalRequest, Claims
+from perpro import Claims
 from perpro._core.caveats import describe_caveat
+from perpro._core.claims import LAST_SECOND
 from perpro._core.durations import describe_duration
 from perpro_cli.output import printable
+
+# Line breaks, and the characters that count as printable though they leave no mark.
+_UNSEEN = re.compile("[\n\u034f\u115f\u1160\u17b4\u17b5\u180b-\u180f\u3164\ufe00-\ufe0f\uffa0\U000e0100-\U000e01ef]")
+
+
+def one_line(text: str) -> str:
+    """Somebody else's text, which can then start no line, hide no character and give the terminal no order."""
+    return _UNSEEN.sub(lambda found: ascii(found[0])[1:-1], printable(text))
 
 
 def moment(seconds: int) -> str:
     """Such as "2027-01-03 09:30:00 UTC (in 13d 23h)"."""
+    if not 0 <= seconds <= LAST_SECOND:
+        return "an impossible time"
     ahead = seconds - time.time()
     relative = f"in {describe_duration(ahead)}" if ahead > 0 else f"{describe_duration(ahead)} ago"
     return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S} UTC ({relative})"
@@ -35,7 +47,7 @@ def voucher_table(claims: Claims) -> Table:
         "Issued": moment(claims.issued_at),
         "Valid from": None if claims.not_before is None else moment(claims.not_before),
         "Expires": moment(claims.expires_at),
-        "Passing on": _depth(claims.depth),
+        "Passing on": passing_on(claims.depth),
         "Caveats": "\n".join(map(describe_caveat, claims.caveats)) or None,
         "Ancestors": "none: this is a root"
         if claims.parent is None
@@ -63,22 +75,7 @@ def chain_tree(trail: Sequence[Claims], at: Claims | None, note: str, *, whole: 
     return tree
 
 
-def approval_text(request: ApprovalRequest) -> str:
-    """All that an approver is deciding on."""
-    who = request.presenter if request.presenter == request.subject else f"{request.presenter}, for {request.subject},"
-    details = {
-        "Request": request.detail,
-        "Instance": request.instance,
-        "Variables": "" if request.variables == "{}" else request.variables,
-        "Values": "" if request.unnamed == "[]" else request.unnamed,
-        "Voucher": f"{request.voucher_id} from {request.voucher_issuer}",
-    }
-    head = f"{who} asks you to approve one {request.action} of {request.workflow} on {request.engine}."
-    lines = [head, *(f"{label}: {value}" for label, value in details.items() if value)]
-    return "\n".join(line.replace("\n", "\\n") for line in lines)  # or a requester could write lines of their own
-
-
-def _depth(depth: int | None) -> str | None:
+def passing_on(depth: int | None) -> str | None:
     if depth is None:
         return None
     return "not allowed" if depth == 0 else f"at most {depth} more time{'s' if depth > 1 else ''}"

@@ -8,9 +8,9 @@ from rich import box
 from rich.table import Table
 
 from perpro import GatewayClient, InputError, Revocation
-from perpro_cli.output import DENIED, Json, printable, reporting
+from perpro_cli.output import DENIED, Json, reporting
 from perpro_cli.profile import As, Profile
-from perpro_cli.views import moment
+from perpro_cli.views import moment, one_line
 from perpro_cli.voucher_files import read_voucher
 
 
@@ -29,12 +29,14 @@ def revoke(
         profile, by_id = Profile.load(folder), voucher_id is not None
         if everything and file is None and not by_id:
             done = profile.call(lambda gateway: gateway.revoke_all(subject=to, engine=engine, issuer=issuer))
+            done = done.model_copy(update={"engines": list(filter(profile.speaks_for, done.engines))})
             whose = f"{issuer or profile.name} issued to {to or 'anyone'}"
-            lines = [f"Revoked all that {whose} up to {moment(done.issued_until)}, at {', '.join(done.engines)}."]
+            where = ", ".join(done.engines) or "no engine"
+            lines = [f"Revoked all that {whose} up to {moment(done.issued_until)}, at {where}."]
             if done.skipped:
                 lines.append(f"Nothing is revoked at {', '.join(done.skipped)}, which did not accept your credentials.")
-            output.result(done.model_dump(), *lines)
-            raise typer.Exit(DENIED if done.skipped else 0)
+            output.result(done.model_dump(), *map(one_line, lines))
+            raise typer.Exit(DENIED if done.skipped or not done.engines else 0)
         if file is not None and not everything and (voucher_id, to, engine, issuer) == (None,) * 4:
             voucher = read_voucher(file)
             revoked = voucher.unverified.id
@@ -54,12 +56,13 @@ def revocations(folder: As, as_json: Json = False) -> None:
         return [revocation async for revocation in gateway.revocations()]
 
     with reporting(as_json) as output:
-        found = Profile.load(folder).call(every)
+        profile = Profile.load(folder)
+        found = [item for item in profile.call(every) if profile.speaks_for(item.engine)]
         table = Table("When", "Engine", "From", "To", "Voucher", box=box.ROUNDED)
         table.columns[-1].overflow = "fold"
         for item in found:
             subject = item.subject or ("" if item.voucher_id else "anyone")
             cells = (moment(item.revoked_at), item.engine, item.issuer, subject, item.voucher_id or "all until then")
-            table.add_row(*map(printable, cells))
+            table.add_row(*map(one_line, cells))
         document = {"revocations": [item.model_dump(mode="json", exclude={"links"}) for item in found]}
         output.result(document, table if found else "You have revoked nothing.")
