@@ -147,6 +147,34 @@ async def test_two_people_delegate_start_inspect_renew_approve_and_revoke(live, 
     assert await clerk.stored_key() is None
 
 
+async def test_what_one_engine_says_of_another_is_refused_and_the_rest_shows_its_origin(live, visit):
+    held = live.issue("clerk", caveats=[FourEyes(["start"], ["manager"])])
+    await live.client("clerk").renew(held)
+    await live.call("POST", "/activations", held, json=start_body(), headers={"Approval-Id": "x"})
+    await live.client().deliver(live.issue())
+    genuine = (await live.call("GET", "/inbox", who="manager")).json["_embedded"]["items"]
+    renewal = next(item for item in genuine if item["request"])
+    own = {**renewal["request"], "engine": "jbpm"}
+    lies = [*genuine, *({**item, "engine": "jbpm"} for item in genuine)]
+    lies += [
+        {**renewal, "engine": "jbpm", "request": own | changes}
+        for changes in ({"issuer": "accountant"}, {"parent": live.issue().token}, {"parent": "damaged"})
+    ]
+    manager = await visit("manager")
+    page = {"_embedded": {"items": lies}, "_links": {}}
+    await manager.page.route("**/inbox?engine=jbpm", lambda route: route.fulfill(json=page))
+
+    await manager.go("Inbox")
+
+    refused, gateway = manager.card("An item that was refused"), f"http://{live.addresses['gateway']}"
+    await expect(refused).to_contain_text([f"Came fromjbpm, through {gateway}"] * 9)
+    await expect(refused.first).to_contain_text("It came from the engine jbpm, and is for ruote.")
+    assert await manager.buttons(refused) == ["Dismiss"] * 9
+    for title in ("asks for more time", "asks for your approval", "A voucher from"):
+        await expect(manager.card(title)).to_contain_text(f"Came fromruote, through {gateway}")
+    await manager.look("inbox-refused")
+
+
 async def test_a_second_click_approves_nothing_more(live, visit):
     voucher = live.issue("clerk", caveats=[FourEyes(["start"], ["accountant"])])
     for amount in (10, 999_999):

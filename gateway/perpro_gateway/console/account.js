@@ -2,6 +2,7 @@
 
 import { call, engineNames, everyItem, post } from "./api.js";
 import { now } from "./encoding.js";
+import { objectionTo } from "./origin.js";
 import { readVoucher, signVoucher } from "./signing.js";
 import { shelvesOf } from "./store.js";
 
@@ -17,7 +18,10 @@ export async function openAccount(key) {
   const names = await engineNames();
   const ask = (engine) => call({ key, name: key.name ?? "" }, { href: `/me?engine=${encodeURIComponent(engine)}` });
   const answers = await Promise.allSettled(names.map(ask));
-  const known = answers.flatMap((answer) => answer.value?._embedded.engines ?? []);
+  // A sidecar speaks for its own engine alone.
+  const known = answers.flatMap(
+    (answer, at) => answer.value?._embedded.engines.filter(({ engine }) => engine === names[at]) ?? [],
+  );
   // An unknown key is refused by a sidecar. A wrong clock or address is refused in other words, which must be shown.
   const isStranger = (error) =>
     error.reason === "bad_credentials" && error.message.includes("not one that is registered");
@@ -93,10 +97,16 @@ class Account {
     return this.#ownVouchers.get(right.id).token;
   }
 
-  /** Oldest first, with the engines whose part of it could not be read. */
+  /**
+   * Oldest first, with the engines whose part of it could not be read. Each item gains the `source`
+   * engine that it came from, and any `objection` to it.
+   */
   async inbox() {
     const names = [...this.engines.map(({ engine }) => engine), ...this.unreached];
-    const read = (engine) => everyItem(this, { href: `/inbox?engine=${encodeURIComponent(engine)}` }, "items");
+    const read = async (source) => {
+      const items = await everyItem(this, { href: `/inbox?engine=${encodeURIComponent(source)}` }, "items");
+      return items.map((item) => ({ ...item, source, objection: objectionTo(item, source, this.name) }));
+    };
     const parts = await Promise.allSettled(names.map(read));
     if (parts.every((part) => part.reason)) throw parts[0].reason;
     const items = parts.flatMap((part) => part.value ?? []).sort((one, other) => one.id.localeCompare(other.id));

@@ -3,7 +3,7 @@
 import { b64, newId, now, parseJson, sha256, utf8 } from "./encoding.js";
 import { sign } from "./keys.js";
 
-const BASE = new URL("..", import.meta.url).href.slice(0, -1);
+export const BASE = new URL("..", import.meta.url).href.slice(0, -1);
 const PATIENCE = 30_000;
 
 export class Problem extends Error {
@@ -27,6 +27,7 @@ export async function call(account, { method = "GET", href }, { token, body, hea
     htu: urlOf(href).split("?")[0],
     iat: now(),
     ath: b64(await sha256(utf8(presented))),
+    req: await requestDigest(href, headers, body),
   };
   const proof = await sign(account.key, { typ: "dpop+jwt", jwk: account.key.jwk }, claims);
   const type = body && { "Content-Type": "application/json" };
@@ -35,6 +36,12 @@ export async function call(account, { method = "GET", href }, { token, body, hea
     body,
     headers: { Authorization: `DPoP ${presented}`, DPoP: proof, ...type, ...headers },
   });
+}
+
+/** The query is taken as the browser will send it, which may have more escapes than `href`. */
+async function requestDigest(href, headers = {}, body) {
+  const parts = [new URL(urlOf(href)).search.slice(1), headers["Idempotency-Key"], headers["Approval-Id"], body];
+  return b64(await sha256(utf8(parts.map((part) => part ?? "").join("\n"))));
 }
 
 export const post = (account, href, members) =>

@@ -96,7 +96,8 @@ export async function signRenewal(account, request, until) {
 /** The digest is made here from what was shown, and not taken from the gateway. */
 export async function signApproval(account, request) {
   const req = b64(await sha256(utf8(JSON.stringify(APPROVED.map((field) => request[field])))));
+  const ath = request.voucher_hash || undefined;
   const iat = now();
-  const claims = { jti: newId(), iss: account.name, iat, exp: iat + APPROVAL_LIFETIME, req };
+  const claims = { jti: newId(), iss: account.name, iat, exp: iat + APPROVAL_LIFETIME, req, ath };
   return sign(account.key, { typ: "approval+jwt", kid: account.key.kid }, claims);
 }

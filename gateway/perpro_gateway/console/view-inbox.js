@@ -1,6 +1,6 @@
 // The inbox: new vouchers, requests to renew or approve, and the answers to one's own requests.
 
-import { call } from "./api.js";
+import { BASE, call } from "./api.js";
 import {
   badge,
   bullets,
@@ -36,12 +36,13 @@ const CARDS = {
 
 export function inboxView(account, counted) {
   return loaded(async (reload) => {
-    const [{ items, unread }, asked, held] = await Promise.all([
+    const [{ items: all, unread }, asked, held] = await Promise.all([
       account.inbox(),
       account.shelves.asked.all(),
       account.shelves.held.all(),
     ]);
-    counted(items.length);
+    counted(all.length);
+    const items = all.filter((item) => !item.objection);
     const follow = (item, rel, body) =>
       call(account, item._links[`voucher:${rel}`], { body: body && JSON.stringify(body) });
     /** `work` may give the sentence that says what was done. The other cards stay as they are. */
@@ -55,17 +56,18 @@ export function inboxView(account, counted) {
       );
     };
     // Several answers to one request are one card, and an approval counts before a refusal.
-    const answersTo = (item) => items.filter((one) => one.answers === item.answers);
+    const answersTo = (item) => items.filter((one) => one.answers === item.answers && one.source === item.source);
     const isShown = (item) =>
       !item.answers || item === (answersTo(item).find((one) => one.approval) ?? answersTo(item)[0]);
     const desk = { account, items, asked, held, follow, then };
-    const waiting = asked.filter((request) => !items.some((item) => item.answers === request.id));
+    const waiting = asked.filter((request) => !items.some((item) => isAnswerTo(request, item)));
     return [
       unread.length > 0 &&
         note("The inbox at ", theirs(listOf(unread)), " cannot be read just now, so there may be more."),
       items.filter((item) => item.kind in CARDS && isShown(item)).map((item) => drawn(item, desk)),
       waiting.map((request) => waitingCard(request, desk)),
-      !items.length &&
+      all.filter((item) => item.objection).map((item) => refusedCard(item, desk)),
+      !all.length &&
         !waiting.length &&
         empty("Nothing is waiting", "New vouchers, and requests to renew or approve, arrive here."),
       row(button("Refresh", reload, "plain")),
@@ -74,6 +76,9 @@ export function inboxView(account, counted) {
 }
 
 const arrived = (item) => h("span", { class: "quiet small" }, capital(fromNow(Math.min(item.received_at, now()))));
+const cameFrom = (item) => ["Came from", [theirs(item.source), `, through ${BASE}`]];
+const isAnswerTo = (request, item) =>
+  item.answers === request.id && item.source === readVoucher(request.token).claims.wei;
 const dismiss = (item, { follow, then }) =>
   button(
     "Dismiss",
@@ -92,6 +97,16 @@ function drawn(item, desk) {
   } catch (error) {
     return card("An item that cannot be shown", arrived(item), quiet(theirs(error.message)), row(dismiss(item, desk)));
   }
+}
+
+function refusedCard(item, desk) {
+  return card(
+    "An item that was refused",
+    badge("Not to be trusted", "warn"),
+    note(theirs(item.objection), " Tell the gateway's operator."),
+    facts(cameFrom(item)),
+    row(dismiss(item, desk)),
+  );
 }
 
 function renewed(item, held) {
@@ -126,6 +141,7 @@ function voucherCard(item, desk) {
       ...termsOf(claims),
       claims.nbf > now() && ["Starts", moment(claims.nbf)],
       ["Until", moment(claims.exp)],
+      cameFrom(item),
     ),
     row(button("Accept", accept, "primary"), button("Decline", refuse)),
   );
@@ -152,6 +168,7 @@ function renewalCard(item, desk) {
       ["Hidden limits", bullets(request.skipped_caveats.map((caveat) => theirs(caveatWords(caveat))))],
       ["First granted", moment(request.granted_at)],
       ["Present end", `${moment(request.expires_at)} (${fromNow(request.expires_at)})`],
+      cameFrom(item),
     ),
     request.via.length > 0 &&
       note(
@@ -178,7 +195,7 @@ function declinedCard(item, desk) {
         ["Until", moment(claims.exp)],
       ]
     : [["Voucher", theirs(item.renews)]];
-  return card("Your renewal was declined", arrived(item), facts(...which), row(button("Dismiss", done)));
+  return card("Your renewal was declined", arrived(item), facts(...which, cameFrom(item)), row(button("Dismiss", done)));
 }
 
 function valuesOf(text) {
@@ -202,6 +219,7 @@ function approvalCard(item, desk) {
     facts(
       ["Action", theirs(capital(actionWords(request.action)))],
       ["For", theirs(place(request.workflow, request.engine))],
+      ["Tenant", request.tenant ? theirs(request.tenant) : h("span", { class: "quiet" }, "Not disclosed")],
       request.subject !== request.presenter && ["On behalf of", theirs(request.subject)],
       request.instance && ["Process", h("code", {}, theirs(request.instance))],
       ["Values", valuesOf(request.variables)],
@@ -211,7 +229,9 @@ function approvalCard(item, desk) {
         "Their voucher",
         ["From ", theirs(request.voucher_issuer), " ", h("code", { class: "quiet" }, theirs(request.voucher_id))],
       ],
+      request.voucher_hash && ["Its hash", h("code", { class: "quiet" }, theirs(request.voucher_hash))],
       ["Reference", h("code", { class: "quiet" }, theirs(request.id))],
+      cameFrom(item),
     ),
     row(button("Approve", approve, "primary"), decline(item, desk)),
   );
@@ -226,7 +246,7 @@ function requestFacts({ title, body }) {
 
 function answerCard(item, desk) {
   const { account, follow, then } = desk;
-  const request = desk.asked.find((one) => one.id === item.answers);
+  const request = desk.asked.find((one) => isAnswerTo(one, item));
   const title = `Your request was ${item.approval ? "approved" : "declined"}`;
   if (!request)
     return card(
@@ -235,7 +255,7 @@ function answerCard(item, desk) {
       quiet("It was not made in this browser, or it is over."),
       row(dismiss(item, desk)),
     );
-  const answers = desk.items.filter((one) => one.answers === request.id);
+  const answers = desk.items.filter((one) => isAnswerTo(request, one));
   const close = async () => {
     await account.shelves.asked.remove(request.id);
     await Promise.all(answers.map((answer) => follow(answer, "acknowledge")));
