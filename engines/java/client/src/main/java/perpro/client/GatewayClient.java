@@ -125,7 +125,8 @@ public final class GatewayClient {
 
     /**
      * Looks for answers in the caller's inbox, which is read once for each engine. A new voucher counts only if it
-     * descends from the old one's id, has its subject, engine and workflow, has no other actions and ends later.
+     * has the old one's subject, engine and workflow, has no other actions and ends later. One from the same issuer
+     * must also descend from the old one's id, and a root is renewed by its own issuer alone.
      *
      * @param requests the requests that are waiting
      * @return at most one answer for each. A new voucher goes before a refusal

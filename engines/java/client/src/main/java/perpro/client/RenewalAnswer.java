@@ -1,6 +1,5 @@
 package perpro.client;
 
-import java.util.List;
 import java.util.Map;
 import java.util.Optional;
 
@@ -54,17 +53,20 @@ public final class RenewalAnswer {
                 && renewed.workflow().equals(old.workflow())
                 && old.actions().containsAll(renewed.actions())
                 && renewed.expiresAt().isAfter(old.expiresAt())
-                && lineageOf(renewed).equals(lineageUnder(renewed.issuer(), old));
+                && continues(renewed, old);
     }
 
     private static String lineageOf(Voucher voucher) {
         return voucher.id().split("~", -1)[0];
     }
 
-    /** An issuer further up the chain renews under a digest of the old voucher's issuer and lineage. */
-    private static String lineageUnder(String issuer, Voucher old) {
-        return issuer.equals(old.issuer())
-                ? lineageOf(old)
-                : Base64Url.sha256(Json.write(List.of(old.issuer(), lineageOf(old))), 16);
+    /**
+     * The old voucher's issuer keeps its lineage. An issuer further up takes one from a link that the holder cannot
+     * see, but a root has nobody further up.
+     */
+    private static boolean continues(Voucher renewed, Voucher old) {
+        return renewed.issuer().equals(old.issuer())
+                ? lineageOf(renewed).equals(lineageOf(old))
+                : !old.sealedAncestors().isEmpty();
     }
 }

@@ -15,6 +15,7 @@ import java.util.Set;
 import java.util.concurrent.CompletableFuture;
 import java.util.concurrent.TimeoutException;
 import java.util.function.Function;
+import java.util.function.Supplier;
 import javax.net.ssl.SSLContext;
 import javax.net.ssl.SSLException;
 
@@ -63,26 +64,28 @@ final class Transport {
         URI url = URI.create(base + path);
         HttpRequest.Builder request = HttpRequest.newBuilder(url).timeout(timeout);
         headers.forEach(request::header);
+        byte[] bytes = body == null ? new byte[0] : Json.write(body);
         if (body == null) {
             request.method(method, HttpRequest.BodyPublishers.noBody());
         } else {
-            request.method(method, HttpRequest.BodyPublishers.ofByteArray(Json.write(body)));
+            request.method(method, HttpRequest.BodyPublishers.ofByteArray(bytes));
             request.header("Content-Type", "application/json");
         }
         String token = voucher == null ? encode(principal) : voucher.token();
         request.header("Authorization", "DPoP " + token);
-        return exchange(request, method, url, token)
+        String digest = Proof.requestDigest(url, headers, bytes);
+        Supplier<String> proof = () -> Proof.make(key, method, url, token, digest);
+        return exchange(request, proof.get())
                 // When a connection breaks, the JDK sends a GET again by itself, with a proof that may be used up.
                 .thenCompose(answer -> "GET".equals(method) && answer.statusCode() == 401
-                        ? exchange(request, method, url, token)
+                        ? exchange(request, proof.get())
                         : CompletableFuture.completedFuture(answer))
                 .thenApply(answer -> readAnswer(answer, read));
     }
 
-    private CompletableFuture<HttpResponse<byte[]>> exchange(
-            HttpRequest.Builder request, String method, URI url, String token) {
+    private CompletableFuture<HttpResponse<byte[]>> exchange(HttpRequest.Builder request, String proof) {
         long deadline = System.nanoTime() + timeout.toNanos();
-        HttpRequest proven = request.setHeader("DPoP", Proof.make(key, method, url, token)).build();
+        HttpRequest proven = request.setHeader("DPoP", proof).build();
         return http.sendAsync(proven, head -> new CappedBody(head.statusCode(), deadline - System.nanoTime()))
                 .exceptionally(error -> {
                     throw unanswered(error);

@@ -1,5 +1,6 @@
 package perpro.client;
 
+import static java.nio.charset.StandardCharsets.UTF_8;
 import static org.junit.jupiter.api.Assertions.assertEquals;
 import static org.junit.jupiter.api.Assertions.assertFalse;
 import static org.junit.jupiter.api.Assertions.assertNotEquals;
@@ -137,6 +138,32 @@ class GatewayClientTest {
         assertEquals(good, builder.build().renewalAnswers(requests).join().get(0).renewed().orElseThrow().token());
     }
 
+    @Test
+    void anIssuerFurtherUpRenewsUnderAnIdOfItsOwn() {
+        List<RenewalRequest> requests = List.of(new RenewalRequest(Minting.voucher(Map.of("parent", "a.b.c.d.e"))));
+        String misfit = Minting.token(Map.of("exp", Minting.NOW + 7_200, "jti", "two~a"));
+        String good = Minting.token(Map.of("exp", Minting.NOW + 7_200, "jti", "two~a", "iss", "owner"));
+        List<Object> items = List.of(item("manager", misfit), item("manager", good));
+        behaviour = exchange -> reply(exchange, 200, page(items, Map.of()));
+
+        assertEquals(good, builder.build().renewalAnswers(requests).join().get(0).renewed().orElseThrow().token());
+    }
+
+    @Test
+    void aProofCoversTheQueryTheIdempotencyKeyAndTheBody() {
+        List<String> sent = new CopyOnWriteArrayList<>();
+        behaviour = exchange -> {
+            sent.add(new String(exchange.getRequestBody().readAllBytes(), UTF_8));
+            reply(exchange, 403, Map.of("reason", "revoked"));
+        };
+
+        failure(builder.build().start(voucher, Map.of("note", "\u20ac"), List.of(), "order-1"));
+        failure(builder.build().renewalAnswers(List.of(new RenewalRequest(Minting.voucher(Map.of("wei", "a b"))))));
+
+        assertEquals(digest("\norder-1\n\n" + sent.get(0)), boundTo(seen.get(0)));
+        assertEquals(digest("limit=200&engine=a%20b\n\n\n"), boundTo(seen.get(1)));
+    }
+
     @ParameterizedTest
     @ValueSource(strings = {"@127.0.0.1:1/inbox?a", "/revocations?a", "/inbox?%zz"})
     void pagesThatLeadAwayAreNotFollowed(String href) {
@@ -154,6 +181,15 @@ class GatewayClientTest {
         GatewayClient.Builder bad = GatewayClient.builder(url, "clerk", Minting.KEY);
 
         assertFalse(assertThrows(IllegalArgumentException.class, bad::build).getMessage().contains("secret"));
+    }
+
+    private static String digest(String text) {
+        return Base64Url.sha256(text.getBytes(UTF_8), 32);
+    }
+
+    private static Object boundTo(HttpExchange exchange) {
+        String claims = exchange.getRequestHeaders().getFirst("DPoP").split("\\.")[1];
+        return Json.readObject(Base64Url.decode(claims)).get("req");
     }
 
     private static Object item(String issuer, String token) {
