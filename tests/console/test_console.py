@@ -28,6 +28,8 @@ def reasons(live, action):
 
 
 async def test_two_people_delegate_start_inspect_renew_approve_and_revoke(live, visit):
+    await live.start_sidecar(require_bound_proofs=True)
+    await live.start_gateway()
     await live.client().deliver(own := live.issue("accountant", valid_for="90d"))
     accountant = await visit()
     await accountant.look("sign-in")
@@ -96,6 +98,7 @@ async def test_two_people_delegate_start_inspect_renew_approve_and_revoke(live, 
     await clerk.is_told("asked for more time")
     await accountant.go("Inbox")
     await expect(asked := accountant.card("clerk asks for your approval")).to_contain_text("amount: 24 000.10")
+    await expect(asked).to_contain_text("Tenantacme")
     await accountant.look("inbox-requests")
     await accountant.press("Approve", asked)
     await accountant.is_told("Approved, for one use")
@@ -318,9 +321,8 @@ async def test_the_form_offers_no_more_than_is_held_and_the_most_urgent_voucher_
 
 
 async def test_an_owner_renews_past_a_holder_and_keeps_that_holders_limits(live, visit):
-    middle = live.delegate(
-        live.issue("accountant", valid_for="1h"), "operator", caveats=[Condition("n", equals=2**70 + 1)]
-    )
+    root = live.issue("accountant", valid_for="1h")
+    middle = live.delegate(root, "operator", caveats=[Condition("n", equals=2**70 + 1)])
     held, clerk = live.delegate(middle, "clerk", ["start"]), live.client("clerk")
     await clerk.renew(held)
     manager = await visit("manager")
@@ -343,6 +345,10 @@ async def test_an_owner_renews_past_a_holder_and_keeps_that_holders_limits(live,
     await manager.go("Processes")
     await manager.page.get_by_label("Workflow").select_option(label=f"{BILLING}, which you own")
     await expect(manager.card("Billing")).to_contain_text(f"{2**70 + 1:,}".replace(",", " "))
+
+    await live.client().revoke(root)  # which the renewal names, by the `jti` and `iat` of a `held_by`
+    with pytest.raises(Denied, match="revoked"):
+        await clerk.start(renewed.voucher, {"n": 2**70 + 1})
 
 
 async def test_other_suites_sign_and_seal_and_a_wrong_file_is_named(live, visit, tmp_path):

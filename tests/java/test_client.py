@@ -113,7 +113,7 @@ async def test_a_sidecar_accepts_javas_proofs_and_delegations(live, clerk, suite
     replace_key(live.folder / "principals/clerk/key", SigningKey.generate(suite))
     replace_key(live.folder / "engines/ruote/sealing", SealingKey.generate(suite))
     live.edit_trust({"principals": {"clerk": {"require_dpop": True}}})
-    await live.start_sidecar()
+    await live.start_sidecar(require_bound_proofs=True)
     await live.start_gateway()
     voucher = live.delegate(live.issue(), "clerk")
 
@@ -154,6 +154,8 @@ async def test_the_sidecar_sees_every_digit(live, clerk):
 
 @pytest.mark.parametrize("skipping", [False, True], ids=["from its issuer", "from further up"])
 async def test_a_renewal_is_asked_for_and_taken(live, clerk, skipping):
+    await live.start_sidecar(require_bound_proofs=True)
+    await live.start_gateway()
     middle = live.delegate(live.issue(), "accountant", valid_for="1h" if skipping else "7d")
     old = live.delegate(middle, "clerk", ["start"], valid_for=None if skipping else "30m")
     name = "manager" if skipping else "accountant"
