@@ -7,8 +7,9 @@ from typing import Any
 import aiohttp
 
 from perpro import Credentials, GatewayClient, SealingKey, Voucher
+from perpro._clients.pasted import engines_in
 from perpro._clients.transport import Transport
-from perpro._core.voucher import claimed_target, token_of
+from perpro._core.voucher import token_of
 
 
 class ConfinedClient(GatewayClient):
@@ -22,7 +23,7 @@ class ConfinedClient(GatewayClient):
         self._check_engine = check_engine
 
     async def introspect(self, voucher: Voucher | str) -> dict[str, Any]:
-        if engine := claimed_target(token_of(voucher))[0]:
+        for engine in engines_in(token_of(voucher)):
             self._check_engine(engine)
         return await super().introspect(voucher)
 
@@ -53,18 +54,20 @@ class _ConfinedTransport(Transport):
         path: str,
         voucher: Voucher | None = None,
         headers: Mapping[str, str] | None = None,
+        data: bytes | None = None,
         **options: Any,
     ) -> AbstractAsyncContextManager[aiohttp.ClientResponse]:
         if voucher is not None:
             self._check_engine(voucher.unverified.engine)
-        return super().request(method, path, voucher, headers, **options)
+        return super().request(method, path, voucher, headers, data, **options)
 
     def _check_members(self, body: object) -> None:
         if not isinstance(body, Mapping):
             return
-        token = body.get("voucher")
-        for engine in (body.get("engine"), isinstance(token, str) and claimed_target(token)[0]):
-            if engine and isinstance(engine, str):
+        if isinstance(engine := body.get("engine"), str):
+            self._check_engine(engine)
+        if isinstance(token := body.get("voucher"), str):
+            for engine in engines_in(token):
                 self._check_engine(engine)
         for check in checks if isinstance(checks := body.get("checks"), list) else ():
             self._check_members(check)

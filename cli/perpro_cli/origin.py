@@ -23,7 +23,8 @@ def objection_to(item: InboxItem, engine: str, recipient: str) -> str | None:
     for named in _engines_named(item):
         if named != engine:
             return f"it came from the engine {quote(engine)}, and is for {quote(named)}"
-    if item.voucher is not None and item.voucher.unverified.subject != recipient:
+    # A renewal goes to whoever asked for it, who may act for its subject.
+    if item.voucher is not None and item.renews is None and item.voucher.unverified.subject != recipient:
         return f"it is made out to {quote(item.voucher.unverified.subject)}, and you are {quote(recipient)}"
     return None if item.request is None else _objection_to_renewal(item.request, recipient)
 
@@ -48,7 +49,7 @@ def _objection_to_renewal(request: RenewalRequest, recipient: str) -> str | None
         held = request.parent.unverified
         if (held.subject, held.workflow) != (recipient, request.workflow):
             return "the voucher that came with it is not yours, or is for another workflow"
-    names = (request.subject, request.engine, request.workflow, request.lineage, *request.actions, *request.via)
+    names = (request.subject, request.engine, request.workflow, f"{request.lineage}~", *request.actions, *request.via)
     times = (request.granted_at, request.expires_at)
     if not all(map(is_name, names)) or not all(0 <= time <= LAST_SECOND for time in times) or (request.depth or 0) < 0:
         return "it has a name, time or depth that no voucher can have"

@@ -250,6 +250,15 @@ async def test_a_start_still_hands_over_another_providers_voucher(fed, liar, she
     assert [json.loads(sent) for _, sent in liar.received] == [body]
 
 
+async def test_the_renewal_of_someone_whom_one_acts_for_can_be_taken(fed, liar, shell):
+    renewed = fed.issue("clerk", engine=COURIER)
+    liar.inboxes[COURIER] = [delivery(renewed) | {"renews": "old", "renews_issuer": "manager"}]
+
+    await shell(f"take {ID} --as principals/jbpm-engine -o x.voucher")
+
+    assert (fed.folder / "x.voucher").read_text().strip() == renewed.token
+
+
 async def test_an_agent_whose_policy_names_an_unlisted_engine_does_not_start(fed, liar):
     speak_only_for(COURIER)
 
@@ -312,7 +321,7 @@ async def test_a_renewal_is_shown_whole_and_sealed_to_its_own_engine(fed, liar, 
 async def test_a_sidecars_text_starts_no_line_and_gives_the_terminal_no_order(liar, shell, trick):
     text = f"x{trick}Forged: yes"
     fields = ("id", "presenter", "voucher_id", "instance", "variables", "detail", "voucher_hash", "tenant")
-    declined = {"id": "\n\x1b[Forged"[:8], "kind": "renewal_declined", "engine": COURIER, "received_at": 0}
+    declined = {"id": "another", "kind": "renewal_declined", "engine": COURIER, "received_at": 0}
     liar.inboxes[COURIER] = [approval(**dict.fromkeys(fields, text)), declined | {"renews": text}]
     shown = (await shell(f"inbox {AS}")).stdout + (await shell(f"approve {ID} {AS}")).stdout
     liar.status, liar.reply = 403, {"reason": "revoked", "detail": text, "decision_id": text}

@@ -20,7 +20,8 @@ export function objectionTo(item, engine, recipient) {
   const others = named.filter((one) => one !== engine);
   if (others.length) return `It came from the engine ${engine}, and is for ${others[0]}.`;
   if (request && request.issuer !== recipient) return `It is for ${request.issuer} to sign.`;
-  if (held && held.sub.normalize() !== recipient) return "The voucher in it is made out to someone else.";
+  const mayBeAnothers = item.voucher && item.renews; // it goes to whoever asked, who may act for its subject
+  if (held && !mayBeAnothers && held.sub.normalize() !== recipient) return "Its voucher is made out to someone else.";
   if (held && request && held.wfi !== request.workflow) return "The voucher in it is for another workflow.";
   return null;
 }
