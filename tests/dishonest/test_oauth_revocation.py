@@ -1,0 +1,87 @@
+"""No revocation is answered with success while its voucher works."""
+
+import textwrap
+from urllib.parse import urlencode
+
+import pytest
+
+from perpro import Condition, SigningKey, issue
+from perpro.v1 import voucher_service_pb2 as pb
+from tests import minting
+
+COPIES = [
+    "{}\n".format,
+    " {}\r\n".format,
+    "\ufeff{}\u200b".format,
+    "Authorization: Bearer {}".format,
+    '"{}"'.format,
+    lambda token: "".join(f"> {line}\n" for line in textwrap.wrap(token, 72, break_on_hyphens=False)),
+]
+
+
+@pytest.fixture
+def store():
+    """Nothing here depends on the kind of database."""
+
+
+async def revoke(live, text, who="manager"):
+    return await live.call("POST", "/oauth/revoke", who=who, data=urlencode({"token": text}))
+
+
+async def outcome(live, voucher):
+    return (await live.call("GET", "/activations", voucher)).json.get("reason", "works")
+
+
+async def test_a_token_is_read_as_a_voucher_file_is_on_every_route(live):
+    sidecar, manager = await live.start_sidecar(), live.credentials("manager")
+    await live.start_gateway()
+    credentials = pb.Credentials(principal="manager", secret=manager.secret)
+
+    for copy in COPIES:
+        vouchers = [live.issue("clerk", engine=engine) for engine in ("jbpm", "jbpm", "ruote")]
+        oauth, rest, grpc = (copy(voucher.token) for voucher in vouchers)
+
+        assert (await revoke(live, oauth)).status == 200
+        assert (await live.call("POST", "/revocations", who="manager", json={"voucher": rest})).status == 201
+        assert (await sidecar._stub.Revoke(pb.RevokeRequest(credentials=credentials, voucher=grpc))).decision.allowed
+        assert [await outcome(live, voucher) for voucher in vouchers] == ["revoked"] * 3
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+async def test_the_bytes_of_a_windows_file_revoke_it(live, encoding):
+    voucher = live.issue("clerk")
+
+    answer = await revoke(live, f"{voucher.token}\r\n".encode(encoding))
+
+    assert (answer.status, await outcome(live, voucher)) == (200, "revoked")
+
+
+async def test_what_was_not_recorded_is_an_error_that_names_the_cause(live):
+    await live.start_sidecar(limits={"voucher_size": 4_096})
+    await live.start_gateway()
+    target = {"issuer": "manager", "subject": "clerk", "engine": "ruote", "workflow": "billing", "actions": ["get"]}
+    token = live.issue("clerk").token
+    cases = [
+        (issue(live.key("manager"), valid_for="1h", **target | {"engine": "print"}).token, "wrong_target"),
+        (issue(SigningKey.generate(), valid_for="1h", **target).token, "bad_signature"),
+        (live.issue("clerk", caveats=[Condition("x", equals="y" * 5_000)]).token, "too_large"),
+        (minting.sign(minting.claims("manager", "clerk", later="claim"), live.key("manager")), "malformed"),
+        (token[: len(token) // 2], "malformed"),
+        (token[1:], "malformed"),
+        (token + token, "malformed"),
+        (f"{token}\n{live.issue('clerk').token}", "bad_request"),
+    ]
+
+    answers = [await revoke(live, text, who="clerk") for text, _ in cases]
+
+    assert [answer.problem for answer in answers] == [(400, reason) for _, reason in cases]
+    assert {answer.json["error"] for answer in answers} == {"invalid_grant", "invalid_request"}
+    assert "Nothing was revoked. The voucher is for the engine 'print'" in answers[0].json["detail"]
+
+
+async def test_text_that_is_no_voucher_gets_the_success_that_the_rfc_asks_for(live):
+    other_jwt = minting.sign({"sub": "clerk"}, live.key("manager"), typ="at+jwt")
+
+    answers = [await revoke(live, text) for text in ("rubbish", "a" * 70_000, other_jwt, b"\xff\x00\xfe")]
+
+    assert [answer.status for answer in answers] == [200] * 4
