@@ -15,6 +15,10 @@ from perpro_gateway.operations import Operation
 Json = dict[str, Any]
 
 _OBJECT = {"type": "object"}
+_DPOP = (
+    "RFC 9449, with the voucher as the token. The optional claim `req` is the base64url SHA-256 of the raw query, "
+    "the Idempotency-Key, the Approval-Id and the body, joined by line feeds."
+)
 _TEXT = {"type": "string"}
 _PUBLIC = {
     "/": ("index", "The engines, and where to read on", hal.MEDIA_TYPE),
@@ -55,7 +59,7 @@ def openapi_document() -> Json:
             "schemas": _schemas(),
             "securitySchemes": {
                 "credentials": {"type": "http", "scheme": "basic", "description": "A principal and its secret."},
-                "dpop": {"type": "http", "scheme": "dpop", "description": "RFC 9449, with the voucher as the token."},
+                "dpop": {"type": "http", "scheme": "dpop", "description": _DPOP},
                 "login": {"type": "http", "scheme": "bearer", "description": "A JWT from the company's provider."},
                 "voucher": {"type": "apiKey", "in": "header", "name": "Voucher", "description": "A compact token."},
             },

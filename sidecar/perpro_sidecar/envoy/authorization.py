@@ -116,7 +116,7 @@ def _digest(http: envoy.HttpRequest, headers: Mapping[str, str]) -> str:
     elif body:
         is_whole = headers.get("x-envoy-auth-partial-body") == "false"
     else:
-        is_whole = is_reading and "transfer-encoding" not in headers
+        is_whole = is_reading  # Envoy gives no sign of a chunked body that it does not show
     if not is_whole:  # adding a body to a GET must not be a way to change its query
         return _MATCHES_NO_PROOF if is_reading else ""
     key, approval_id = (headers.get(name, "").encode("latin-1") for name in ("idempotency-key", "approval-id"))
