@@ -10,7 +10,7 @@ import typer
 from rich.console import Console, RenderableType
 from rich.text import Text
 
-from perpro import Denied, ExpiryClamped, InputError, ServiceError
+from perpro import Denied, ExpiryClamped, IneffectiveCaveat, InputError, ServiceError
 
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
@@ -60,6 +60,7 @@ def reporting(as_json: bool = False) -> Iterator[Output]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             warnings.simplefilter("always", ExpiryClamped)
+            warnings.simplefilter("always", IneffectiveCaveat)
             warnings.showwarning = lambda message, *_, **__: output.note(f"Note: {message}")
             yield output
     except Denied as denial:

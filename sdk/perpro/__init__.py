@@ -37,7 +37,7 @@ from perpro._core.verifier import Verifier
 from perpro._core.voucher import Voucher
 from perpro._files.key_files import load_sealing_key, load_signing_key
 from perpro._files.trust_file import load_trust
-from perpro._issuing import ExpiryClamped, delegate, issue, sign_approval, sign_renewal
+from perpro._issuing import ExpiryClamped, IneffectiveCaveat, delegate, issue, sign_approval, sign_renewal
 
 __all__ = [
     "Activation",
@@ -57,6 +57,7 @@ __all__ = [
     "HalLink",
     "Holder",
     "InboxItem",
+    "IneffectiveCaveat",
     "InputError",
     "Limits",
     "Observer",

@@ -13,6 +13,7 @@ from perpro._core.caveats import Caveat, caveat_to_json
 from perpro._core.claims import LAST_SECOND, Claims
 from perpro._core.durations import describe_duration, parse_duration
 from perpro._core.errors import Denied, InputError, Reason
+from perpro._core.idle_limits import idle_limits
 from perpro._core.keys import SealingKey, SigningKey
 from perpro._core.limits import DEFAULT_LIMITS, Limits
 from perpro._core.link import Link
@@ -25,6 +26,10 @@ from perpro._core.voucher import Voucher
 
 class ExpiryClamped(UserWarning):
     """A voucher was given less time than asked for, because its parent ends sooner."""
+
+
+class IneffectiveCaveat(UserWarning):
+    """A voucher was signed with a caveat that cannot do what it seems to. The message says what to write instead."""
 
 
 def issue(
@@ -45,6 +50,7 @@ def issue(
     """Sign a root voucher. It is worth something only where the trust file makes `issuer` an owner.
 
     Give `valid_for`, which counts from now, or `until`. `depth` is how many delegations may follow.
+    A caveat that cannot apply to what is granted gives an `IneffectiveCaveat` warning.
     """
     now = int(time.time())
     claims = Claims(
@@ -60,7 +66,7 @@ def issue(
         depth=depth,
         caveats=tuple(map(caveat_to_json, caveats)),
     )
-    return _sign(claims, key, limits)
+    return tell_if_ineffective(_sign(claims, key, limits))
 
 
 def delegate(
@@ -82,12 +88,14 @@ def delegate(
 
     What is left out is inherited, and `caveats` add to those of the chain. Asking for more time than the
     parent has gives the parent's expiry and an `ExpiryClamped` warning; more of anything else raises `Denied`.
+    A caveat that cannot apply to what is granted gives an `IneffectiveCaveat` warning.
     """
     now = int(time.time())
     wanted = parent.unverified.expires_at if valid_for is None and until is None else _end(now, valid_for, until)
     claims = attenuate(parent.unverified, now, subject, actions, wanted, depth)
     claims = replace(claims, not_before=epoch_of(not_before), caveats=tuple(map(caveat_to_json, caveats)))
-    return _tell_if_clamped(sign_child(parent, claims, key, sealing_key, limits, nested=nested), wanted)
+    child = sign_child(parent, claims, key, sealing_key, limits, nested=nested)
+    return _tell_if_clamped(tell_if_ineffective(child, parent), wanted)
 
 
 def attenuate(
@@ -190,6 +198,13 @@ def _tell_if_clamped(voucher: Voucher, wanted: int) -> Voucher:
     if wanted > claims.expires_at:
         left = describe_duration(claims.expires_at - claims.issued_at)
         warnings.warn(ExpiryClamped(f"The new voucher ends with its parent, in {left}."), stacklevel=3)
+    return voucher
+
+
+def tell_if_ineffective(voucher: Voucher, parent: Voucher | None = None) -> Voucher:
+    """The warnings point at whoever called this function's caller."""
+    for message in idle_limits(voucher.unverified, parent.unverified.actions if parent else ()):
+        warnings.warn(IneffectiveCaveat(message), stacklevel=3)
     return voucher
 
 

@@ -2,9 +2,18 @@
 
 import { choice, field, h, option, quiet, stack, theirs } from "./dom.js";
 import { boundOf, entries, textInput, valueOf } from "./inputs.js";
-import { actionWords, capital, inOrder } from "./words.js";
+import { actionsWords, actionWords, capital, inOrder } from "./words.js";
 
 const TESTS = { at_most: "is at most", at_least: "is at least", equals: "is", one_of: "is one of" };
+
+// The gateway's actions. Any other is an application's own, and may or may not carry values.
+const OVERWRITING = ["complete", "signal"];
+const REDEFINING = ["deploy", "undeploy"];
+const SETTING = ["start", ...OVERWRITING];
+const VALUELESS = ["get", "inspect", "pause", "resume", "abort", ...REDEFINING];
+
+const overlap = (some, others) => some.some((one) => others.includes(one));
+const isOwn = (action) => !SETTING.includes(action) && !VALUELESS.includes(action);
 
 const names = (text) =>
   text
@@ -20,6 +29,8 @@ export function actionsInput(legend, actions) {
 
 export function limitsInput(actions) {
   const conditions = conditionsInput("Add a limit on a value");
+  const carriers = actions.filter((action) => !VALUELESS.includes(action));
+  const mustGive = actionsInput("When they must be given", carriers);
   const instances = textInput({ required: false });
   const approved = actionsInput("What needs approval", actions);
   const approvers = textInput({ required: false });
@@ -32,6 +43,12 @@ export function limitsInput(actions) {
       "A limit on a value holds for what they enter in each request. It is no total, and does not keep them from other processes.",
     ),
     conditions.element,
+    carriers.some((action) => action !== "start") &&
+      section(
+        "Require the limited values",
+        quiet("With nothing ticked, they must be given to start. Any other request is judged only if it has them."),
+        mustGive.element,
+      ),
     section(
       "Only certain processes",
       field("Process numbers", instances, "With commas between them. Such a voucher cannot start a new one."),
@@ -71,10 +88,85 @@ export function limitsInput(actions) {
   };
   const read = () => {
     const ids = names(instances.value);
-    return [...(ids.length ? [{ type: "instances", ids }] : []), ...conditions.read(), ...readApproval()];
+    const ticked = mustGive.read();
+    const limits = conditions.read().map((one) => (ticked.length ? { ...one, required_for: ticked } : one));
+    return [...(ids.length ? [{ type: "instances", ids }] : []), ...limits, ...readApproval()];
   };
   return { element, read };
 }
+
+/** The limits that cannot do what they seem to, each with a remedy. It follows the library's `idle_limits`. */
+export function idleLimits({ subject, actions, caveats, depth }, issuer) {
+  const conditions = caveats.filter((caveat) => caveat.type === "variable");
+  const doubts = caveats.flatMap((caveat) => {
+    if (caveat.type === "variable") return conditionDoubt(caveat, actions);
+    if (caveat.type === "instances")
+      return actions.includes("start") && "A voucher for certain processes cannot start a new one.";
+    const isHolder = caveat.approvers.includes(subject) && (subject !== issuer || depth === 0);
+    return [
+      approvalDoubt(caveat, actions, conditions),
+      isHolder && `${subject} cannot approve their own requests. Name someone else.`,
+    ];
+  });
+  const impossible = contradict(conditions) && "No value is within all of these limits. For a choice, use “is one of”.";
+  return [...new Set([...doubts, impossible].filter(Boolean))];
+}
+
+function conditionDoubt({ variable, required_for: required = ["start"] }, actions) {
+  const carriers = actions.filter((action) => !VALUELESS.includes(action));
+  if (!carriers.length)
+    return "They can enter no values, so a limit on a value will seldom apply. To keep them from other processes, use “Only certain processes”.";
+  return (
+    !overlap(required, actions) &&
+    (actions.some(isOwn) || !overlap(actions, OVERWRITING)) &&
+    `They can ${actionsWords(carriers)} without giving ${variable}, and the limit then does not apply. Tick that under “Require the limited values”.`
+  );
+}
+
+function approvalDoubt({ actions: approved, unless = [] }, actions, conditions) {
+  const listed = approved.filter((action) => actions.includes(action));
+  if (!listed.length) {
+    const later = unless.length ? OVERWRITING : [...OVERWRITING, ...REDEFINING];
+    return (
+      !(overlap(approved, SETTING) && overlap(actions, later) && !actions.some(isOwn)) &&
+      `They cannot ${actionsWords(approved)} anyway. Under “What needs approval”, tick something that they may do.`
+    );
+  }
+  if (!unless.length) return false;
+  if (listed.every((action) => VALUELESS.includes(action)))
+    return `They enter no values to ${actionsWords(listed)}, so that will always need approval. Remove the exceptions.`;
+  if (contradict(unless)) return "The exceptions can never all hold. For a choice, use “is one of”.";
+  const always = conditions.filter(({ required_for = ["start"] }) => listed.every((one) => required_for.includes(one)));
+  return (
+    unless.every((test) => always.some((limit) => implies(limit, test))) &&
+    "Everything within the limits is also an exception, so nobody will be asked to approve. Narrow the exceptions."
+  );
+}
+
+// Doubles will do here: this only warns.
+const plain = (value) => JSON.parse(JSON.stringify(value));
+const valuesOf = ({ at_most, at_least, equals, one_of }) =>
+  (at_most ?? at_least) === undefined ? (one_of ?? [equals]).map(plain) : [Number(at_most ?? at_least)];
+
+function passes(value, test) {
+  if (test.at_most !== undefined) return typeof value === "number" && value <= Number(test.at_most);
+  if (test.at_least !== undefined) return typeof value === "number" && value >= Number(test.at_least);
+  return valuesOf(test).includes(value);
+}
+
+const implies = (limit, test) =>
+  limit.variable === test.variable &&
+  ["at_most", "at_least"].every((side) => !(side in limit) || side in test) &&
+  valuesOf(limit).every((value) => passes(value, test));
+
+const contradict = (tests) =>
+  tests.some((one) =>
+    tests.some(
+      (other) =>
+        one.variable === other.variable &&
+        ![...valuesOf(one), ...valuesOf(other)].some((value) => passes(value, one) && passes(value, other)),
+    ),
+  );
 
 function conditionsInput(label) {
   return entries(label, () => {

@@ -22,7 +22,7 @@ import {
 } from "./dom.js";
 import { now } from "./encoding.js";
 import { endInput, textInput } from "./inputs.js";
-import { actionsInput, limitsInput } from "./limits.js";
+import { actionsInput, idleLimits, limitsInput } from "./limits.js";
 import { withRight } from "./rights.js";
 import { canBePassedOn, readVoucher, signVoucher } from "./signing.js";
 import { caveatWords, fromNow, listOf, moment, place, termsOf } from "./words.js";
@@ -86,18 +86,12 @@ function recipientInput(account, engine) {
 }
 
 /** What is allowed, but is probably not what was meant. */
-function doubtsAbout({ subject, engine, actions, caveats }, account) {
-  const known = [account.name, ...(account.engines.find((one) => one.engine === engine)?.colleagues ?? [])];
-  const approvers = caveats.flatMap((caveat) => caveat.approvers ?? []);
-  const strangers = approvers.filter((name) => !known.includes(name));
-  const has = (type) => caveats.some((caveat) => caveat.type === type);
+function doubtsAbout(terms, account) {
+  const known = [account.name, ...(account.engines.find((one) => one.engine === terms.engine)?.colleagues ?? [])];
+  const strangers = terms.caveats.flatMap((caveat) => caveat.approvers ?? []).filter((name) => !known.includes(name));
   return [
     strangers.length > 0 && `Nobody at ${account.organisation} is called ${listOf(strangers)}. Check the spelling.`,
-    approvers.includes(subject) && `${subject} cannot approve their own requests.`,
-    has("variable") &&
-      !actions.includes("start") &&
-      "They cannot start a process, so a limit on a value will seldom apply. It does not keep them from any process.",
-    has("instances") && actions.includes("start") && "A voucher for certain processes cannot start a new one.",
+    ...idleLimits(terms, account.name),
   ].filter(Boolean);
 }
 
