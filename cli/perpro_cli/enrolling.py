@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +14,10 @@ from perpro._core.errors import quote
 from perpro._core.keys import Suite
 from perpro._core.names import composed
 from perpro._files.key_files import read_keys, write_key_pair, write_public_key
+from perpro._files.lookalikes import name_faults
 from perpro._files.settings import check_settings, read_settings
 from perpro._files.text import read_text, refuse_existing, write_new
-from perpro._files.trust_file import TrustFile
+from perpro._files.trust_file import TrustFile, organisations_in
 from perpro_cli.profile import PROFILE_FILE, ProfileFile
 
 
@@ -62,6 +63,8 @@ def enrol_principal(
     }
     others = {other: {"organisation": table.organisation} for other, table in known.principals.items()}
     check_settings({"principals": {**others, name: entry}}, TrustFile, trust)
+    _refuse_misleading(name, known.principals, trust)
+    _refuse_misleading(composed(organisation), organisations_in(known), trust)
     check_settings(profile, ProfileFile, folder / PROFILE_FILE)
     refuse_existing(*(folder / file for file in ("key.pub.jwk", "secret", PROFILE_FILE)))
 
@@ -74,6 +77,12 @@ def enrol_principal(
     write_new(folder / PROFILE_FILE, tomlkit.dumps(profile), private=False)
     _add_entry(trust, name, entry)
     return folder
+
+
+def _refuse_misleading(name: str, known: Collection[str], trust: Path) -> None:
+    """Only a new name is judged, so that an old pair does not keep anyone else from being enrolled."""
+    if name not in known and (fault := next(name_faults([*known, name], only=name), None)):
+        raise InputError(f"{trust}: {fault}")
 
 
 def _add_entry(trust: Path, name: str, entry: dict[str, Any]) -> None:

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
 from pathlib import Path
@@ -13,6 +14,7 @@ from rich.table import Table
 
 from perpro import InputError, load_trust
 from perpro._core.errors import quote
+from perpro._files.trust_file import MisleadingName
 from perpro_cli.output import USAGE, Json, printable, reporting
 
 
@@ -43,14 +45,23 @@ def check_config(
             raise InputError("name a federation's folder, or files with --trust, --sidecar or --gateway")
         faults: dict[str, None] = {}  # in order, and once, though several sidecars share a trust file
         for path, check in work:
-            try:
-                check(path)
-            except InputError as error:
-                faults |= dict.fromkeys(str(error).splitlines())
+            faults |= dict.fromkeys(_faults_of(path, check))
         checked = [str(path) for path, _ in work]
         output.result({"checked": checked, "faults": list(faults)}, *(faults or [f"No fault in {', '.join(checked)}."]))
     if faults:
         raise typer.Exit(USAGE)
+
+
+def _faults_of(path: Path, check: Callable[[Path], object]) -> list[str]:
+    """Names that look alike stop no service, and are faults here."""
+    faults = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", MisleadingName)
+        try:
+            check(path)
+        except InputError as error:
+            faults = str(error).splitlines()
+    return [*faults, *(str(one.message) for one in caught if one.category is MisleadingName)]
 
 
 def secrets(

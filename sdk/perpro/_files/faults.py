@@ -15,6 +15,9 @@ class Faults:
     def __len__(self) -> int:
         return len(self._found)
 
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._found)
+
     def add(self, key: str, cause: object) -> None:
         self._found.append(f"{self._path}: {key}: {cause}")
 

@@ -1,7 +1,9 @@
 """The trust file, version 1."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+import warnings
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import replace
 from typing import Annotated, Self, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
@@ -15,6 +17,7 @@ from perpro._core.names import caseless, composed, is_name
 from perpro._core.trust import Engine, LoginProvider, Principal, Trust, Workflow
 from perpro._files.faults import Faults
 from perpro._files.key_files import read_keys
+from perpro._files.lookalikes import name_faults
 from perpro._files.settings import Document, FilePath, Name, PlainPath, PrincipalName, Table, read_settings
 from perpro._files.text import StrPath
 
@@ -48,12 +51,15 @@ def _webhook_url(url: str) -> str:
     return url
 
 
+def is_hash(value: object) -> bool:
+    return isinstance(value, str) and _HASH.fullmatch(value) is not None
+
+
 def _hashes(value: object) -> object:
     """One, or several while a secret is being replaced."""
     hashes = value if isinstance(value, list) else [value]
-    for one in hashes:
-        if not isinstance(one, str) or not _HASH.fullmatch(one):
-            raise InputError("write sha256: and 64 hex digits, as `perpro new-secret` prints them")
+    if not all(map(is_hash, hashes)):
+        raise InputError("write sha256: and 64 hex digits, as `perpro new-secret` prints them")
     return hashes
 
 
@@ -106,21 +112,55 @@ class TrustFile(Document):
         return self
 
 
+class MisleadingName(UserWarning):
+    """A reader could take a name in the trust file for another."""
+
+
 def load_trust(path: StrPath) -> Trust:
-    """Read a trust file and the public keys that it names."""
-    return read_trust(path, None)
-
-
-def read_trust(path: StrPath, on_stranger: Callable[[str], object] | None) -> Trust:
-    """With `on_stranger`, a list may name someone who is not enrolled. They are reported, and get nothing."""
+    """Read a trust file and the public keys that it names. Names that look alike give a `UserWarning`."""
     file, faults = read_settings(path, TrustFile), Faults(path)
+    for fault in misleading_names(file, path):
+        warnings.warn(MisleadingName(fault), stacklevel=2)
+    trust = trust_in(file, faults, faults)
+    faults.raise_any()
+    return trust
+
+
+def read_trust(path: StrPath, on_stranger: Callable[[str], object]) -> Trust:
+    """A list may name someone who is not enrolled. They are reported, and get nothing."""
+    faults, strangers = Faults(path), Faults(path)
+    trust = trust_in(read_settings(path, TrustFile), faults, strangers)
+    for stranger in strangers:
+        on_stranger(stranger)
+    faults.raise_any()
+    return trust
+
+
+def organisations_in(file: TrustFile) -> dict[str, None]:
+    return dict.fromkeys([*(entry.organisation for entry in file.principals.values()), *file.organisations])
+
+
+def misleading_names(file: TrustFile, path: StrPath) -> Faults:
+    groups: dict[str, Collection[str]] = {
+        "principals": file.principals,
+        "principals.*.organisation": organisations_in(file),
+        "engines": file.engines,
+        **{f"engines.{name}.workflows": engine.workflows for name, engine in file.engines.items()},
+    }
+    faults = Faults(path)
+    for place, names in groups.items():
+        for fault in name_faults(names):
+            faults.add(place, fault)
+    return faults
+
+
+def trust_in(file: TrustFile, faults: Faults, strangers: Faults) -> Trust:
+    """Whatever is added to `faults` or `strangers` is left out of the result."""
 
     def enrolled(names: Sequence[str], place: str) -> frozenset[str]:
         for name in names:
-            if name not in file.principals and on_stranger is None:
-                faults.add(place, f"there is no principal {quote(name)}")
-            elif name not in file.principals and on_stranger is not None:
-                on_stranger(f"{path}: {place}: there is no principal {quote(name)}")
+            if name not in file.principals:
+                strangers.add(place, f"there is no principal {quote(name)}")
         return frozenset(name for name in names if name in file.principals) if names else _NONE
 
     def public_keys(paths: Iterable[StrPath], kind: type[_K], place: str) -> tuple[_K, ...]:
@@ -158,14 +198,16 @@ def read_trust(path: StrPath, on_stranger: Callable[[str], object] | None) -> Tr
         )
         for name, entry in file.engines.items()
     }
-    _check_ways_in(file, faults)
-    faults.raise_any()
+    for name in _check_ways_in(file, faults):
+        principals[name] = replace(principals[name], login=None)
     logins = {name: LoginProvider(**dict(entry.login)) for name, entry in file.organisations.items()}
     return Trust(principals, engines, logins)
 
 
-def _check_ways_in(file: TrustFile, faults: Faults) -> None:
+def _check_ways_in(file: TrustFile, faults: Faults) -> set[str]:
+    """Gives those who share a login."""
     taken: dict[tuple[str, str, str], str] = {}
+    sharing = set[str]()
     for name, entry in file.principals.items():
         if entry.require_dpop and not entry.keys:
             faults.add(f"principals.{name}.require_dpop", "the principal has no key to prove")
@@ -177,3 +219,5 @@ def _check_ways_in(file: TrustFile, faults: Faults) -> None:
         provider = file.organisations[entry.organisation].login
         if (other := taken.setdefault((provider.issuer, provider.subject_claim, entry.login), name)) != name:
             faults.add(f"principals.{name}.login", f"it is also that of {quote(other)}")
+            sharing |= {name, other}
+    return sharing
