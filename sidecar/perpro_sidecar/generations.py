@@ -6,25 +6,24 @@ from contextlib import aclosing
 from typing import Any
 
 import grpc
-import structlog
 
-from perpro import InputError, Verifier
 from perpro._service.database import Database
 from perpro._service.failures import Failures
 from perpro._service.overload import Capacity
 from perpro._service.process import give_back_memory
-from perpro._service.reloading import Reloading
+from perpro._service.reloading import Partial, Reloading
 from perpro._service.spent import Spent
 from perpro_sidecar.aside import Aside, is_quick
 from perpro_sidecar.audit import AuditLog
 from perpro_sidecar.authentication import Authenticator
-from perpro_sidecar.config import SidecarConfig, Signer, load_gateway_hashes, load_signer, load_verifier
-from perpro_sidecar.deciding import Context, Decider
+from perpro_sidecar.config import SidecarConfig
+from perpro_sidecar.deciding import Context
 from perpro_sidecar.delegation import Delegations
 from perpro_sidecar.directory import Directory
 from perpro_sidecar.envoy.authorization import Authorization
 from perpro_sidecar.envoy.v1.ext_authz_pb2 import CheckRequest, CheckResponse
 from perpro_sidecar.four_eyes import Approvals
+from perpro_sidecar.in_force import InForce, nothing_in_force, read_gateway_hashes, read_in_force
 from perpro_sidecar.inbox import Inbox
 from perpro_sidecar.logins import LoginKeys, Logins
 from perpro_sidecar.presenting import Presenting
@@ -34,8 +33,7 @@ from perpro_sidecar.revoking import Revoking
 from perpro_sidecar.service import VoucherService
 from perpro_sidecar.tables import spent
 from perpro_sidecar.tickets import Tickets
-
-_log = structlog.get_logger()
+from perpro_sidecar.wary import decider_for
 
 
 class Generations:
@@ -61,10 +59,19 @@ class Generations:
         self._failures = Failures(config.limits.failures_per_minute)
         self._login_keys = LoginKeys(clock)
         # Apart, so that a fault in one of these cannot hold up a removal from the trust file.
-        self._gateways = Reloading("the gateways' hashes", lambda: load_gateway_hashes(config))
+        self._gateways = Reloading[frozenset[str]](
+            "the gateways' hashes", lambda: read_gateway_hashes(config), fallback=frozenset
+        )
         self._envoy = Reloading("Envoy's routes", config.envoy.load) if config.envoy else None
+        self._has_started = False
         # A stream was authenticated under the old file. Its client opens another.
-        self.service = Reloading("the trust file and keys", self._make, lambda old: old.inbox.close_streams())
+        self.service = Reloading[VoucherService](
+            "the trust file and keys",
+            self._load,
+            lambda old: old.inbox.close_streams(),
+            lambda: self._make(nothing_in_force(config)),
+        )
+        self._has_started = True
         self.files: list[Reloading[Any]] = [self.service, self._gateways, *([self._envoy] if self._envoy else [])]
 
     def __getattr__(self, rpc: str) -> Callable[[Any, Context], Any]:
@@ -87,17 +94,27 @@ class Generations:
             await context.abort(grpc.StatusCode.UNIMPLEMENTED, "This sidecar has no [envoy] table.")
         return await envoy.check(request, context)
 
-    def _make(self) -> VoucherService:
-        config, revocations, verifier = self._config, self._revocations, load_verifier(self._config)
+    async def GetSealingKeys(self, request: Any, context: Context) -> Any:
+        service = await self.service.as_of_now(self._trust)
+        if not service.verifier.sealing_keys:
+            await context.abort(grpc.StatusCode.UNAVAILABLE, "The sidecar has no sealing key. Try again shortly.")
+        return await service.GetSealingKeys(request, context)
+
+    def _load(self) -> Partial[VoucherService]:
+        in_force = read_in_force(self._config, starting=not self._has_started)
         give_back_memory()
+        return Partial(self._make(in_force), in_force.faults)
+
+    def _make(self, in_force: InForce) -> VoucherService:
+        config, revocations, verifier = self._config, self._revocations, in_force.verifier
         aside = Aside(None if is_quick(verifier) else self._crypto)
         inbox = Inbox(self._database, verifier, aside, config.limits.inbox_items_per_sender)
-        delegations = Delegations(verifier, revocations, aside, inbox, self._signer(verifier))
+        delegations = Delegations(verifier, revocations, aside, inbox, in_force.signer)
         used = Spent(self._database, spent)
         logins = Logins(verifier.trust, verifier.limits.leeway, self._clock, self._login_keys)
         authenticator = Authenticator(verifier.trust, logins, used, self._gateways, config)
         presenting = Presenting(verifier, revocations, aside)
-        decider = Decider(authenticator, self._audit, self._clock, self._capacity, self._failures)
+        decider = decider_for(in_force)(authenticator, self._audit, self._clock, self._capacity, self._failures)
         return VoucherService(
             verifier=verifier,
             revocations=revocations,
@@ -112,11 +129,3 @@ class Generations:
             decider=decider,
             envoy=Authorization(self._envoy, config.engine, presenting, decider) if self._envoy else None,
         )
-
-    def _signer(self, verifier: Verifier) -> Signer | None:
-        try:
-            return load_signer(self._config, verifier)
-        except InputError as error:
-            # Taking the engine's own key off the trust file must take effect too, and not count as a bad edit.
-            _log.error("the sidecar will not sign for its engine", cause=str(error))
-            return None

@@ -134,7 +134,7 @@ async def test_metrics_count_outcomes_by_route_and_show_a_bad_edit(live):
     at = {"gateway": address(), "sidecar": address()}
     await live.start_sidecar(admin_listen=at["sidecar"])
     await live.start_gateway(admin_listen=at["gateway"])
-    (live.folder / "trust.toml").rename(live.folder / "kept.toml")
+    live.edit_trust({"principals": {"clerk": {"keys": ["lost.jwk"]}}})
 
     for actions in (["get"], ["get"], ["start"]):
         await live.call("GET", "/activations/private-name", live.issue(actions=actions))

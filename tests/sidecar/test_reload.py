@@ -74,24 +74,19 @@ async def test_emptying_a_key_set_removes_its_last_key(fed, decide):
     assert await eventually(is_refused)
 
 
-async def test_a_bad_edit_keeps_the_last_good_state_and_says_so_once(fed, decide, caplog):
-    voucher, path = fed.issue("clerk"), fed.folder / "trust.toml"
-    good = path.read_text()
+async def test_a_bad_edit_is_told_once_and_mended_by_the_missing_file_alone(fed, decide, caplog):
+    voucher = fed.issue("clerk")
 
     fed.edit_trust({"principals": {"manager": {"keys": ["later.jwk"]}}})
-    assert [await decide(voucher) for _ in range(3)] == [None] * 3
+    assert [await decide(voucher) for _ in range(3)] == ["bad_signature"] * 3
     assert sum("principals.manager.keys" in record.getMessage() for record in caplog.records) == 1
 
-    write_public_key(SigningKey.generate(), fed.folder / "later.jwk")  # the trust file itself does not change
+    write_public_key(fed.key("manager"), fed.folder / "later.jwk")  # the trust file itself does not change
 
     async def is_in_force():
-        return await decide(voucher) == "bad_signature"
+        return await decide(voucher) is None
 
-    await eventually(is_in_force)
-    path.unlink()
-    assert await decide(voucher) == "bad_signature"
-    path.write_text(good)
-    assert await decide(voucher) is None
+    assert await eventually(is_in_force)
 
 
 async def test_a_swapped_symlink_is_seen_as_a_mounted_secret_does_it(fed, decide):

@@ -4,6 +4,7 @@ This looks at the files themselves. A watcher would miss the swap of a symlink a
 a mounted Kubernetes Secret changes.
 """
 
+import errno
 import os
 import time
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ from itertools import islice
 
 PER_LOOK = 5_000
 _TICK = 0.02  # a file system's clock is this coarse at most
+_LASTING = (errno.ENOENT, errno.EACCES, errno.EISDIR, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG)
 
 Stamp = bytes
 
@@ -21,6 +23,8 @@ class FilesRead:
     def __init__(self) -> None:
         self._stamps: dict[str, Stamp] = {}
         self._round: Iterator[str] = iter(())
+        self.is_incomplete = False
+        """Whether the work failed for a cause that may pass with no change to a file."""
 
     @contextmanager
     def noting(self) -> Iterator[None]:
@@ -59,6 +63,12 @@ def note_missing(path: str) -> None:
     """Without looking again: if it has come back since, that must show as a change."""
     if (files := _current.get()) is not None:
         files._stamps.setdefault(path, _stamp(None))
+
+
+def note_failure(path: str, error: OSError) -> None:
+    note_reading(path)
+    if (files := _current.get()) is not None and error.errno not in _LASTING:
+        files.is_incomplete = True
 
 
 def _status(path: str) -> os.stat_result | None:

@@ -71,11 +71,14 @@ VoucherSize = Annotated[int, Field(ge=1_024, le=1 << 19)]
 
 
 def read_settings(path: StrPath, model: type[_T]) -> _T:
+    return check_settings(parse_toml(read_text(path), path), model, path)
+
+
+def parse_toml(text: str, path: StrPath) -> dict[str, Any]:
     try:
-        members = rtoml.loads(read_text(path))  # a tenth of tomllib's time, which a large trust file needs
+        return rtoml.loads(text)  # a tenth of tomllib's time, which a large trust file needs
     except rtoml.TomlParsingError as error:
         raise InputError(f"{path}: is not TOML: {error}") from None
-    return check_settings(members, model, path)
 
 
 def check_settings(members: dict[str, Any], model: type[_T], path: StrPath) -> _T:

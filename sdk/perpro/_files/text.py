@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from perpro._core.errors import InputError, quote
-from perpro._files.changes import note_missing, note_reading
+from perpro._files.changes import note_failure, note_missing, note_reading
 
 StrPath = str | os.PathLike[str]
 
@@ -33,7 +33,7 @@ def read_bytes(path: StrPath, largest: int = _LARGEST) -> bytes:
                 return os.fsencode(from_environment(variable[1]))
             data = _read(respelt(name), largest)
     except OSError as error:
-        note_reading(name)
+        note_failure(name, error)
         raise InputError(f"{_shown(name)}: cannot be read: {error.strerror}") from None
     if len(data) > largest:
         raise InputError(f"{path}: has over {largest >> 20} MiB, so it is not the file that is wanted here")
