@@ -33,7 +33,9 @@ class Revoking:
         if self._verifier.trust.authenticate(Credentials(case.caller, voucher_id)):
             raise InputError("that is your secret, not a voucher's id")
         case.facts.update(issuer=issuer, revoked=voucher_id)
-        await self._revocations.revoke(Entry(issuer, voucher_id=voucher_id), by=case.caller, now=case.now)
+        # A space that was copied with the id would have it revoke nothing. But an id may also hold one.
+        for spelling in filter(None, dict.fromkeys((voucher_id, voucher_id.strip()))):
+            await self._revocations.revoke(Entry(issuer, voucher_id=spelling), by=case.caller, now=case.now)
 
     async def all_issued(self, case: Case, issuer: str, subject: str | None, issuer_time: int | None) -> int:
         """Gives the latest `iat` that is cut off."""

@@ -59,6 +59,12 @@ async def test_issuer_and_operator_can_revoke_by_id(fed, sidecar, decide, chain,
     assert await decide(chain[2]) == "revoked"
 
 
+async def test_a_space_copied_with_an_id_does_not_spare_the_voucher(fed, sidecar, decide, chain):
+    await sidecar.revoke_id(fed.credentials("manager"), f" {chain[0].unverified.id} ")
+
+    assert await decide(chain[0]) == "revoked"
+
+
 async def test_a_revocation_that_would_do_nothing_is_refused(fed, sidecar):
     with pytest.raises(Denied, match="wrong_target"):
         await sidecar.revoke(fed.credentials("manager"), fed.issue(engine="jbpm"))
