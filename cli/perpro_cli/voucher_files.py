@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from perpro import InputError, Voucher
+from perpro._clients.pasted import tokens_in, unwrapped
 from perpro._files.text import write_new
 from perpro_cli.arguments import read_input
 
@@ -16,19 +17,14 @@ VoucherFile = Annotated[
     Path, typer.Argument(metavar="FILE", help="A voucher file, the voucher itself, or - for standard input.")
 ]
 
-_MAIL = re.compile(r"(?:^|(?<=\s))>+|[=\\]\r?$", re.MULTILINE)  # quoting, soft breaks and a shell's continuations
-_UNSEEN = re.compile(r"[\s\u00ad\u200b-\u200d\u2060\ufeff]+")
 _START = re.compile(r"(?<![\w.-])eyJ[\w-]{20}")
 _SCHEME = re.compile(r"(?:authorization|voucher):|voucher|bearer|dpop", re.IGNORECASE)
-# What no line wrap can be: an empty line, and white space before a header that starts with alg, kid or typ.
-_BORDER = re.compile(r"\n[ \t\r]*\n|\s(?=eyJ(?:hbGci|raWQi|0eXAi))")
-_TOKEN = re.compile(r"(?<![\w.-])eyJ[\w-]*+\.[\w-]++\.[\w-]++(?!\.[\w-])", re.ASCII)
 
 
 def read_token(source: Path) -> str:
     """The one token that there is. With none, the text as it stands, for a verifier to say what is wrong."""
     text = str(source) if _is_pasted(source) else read_input(source)
-    found = set(_TOKEN.findall(_unwrapped(text)))
+    found = tokens_in(text)
     if len(found) > 1:
         raise InputError(f"{name_of(source)}: holds {len(found)} vouchers; keep only the one that is meant")
     return found.pop() if found else text.strip()
@@ -62,8 +58,4 @@ def write_voucher(path: Path, voucher: Voucher) -> None:
 
 
 def _is_pasted(source: Path) -> bool:
-    return _START.search(_unwrapped(str(source))) is not None and not os.path.lexists(source)
-
-
-def _unwrapped(text: str) -> str:
-    return _UNSEEN.sub("", _BORDER.sub(":", _MAIL.sub("", text)))
+    return _START.search(unwrapped(str(source))) is not None and not os.path.lexists(source)

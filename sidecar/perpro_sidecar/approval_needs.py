@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from perpro import Claims, FourEyes
+from perpro import Claims, FourEyes, Reason
 from perpro._core.approvers import Panel, holders_in, panels
-from perpro._core.chain import Chain
+from perpro._core.chain import Chain, Fault
 from perpro._core.people import People
+from perpro._core.verifier import ASK_FOR_APPROVAL, approval_required
 from perpro_sidecar.approved_values import Approvers, History
 
 
@@ -17,6 +18,13 @@ class Need:
     """The same people, as they are remembered with the values that they approve."""
     caveat: tuple[Claims, FourEyes] | None
     """With its link. None if the request would change what they have approved."""
+
+    def fault(self, chain: Chain) -> Fault:
+        if self.caveat is not None:
+            return approval_required(chain, self.caveat[0], str(self.caveat[1]))
+        message = f"This request could change a value that was approved, and needs a new approval. {ASK_FOR_APPROVAL}"
+        note = f"it could change what was approved by some of {', '.join(self.approvers.eligible)}"
+        return Fault(Reason.APPROVAL_REQUIRED, message, at=chain.leaf, note=note)
 
 
 def needs_of(chain: Chain, presenter: str, history: History, people: People) -> list[Need]:

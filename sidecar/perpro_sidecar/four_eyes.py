@@ -8,10 +8,10 @@ from dataclasses import asdict, replace
 from perpro import ApprovalRequest, Denied, InputError, Reason, ServiceError, Verifier
 from perpro._clients.messages import read_approval_request
 from perpro._core.approvals import MAX_APPROVALS, approvers_of, check_approval, seal_approval
-from perpro._core.chain import Chain, Fault
+from perpro._core.chain import Chain
 from perpro._core.names import is_name
 from perpro._core.request import Request
-from perpro._core.verifier import ASK_FOR_APPROVAL, approval_required, check_granted
+from perpro._core.verifier import check_granted
 from perpro._service.database import Database
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.approval_needs import Need, needs_of
@@ -32,16 +32,21 @@ class Approvals:
         self._approved = ApprovedValues(database)
         self._bound_only = bound_only
 
+    async def needed(self, chain: Chain, request: Request, presenter: str) -> tuple[History, list[Need]]:
+        """Step 8, up to the approvals that the request needs."""
+        check_granted(chain, request)
+        history = await self._approved.history(chain, request)
+        return history, needs_of(chain, presenter, history, self._people)
+
     async def check(
         self, case: Case, chain: Chain, request: Request, request_id: str = "", tokens: Sequence[str] = ()
     ) -> int:
         """Step 8, for a request that may come with approvals. Gives the instance's count of approved changes."""
-        check_granted(chain, request)
-        history = await self._approved.history(chain, request)
-        if not (needs := needs_of(chain, case.caller, history, self._people)):
+        history, needs = await self.needed(chain, request, case.caller)
+        if not needs:
             return history.record.changes
         if not request_id:
-            raise _approval_required(chain, needs[0])
+            raise needs[0].fault(chain)
         if not is_name(request_id) or len(tokens) > MAX_APPROVALS:
             raise InputError(f"an approval id is short text, and {MAX_APPROVALS} approvals are the most")
         wanted = ApprovalRequest._of(request, chain, case.caller, request_id)
@@ -51,7 +56,7 @@ class Approvals:
         case.facts.update(approval_request=wanted.digest, approvers=", ".join(sorted(approvers)))
         if unmet := [need for need in needs if not need.panel.is_met(approvers, self._people)]:
             await self._ask(case, chain, wanted, unmet, approvers)
-            fault = _approval_required(chain, unmet[0])
+            fault = unmet[0].fault(chain)
             fault.message = "The request needs approval, and the approvers have been asked. Watch your inbox."
             fault.approval_request = wanted.digest
             raise fault
@@ -116,14 +121,6 @@ def _to_remember(history: History, needs: Sequence[Need]) -> dict[str, Collectio
         elif need.caveat is not None and need.caveat[1].unless:
             groups[history.key_for(need.caveat[1])].append(need.approvers)
     return dict(groups)
-
-
-def _approval_required(chain: Chain, need: Need) -> Fault:
-    if need.caveat is not None:
-        return approval_required(chain, need.caveat[0], str(need.caveat[1]))
-    message = f"This request could change a value that was approved, and so needs a new approval. {ASK_FOR_APPROVAL}"
-    note = f"it could change what was approved by some of {', '.join(need.approvers.eligible)}"
-    return Fault(Reason.APPROVAL_REQUIRED, message, at=chain.leaf, note=note)
 
 
 def _item(case: Case, request: ApprovalRequest) -> pb.InboxItem:

@@ -13,7 +13,6 @@ from perpro._core.encoding import parse_json, parse_json_object
 from perpro._core.request import Request
 from perpro._core.verifier import (
     check_engine,
-    check_request,
     check_standing,
     known_caveats,
     read_chain,
@@ -24,6 +23,7 @@ from perpro._core.verifier import (
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.aside import Aside
 from perpro_sidecar.audit import Case
+from perpro_sidecar.four_eyes import Approvals
 from perpro_sidecar.revocation_list import RevocationList
 
 # Each is judged by every caveat of the chain.
@@ -49,13 +49,16 @@ class Presenting:
         check_engine(chain.leaf, self._verifier.engine)
         return chain
 
-    async def explain(self, case: Case, check: pb.Check, presenter: str) -> pb.ExplainResponse:
+    async def explain(self, case: Case, check: pb.Check, presenter: str, approvals: Approvals) -> pb.ExplainResponse:
         if case.caller not in self._verifier.trust.engines[self._verifier.engine].operators:
             raise Denied(Reason.WRONG_SUBJECT, "Only an operator of the engine may see a chain. Ask one.")
         response = pb.ExplainResponse()
         try:
-            chain = await self.chain(case, check.voucher, presenter or self._subject(check.voucher))
-            check_request(chain, read_request(case, check))
+            presenter = presenter or self._subject(check.voucher)
+            chain = await self.chain(case, check.voucher, presenter)
+            _, needs = await approvals.needed(chain, read_request(case, check), presenter)
+            if needs:
+                raise needs[0].fault(chain)
         except Fault as fault:
             response.reason, response.step, response.note = (
                 reason_number(fault.reason),

@@ -51,8 +51,8 @@ class VoucherService(VoucherServiceServicer):
     async def Verify(self, request: pb.VerifyRequest, context: Context) -> pb.VerifyResponse:
         async def verify(case: Case) -> pb.VerifyResponse:
             asked, chain = read_request(case, request), await self.presenting.chain(case, request.voucher)
-            await self.approvals.check(case, chain, asked, request.approval_id, request.approvals)
-            return _allowed(case, chain, asked, request.links)
+            changes = await self.approvals.check(case, chain, asked, request.approval_id, request.approvals)
+            return _allowed(case, chain, asked, request.links, changes)
 
         return await self.decider.for_caller(pb.VerifyResponse, request, context, verify)
 
@@ -60,8 +60,7 @@ class VoucherService(VoucherServiceServicer):
         async def verify(batch: Case, check: pb.Check, case: Case) -> pb.VerifyResponse:
             case.caller, case.bound = batch.caller, batch.bound
             asked, chain = read_request(case, check), await self.presenting.chain(case, check.voucher)
-            check_request(chain, asked)
-            return _allowed(case, chain, asked, ())
+            return _allowed(case, chain, asked, (), await self.approvals.check(case, chain, asked))
 
         async def verify_all(batch: Case) -> pb.BatchVerifyResponse:
             if len(request.checks) > _MAX_BATCH:
@@ -77,7 +76,7 @@ class VoucherService(VoucherServiceServicer):
 
     async def Explain(self, request: pb.ExplainRequest, context: Context) -> pb.ExplainResponse:
         async def explain(case: Case) -> pb.ExplainResponse:
-            return await self.presenting.explain(case, request.check, composed(request.presenter))
+            return await self.presenting.explain(case, request.check, composed(request.presenter), self.approvals)
 
         return await self.decider.for_caller(pb.ExplainResponse, request, context, explain)
 
@@ -240,13 +239,14 @@ class VoucherService(VoucherServiceServicer):
         return ticket.url in self.verifier.trust.principals[ticket.presenter].webhooks
 
 
-def _allowed(case: Case, chain: Chain, asked: Request, links: Sequence[pb.Link]) -> pb.VerifyResponse:
+def _allowed(case: Case, chain: Chain, asked: Request, links: Sequence[pb.Link], changes: int) -> pb.VerifyResponse:
     return pb.VerifyResponse(
         presenter=case.caller,
         subject=chain.leaf.subject,
         tenant=chain.tenant,
         links=granted_links(links, chain, asked.instance, listing=asked.listing) if links else None,
         instances=listable_instances(chain) if asked.listing else None,
+        approved_changes=changes,
     )
 
 

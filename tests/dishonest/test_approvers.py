@@ -1,6 +1,7 @@
 """Nothing that a holder writes steers an approval, or tells her who gives it."""
 
 from dataclasses import replace
+from datetime import UTC, datetime
 
 import pytest
 
@@ -160,7 +161,9 @@ async def test_a_holder_skipped_below_the_caveat_stays_barred_through_later_rene
     await live.client("clerk").renew(voucher)
     (item,) = await inbox(live, "globex-manager")
     key = live.key("globex-manager")
-    first = sign_renewal(item.request, key, until=None, valid_for="45d", sealing_key=live.sealing_key())
+    first = sign_renewal(
+        item.request, key, until=datetime.fromtimestamp(root.unverified.expires_at, UTC), sealing_key=live.sealing_key()
+    )
     await live.client("globex-manager").approve(item, first)
 
     for number, voucher in enumerate((first, await renewed(live, first))):

@@ -19,22 +19,26 @@ def token_in(text: str) -> str:
     """The one token that there is. With none, the trimmed text, for a verifier to say what is wrong."""
     if claimed_target(trimmed := text.strip())[0]:
         return trimmed
-    found = set(_TOKEN.findall(_unwrapped(text)))
+    found = tokens_in(text)
     if len(found) > 1:
         raise InputError(f"the text holds {len(found)} vouchers; send one at a time")
     return found.pop() if found else trimmed
+
+
+def tokens_in(text: str) -> set[str]:
+    return set(_TOKEN.findall(unwrapped(text)))
 
 
 def engines_in(text: str) -> set[str]:
     """The engines of all the vouchers that a reader of `text` would get."""
     if engine := claimed_target(text.strip())[0]:
         return {engine}
-    return {claimed_target(token)[0] for token in _TOKEN.findall(_unwrapped(text))} - {""}
+    return {claimed_target(token)[0] for token in tokens_in(text)} - {""}
 
 
 def resembles_voucher(text: str) -> bool:
     """True also for a damaged copy, and for a format that only a later release can read."""
-    for run in _ENCODED.findall(_unwrapped(text).replace("\0", "")):
+    for run in _ENCODED.findall(unwrapped(text).replace("\0", "")):
         for part in (run[start:] for start in range(4)):  # whatever was cut off, or stuck to its front
             decoded = base64.urlsafe_b64decode(part[: len(part) // 4 * 4])
             if any(mark in decoded for mark in _MARKS):
@@ -42,5 +46,5 @@ def resembles_voucher(text: str) -> bool:
     return False
 
 
-def _unwrapped(text: str) -> str:
+def unwrapped(text: str) -> str:
     return _UNSEEN.sub("", _BORDER.sub(":", _MAIL.sub("", text)))

@@ -31,7 +31,7 @@ from perpro._core.decision import Decision
 from perpro._core.errors import Denied, InputError, Reason, ServiceError, quote
 from perpro._core.keys import SealingKey
 from perpro._core.voucher import Voucher, token_of
-from perpro._issuing import action_names, epoch_of, seconds_of
+from perpro._issuing import action_names, epoch_of, seconds_of, tell_if_ineffective
 from perpro._service.tracing import trace_headers
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro.v1.voucher_service_pb2_grpc import VoucherServiceStub
@@ -205,7 +205,7 @@ class SidecarClient:
         request = pb.DelegateRequest(draft=draft)
         response = await self._call(self._stub.Delegate, request, credentials)
         read_decision(response.decision).require()
-        return Voucher(response.voucher)
+        return tell_if_ineffective(Voucher(response.voucher), Voucher(token_of(parent)))
 
     async def revoke(self, credentials: Credentials, voucher: Voucher | str) -> None:
         request = pb.RevokeRequest(voucher=token_in(token_of(voucher)))
