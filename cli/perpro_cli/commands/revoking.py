@@ -41,12 +41,17 @@ def revoke(
             voucher = read_voucher(file)
             revoked = voucher.unverified.id
             profile.call(lambda gateway: gateway.revoke(voucher))
+            said = f"Revoked {revoked}, and everything delegated from it."
         elif voucher_id and engine and not everything and (file, to) == (None, None):
             revoked = voucher_id
             profile.call(lambda gateway: gateway.revoke_id(engine, revoked, issuer=issuer))
+            said = (
+                f"Revoked {revoked}, and everything delegated from it, if {issuer or profile.name} issued it "
+                f"for {engine}. A sidecar cannot check an id: to be sure, revoke the voucher's file."
+            )
         else:
             raise InputError("name a voucher file; or --id and --engine; or --all")
-        output.result({"revoked": revoked}, f"Revoked {revoked}, and everything delegated from it.")
+        output.result({"revoked": revoked}, said)
 
 
 def revocations(folder: As, as_json: Json = False) -> None:
