@@ -3,6 +3,7 @@
 import asyncio
 import functools
 import json
+import os
 import re
 import shutil
 import sqlite3
@@ -44,6 +45,10 @@ SCENARIO = Scenario(
 )
 WORKFLOWS = {"ruote": "billing", "jbpm": "delivery"}
 BASES = {"ruote": "/_ruote", "jbpm": "/kie-server/services/rest/server"}
+
+# Sidecars keep a copy of their journal in the user's state folder, which tests must leave alone.
+_STATE = tempfile.TemporaryDirectory(prefix="perpro-state-")
+os.environ["XDG_STATE_HOME"] = _STATE.name
 
 
 async def eventually(look, seconds=20, pause=0.01):

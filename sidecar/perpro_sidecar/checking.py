@@ -34,6 +34,8 @@ def check_sidecar_file(path: Path) -> None:
             routes = read_settings(config.envoy.routes, RouteTable)
     if config.audit_log is not None and not config.audit_log.parent.is_dir():
         faults.add("audit_log", f"there is no folder {config.audit_log.parent}")
+    if config.journal is not None and config.journal.exists() and not config.journal.is_dir():
+        faults.add("journal", f"{config.journal} is not a folder")
     try:
         # By its real folder, so that sidecars which share it name its faults alike.
         trust = load_trust(config.trust.parent.resolve() / config.trust.name)

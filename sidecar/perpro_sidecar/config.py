@@ -1,11 +1,14 @@
 """The sidecar's configuration file, and the keys that it names."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Self
 
+import rtoml
 import structlog
-from pydantic import AfterValidator, Field, ValidationInfo, model_validator
+from pydantic import AfterValidator, Field, PrivateAttr, ValidationInfo, model_validator
 
 from perpro import InputError, Limits, SealingKey, SigningKey, Trust, Verifier, load_signing_key
 from perpro._core.addresses import require_local, split_address
@@ -67,6 +70,7 @@ class SidecarConfig(Document):
     trust: FilePath
     sealing_keys: Annotated[list[FilePath], Field(min_length=1)]
     database: DatabaseUrl = Field(default="sqlite:///sidecar.db", validate_default=True)
+    journal: FilePath | None = None
     audit_log: FilePath | None = None
     gateway_secret_hashes: FilePath | None = None
     require_bound_proofs: bool = False
@@ -74,6 +78,17 @@ class SidecarConfig(Document):
     signer: SignerConfig | None = None
     limits: LimitsConfig = LimitsConfig()
     workers: Annotated[int, Field(ge=1, le=64)] = 1
+    _folder: Path = PrivateAttr(default_factory=Path)
+
+    @property
+    def folder(self) -> Path:
+        """Of the file that this was read from."""
+        return self._folder
+
+    @model_validator(mode="after")
+    def _note_folder(self, info: ValidationInfo) -> Self:
+        self._folder = folder_of(info)
+        return self
 
     @model_validator(mode="after")
     def _workers_can_share(self) -> Self:
@@ -90,6 +105,17 @@ class Signer:
 
     principal: str
     key: SigningKey
+
+
+def file_of(config: SidecarConfig) -> Path:
+    """The file in its folder that configures this engine's sidecar, to name in a command."""
+    usual = config.folder / "sidecar.toml"
+    for path in (usual, *sorted(set(config.folder.glob("*.toml")) - {usual, config.trust})):
+        with suppress(InputError, rtoml.TomlParsingError):
+            members = rtoml.loads(read_text(path))
+            if members.get("engine") == config.engine and "sealing_keys" in members:
+                return path
+    return usual
 
 
 def load_verifier(config: SidecarConfig) -> Verifier:

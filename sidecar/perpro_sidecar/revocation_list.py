@@ -17,11 +17,13 @@ from perpro._service.background import repeating
 from perpro._service.database import Database, DatabaseError
 from perpro._service.ids import new_id
 from perpro.v1 import voucher_service_pb2 as pb
+from perpro_sidecar import lasting_writes
 from perpro_sidecar.crew import Crew
-from perpro_sidecar.tables import revocation_serial, revocations
+from perpro_sidecar.lasting_writes import Revocation
+from perpro_sidecar.rollbacks import TOPIC, Rollbacks
+from perpro_sidecar.tables import note_engine, revocations
 
 _BATCH, _BULK = 10_000, 100_000
-_TOPIC = "revocations"
 
 _column = revocations.c
 _GIVEN_UP = sa.and_(_column.subject.is_not_distinct_from(_column.revoked_by), _column.issuer != _column.revoked_by)
@@ -38,7 +40,16 @@ class Entry:
 
 
 class RevocationList:
-    def __init__(self, database: Database, engine: str, max_staleness: float, crew: Crew | None = None) -> None:
+    def __init__(
+        self,
+        database: Database,
+        engine: str,
+        max_staleness: float,
+        crew: Crew | None = None,
+        rollbacks: Rollbacks | None = None,
+    ) -> None:
+        self.rollbacks = rollbacks or Rollbacks(database, engine)
+        self._went_back = asyncio.Event()
         self._crew = crew
         self._heard = b""
         """The crew's bell, as it was before the last reading began."""
@@ -54,10 +65,12 @@ class RevocationList:
 
     @property
     def is_current(self) -> bool:
-        return time.monotonic() - self._confirmed_at <= self._max_staleness
+        confirmed_at = min(self._confirmed_at, self.rollbacks.checked_at)
+        return self.rollbacks.trouble is None and time.monotonic() - confirmed_at <= self._max_staleness
 
     def require_current(self) -> None:
         if not self.is_current:
+            self.rollbacks.require_none()
             message = "The sidecar cannot confirm that it knows every revocation. Try again shortly."
             raise Denied(Reason.UNAVAILABLE, message)
 
@@ -68,36 +81,47 @@ class RevocationList:
             async with self._reading:
                 if self._heard not in (bell, self._crew.bell):
                     await self._read()
+            self.rollbacks.require_none()
         return self._known
 
     @asynccontextmanager
     async def following(self) -> AsyncIterator[None]:
         """Load what is stored, and keep up with other replicas. Announcements make that quick; polling, sure."""
-        with self._database.changes(_TOPIC) as changed:
+        with self._database.changes(TOPIC) as changed:
             try:
+                await note_engine(self._database, self._engine)
                 await self._load()
+                await self.rollbacks.check()
                 await self._catch_up()
             except DatabaseError as error:
                 raise InputError(f"database: the revocations cannot be read: {error}") from None
-            async with repeating("following revocations", self._catch_up, min(1, self._max_staleness / 4), changed):
+            except OSError as error:
+                raise InputError(f"{error.filename or 'journal'}: cannot be read: {error.strerror}") from None
+            pause = min(1, self._max_staleness / 4)
+            async with (
+                repeating("following revocations", self._catch_up, pause, changed),
+                repeating("comparing the journal with the database", self.rollbacks.check, pause, self._went_back),
+            ):
                 yield
 
     async def revoke(self, entry: Entry, *, by: str, now: float) -> None:
-        """Return once the revocation is on disk and in force here."""
+        """Return once the revocation is in the database and the journal, and in force here."""
         values = {**asdict(entry), "engine": self._engine, "revoked_by": by}
-        repeat = sa.select(_column.serial).filter_by(**values)
-        next_serial = revocation_serial.update().values(last=revocation_serial.c.last + 1)
-        async with self._database.write(announce=_TOPIC) as connection:
-            serial = await connection.scalar(next_serial.returning(revocation_serial.c.last))
-            if await connection.scalar(repeat) is None:
-                row = {**values, "serial": serial, "id": new_id(), "revoked_at": int(now)}
-                await connection.execute(revocations.insert(), row)
+        async with self._database.write(announce=TOPIC) as connection:
+            (serial,) = await lasting_writes.take_serials(connection)
+            if earlier := (await connection.execute(lasting_writes.select(Revocation).filter_by(**values))).first():
+                revocation = Revocation(*earlier)  # a crash may have kept it from the journal
+            else:
+                revocation = Revocation(new_id(), **asdict(entry), revoked_by=by, revoked_at=int(now))
+                await lasting_writes.store(connection, self._engine, [(serial, revocation)])
         self._learn(entry.issuer, entry.voucher_id, entry.subject, entry.issued_until, by)
         if self._crew is not None:
             self._crew.ring()
+        await self.rollbacks.remember(revocation)
 
     async def made_by(self, principal: str, after: str, limit: int) -> tuple[list[pb.Revocation], bool]:
         """Up to `limit` of them, and whether more follow."""
+        self.rollbacks.require_none()
         shown = [_column[field.name] for field in pb.Revocation.DESCRIPTOR.fields]
         query = sa.select(*shown).where(self._ours, _column.revoked_by == principal, _column.id > after)
         async with self._database.read() as connection:
@@ -130,6 +154,7 @@ class RevocationList:
     async def _catch_up(self) -> None:
         async with self._reading:
             await self._read()
+        await self.rollbacks.look_for_losses()
 
     async def _read(self) -> None:
         bell = self._crew.bell if self._crew else b""
@@ -143,6 +168,7 @@ class RevocationList:
                 # The database has gone back in time, to a backup or a standby that lagged, and will hand
                 # out serials again that we have passed. Read it all anew, and forget nothing.
                 self._last = None
+                self._went_back.set()
                 continue
             for row in rows:
                 self._learn(*row[2:])

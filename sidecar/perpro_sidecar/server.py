@@ -1,5 +1,6 @@
 """Putting a sidecar together, and serving it."""
 
+import shlex
 import socket
 import time
 from collections.abc import AsyncIterator, Callable
@@ -7,6 +8,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from typing import cast
 
 import grpc
+import structlog
 from grpc_health.v1 import health, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 from prometheus_client import Gauge
@@ -20,18 +22,23 @@ from perpro._service.tls import Identity, MutualTlsConfig
 from perpro.v1.voucher_service_pb2_grpc import VoucherServiceServicer, add_VoucherServiceServicer_to_server
 from perpro_sidecar.aside import crypto_thread
 from perpro_sidecar.audit import open_audit_log
-from perpro_sidecar.config import SidecarConfig
+from perpro_sidecar.config import SidecarConfig, file_of
 from perpro_sidecar.crew import Crew
 from perpro_sidecar.envoy import authorization
 from perpro_sidecar.envoy.v1.ext_authz_pb2 import CheckRequest, CheckResponse
 from perpro_sidecar.generations import Generations
 from perpro_sidecar.health import SERVICE, Health
+from perpro_sidecar.journal import Journal
+from perpro_sidecar.journal_places import open_journals
 from perpro_sidecar.metrics import Metrics
 from perpro_sidecar.revocation_list import RevocationList
+from perpro_sidecar.rollbacks import Rollbacks
 from perpro_sidecar.tables import open_store, spent
 
 # A client looks for new replicas only when a connection ends. Calls in flight go on to their end.
 _AGEING = ("grpc.max_connection_age_ms", 10_000)
+
+_log = structlog.get_logger()
 
 
 @asynccontextmanager
@@ -44,7 +51,10 @@ async def run_sidecar(
         tls = await stack.enter_async_context(_mutual_tls(config.tls, admin)) if config.tls else None
         audit = stack.enter_context(open_audit_log(config.audit_log, config.engine, Metrics(admin.registry), crew))
         database = await stack.enter_async_context(open_store(config.database))
-        revocations = RevocationList(database, config.engine, config.limits.staleness, crew)
+        journals = stack.enter_context(open_journals(config))
+        remedy = shlex.join(["perpro", "restore", "--config", str(file_of(config))])
+        rollbacks = Rollbacks(database, config.engine, journals, remedy)
+        revocations = RevocationList(database, config.engine, config.limits.staleness, crew, rollbacks)
         # The trust file first, so that the revocations fit into the memory that parsing it has taken and left.
         generations = Generations(config, database, revocations, audit, clock, stack.enter_context(crypto_thread()))
         await stack.enter_async_context(revocations.following())
@@ -77,10 +87,25 @@ async def run_sidecar(
 
         gauge = Gauge("perpro_revocations_current", "0 while it allows nothing.", registry=admin.registry)
         gauge.set_function(lambda: revocations.is_current)
+        gauge = Gauge("perpro_database_complete", "0 while it lacks what was acknowledged.", registry=admin.registry)
+        gauge.set_function(lambda: rollbacks.trouble is None)
+        gauge = Gauge("perpro_journal_on_disk", "0 while no journal file can be written.", registry=admin.registry)
+        gauge.set_function(lambda: rollbacks.is_journal_on_disk)
         gauge = Gauge("perpro_cache_bytes", "Of remembered chains.", registry=admin.registry)
         gauge.set_function(lambda: generations.service.value.verifier._memory.size)
         async with admin.serving(config.admin_listen, is_ready, config.drain):
+            _say_where(journals)
             yield address
+
+
+def _say_where(journals: list[Journal]) -> None:
+    if all(journal.is_lasting for journal in journals):
+        _log.info("keeping a journal", files=[str(journal.path) for journal in journals])
+    else:
+        _log.warning(
+            "no journal file can be written, so a rollback of the database is noticed only while this process runs",
+            remedy="set `journal` to a folder on a lasting disk",
+        )
 
 
 @asynccontextmanager

@@ -27,6 +27,7 @@ revocations = sa.Table(
     sa.Column("revoked_at", sa.BigInteger, nullable=False),
     sa.Index("revocations_by_voucher", "issuer", "voucher_id"),
     sa.Index("revocations_by_revoker", "revoked_by", "id"),
+    sa.Index("revocations_by_id", "id"),
 )
 
 # One row. A writer holds its lock until it commits, so serials appear in order, which a sequence's do not.
@@ -39,6 +40,36 @@ approved_values = sa.Table(
     sa.Column("id", sa.Text, primary_key=True),
     sa.Column("record", sa.Text, nullable=False),
 )
+
+# Each use of an approved request, so that journals can follow them. They share their serials with the revocations.
+approval_uses = sa.Table(
+    "approval_uses",
+    metadata,
+    sa.Column("serial", sa.BigInteger, primary_key=True, autoincrement=False),
+    sa.Column("id", sa.Text, nullable=False),
+    sa.Column("engine", sa.Text, nullable=False),
+    sa.Column("request", sa.Text, nullable=False),
+    sa.Column("used_at", sa.BigInteger, nullable=False),
+    sa.Column("changes", sa.Text, nullable=False),
+    sa.Index("approval_uses_by_id", "id"),
+)
+
+# The marks in journals that hold for this database.
+journal_marks = sa.Table("journal_marks", metadata, sa.Column("id", sa.Text, primary_key=True))
+
+# What a journal has and the database lacked. While a row is not accepted, its engine's sidecars allow nothing.
+lost_writes = sa.Table(
+    "lost_writes",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("engine", sa.Text, nullable=False),
+    sa.Column("content", sa.Text, nullable=False),
+    sa.Column("accepted_at", sa.BigInteger),
+    sa.Index("lost_writes_by_engine", "engine", "accepted_at", "id"),
+)
+
+# Whose database this is, so that a backup is not restored for another engine.
+served_engines = sa.Table("served_engines", metadata, sa.Column("engine", sa.Text, primary_key=True))
 
 inbox = sa.Table(
     "inbox",
@@ -58,3 +89,9 @@ inbox = sa.Table(
 
 def open_store(url: str) -> AbstractAsyncContextManager[Database]:
     return open_database(url, "sidecar", Path(__file__).with_name("migrations"), watch=True)
+
+
+async def note_engine(database: Database, engine: str) -> None:
+    async with database.write() as connection:
+        statement = sa.text("INSERT INTO served_engines VALUES (:engine) ON CONFLICT DO NOTHING")
+        await connection.execute(statement, {"engine": engine})

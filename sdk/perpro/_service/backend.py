@@ -23,6 +23,15 @@ class Backend(Protocol):
     errors: tuple[type[Exception], ...]
     """What the driver raises past SQLAlchemy."""
 
+    def is_replaced(self) -> bool:
+        """Whether the database that is open is no longer the one that the URL names."""
+
+    async def drop_cache(self, connection: AsyncConnection) -> None:
+        """Forget what the connection has read."""
+
+    async def consolidate(self) -> None:
+        """Try to make a plain copy of the database hold all that is committed."""
+
     async def begin(self, connection: AsyncConnection, lock: str | None) -> None:
         """Start writing, once no other process writes under the same lock."""
 

@@ -23,6 +23,10 @@ class DatabaseError(PerproError):
     """The database did not do what was asked in time. A write may or may not have happened."""
 
 
+class DatabaseReplaced(DatabaseError):
+    """Its file was deleted or replaced while it was open. Only a restart mends that."""
+
+
 class Database:
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
@@ -30,20 +34,35 @@ class Database:
         self._watchers: dict[asyncio.Event, str] = {}
 
     @asynccontextmanager
-    async def read(self) -> AsyncIterator[AsyncConnection]:
+    async def read(self, *, afresh: bool = False) -> AsyncIterator[AsyncConnection]:
+        """With `afresh`, even a change that was made behind the database's back is seen."""
         async with self._guarded(_PATIENCE / 2), self._backend.engine.connect() as connection:
+            if afresh:
+                await self._backend.drop_cache(connection)
             yield connection
 
     @asynccontextmanager
     async def write(
-        self, *, lock: str | None = None, announce: str | None = None, patience: float | None = _PATIENCE
+        self,
+        *,
+        lock: str | None = None,
+        announce: str | None = None,
+        patience: float | None = _PATIENCE,
+        afresh: bool = False,
     ) -> AsyncIterator[AsyncConnection]:
         """One transaction, on disk when the block ends. Those with the same `lock` run one after another."""
         async with self._guarded(patience), self._writers, self._backend.engine.begin() as connection:
+            if afresh:
+                await self._backend.drop_cache(connection)
             await self._backend.begin(connection, lock)
             yield connection
             if announce is not None:
                 await self._backend.announce(connection, announce)
+
+    async def consolidate(self) -> None:
+        """Try to make a plain copy of the database's file hold all that is committed."""
+        async with self._writers:
+            await self._backend.consolidate()
 
     @contextmanager
     def changes(self, topic: str) -> Iterator[asyncio.Event]:
@@ -64,6 +83,8 @@ class Database:
     async def _guarded(self, patience: float | None) -> AsyncIterator[None]:
         failures: tuple[type[Exception], ...] = (sa.exc.SQLAlchemyError, OSError, *self._backend.errors)
         try:
+            if self._backend.is_replaced():
+                raise DatabaseReplaced(f"{self._backend.name} was deleted or replaced while it was in use")
             async with asyncio.timeout(patience):
                 yield
         except failures as error:

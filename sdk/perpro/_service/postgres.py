@@ -40,6 +40,15 @@ class Postgres:
             **ENGINE_OPTIONS,
         )
 
+    def is_replaced(self) -> bool:
+        return False  # a server that is replaced ends its connections
+
+    async def drop_cache(self, connection: AsyncConnection) -> None:
+        """A connection has none."""
+
+    async def consolidate(self) -> None:
+        """There is no one file to copy."""
+
     async def begin(self, connection: AsyncConnection, lock: str | None) -> None:
         if lock is not None:
             number = int.from_bytes(hashlib.sha256(lock.encode()).digest()[:8], signed=True)

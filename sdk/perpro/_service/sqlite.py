@@ -1,5 +1,6 @@
 """SQLite: one file, one writer at a time, shared by the processes of one machine."""
 
+import asyncio
 import sqlite3
 import time
 from collections.abc import AsyncIterator
@@ -15,6 +16,7 @@ from perpro._service.backend import ENGINE_OPTIONS, Wake
 from perpro._service.background import repeating
 
 _LOOK_EVERY = 0.02
+_CHECKPOINT_PATIENCE = 0.25
 
 
 class Sqlite:
@@ -29,6 +31,21 @@ class Sqlite:
             path.parent.mkdir(parents=True, exist_ok=True)
             path.touch(mode=0o600)
         _use_wal(path)
+        self._path, self._inode = path.absolute(), path.stat().st_ino
+
+    def is_replaced(self) -> bool:
+        """SQLite would go on with the file that it has open, which nobody will ever read again."""
+        try:
+            return self._path.stat().st_ino != self._inode
+        except FileNotFoundError:
+            return True
+
+    async def drop_cache(self, connection: AsyncConnection) -> None:
+        """SQLite trusts its cache until the -wal changes, and so does not see a file being copied over its own."""
+        await connection.exec_driver_sql("PRAGMA shrink_memory")
+
+    async def consolidate(self) -> None:
+        await asyncio.to_thread(_empty_wal, self._path)
 
     async def begin(self, connection: AsyncConnection, lock: str | None) -> None:
         await connection.exec_driver_sql("BEGIN IMMEDIATE")
@@ -65,6 +82,14 @@ def _use_wal(path: Path) -> None:
             if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
                 raise InputError(f"{path}: cannot be used as a database: {error}") from None
             time.sleep(0.01)
+
+
+def _empty_wal(path: Path) -> None:
+    """Move its content into the main file. A long reader, such as a backup, prevents that, and is not waited for."""
+    deadline, uri = time.monotonic() + _CHECKPOINT_PATIENCE, f"{path.as_uri()}?mode=rw"
+    with suppress(sqlite3.Error), closing(sqlite3.connect(uri, uri=True, timeout=_LOOK_EVERY)) as connection:
+        while connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0] and time.monotonic() < deadline:
+            time.sleep(0.001)
 
 
 def _prepare(connection: Any, record: object) -> None:
