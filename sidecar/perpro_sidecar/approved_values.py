@@ -1,12 +1,14 @@
 """What approvers saw of each instance. No later request may change that without them."""
 
 import hashlib
+import json
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import sqlalchemy as sa
 from pydantic import BaseModel
+from sqlalchemy.ext.asyncio import AsyncConnection
 
 from perpro import Denied, FourEyes, Reason
 from perpro._core.caveats import caveat_to_json
@@ -14,6 +16,8 @@ from perpro._core.chain import Chain
 from perpro._core.encoding import b64encode, dump_exact
 from perpro._core.request import Request
 from perpro._service.database import Database
+from perpro_sidecar.lasting_writes import ApprovalUse
+from perpro_sidecar.rollbacks import Rollbacks
 from perpro_sidecar.tables import approved_values, spent
 
 _UPSERT = sa.text(
@@ -105,6 +109,7 @@ class History:
 class ApprovedValues:
     def __init__(self, database: Database) -> None:
         self._database = database
+        self._rollbacks = Rollbacks.of(database)
 
     async def history(self, chain: Chain, request: Request) -> History:
         """Only a request that sets values of an instance costs a read."""
@@ -125,6 +130,9 @@ class ApprovedValues:
 
     async def spend(self, digest: str, history: History, groups: dict[str, Collection[Approvers]]) -> bool:
         """Use up an approved request, and note its values under each key of `groups`. True for the first caller."""
+        await self._rollbacks.check()  # now, as the row that says it is spent may have been lost since the last round
+        self._rollbacks.require_none()
+        changes = []
         async with self._database.write(lock=history.key_for(history.instance or "")) as connection:
             if (await connection.execute(_SPEND, {"id": digest})).rowcount == 0:
                 return False
@@ -134,10 +142,36 @@ class ApprovedValues:
                 if history.instance and record.changes != history.record.changes:
                     message = "Another approved request has just changed this instance. Send yours again."
                     raise Denied(Reason.UNAVAILABLE, message)
-                await connection.execute(
-                    _UPSERT, {"id": key, "record": history.with_request(record, approvers).model_dump_json()}
-                )
+                after = history.with_request(record, approvers).model_dump_json()
+                await connection.execute(_UPSERT, {"id": key, "record": after})
+                changes.append({"id": key, "replaces": _hash(text), "record": after})
+            use = await self._rollbacks.store_use(connection, digest, json.dumps(changes))
+        await self._rollbacks.remember(use)
         return True
+
+
+async def spend_again(connection: AsyncConnection, use: ApprovalUse) -> None:
+    """Repeat a write of `ApprovedValues.spend` that the database has lost."""
+    await connection.execute(_SPEND, {"id": use.request})
+    for change in json.loads(use.changes):
+        key, record = change["id"], change["record"]
+        text = await connection.scalar(sa.select(approved_values.c.record).filter_by(id=key).with_for_update())
+        if text is not None and _hash(text) != change["replaces"]:
+            record = _merged(Record.model_validate_json(text), Record.model_validate_json(record)).model_dump_json()
+        await connection.execute(_UPSERT, {"id": key, "record": record})
+
+
+def _merged(one: Record, other: Record) -> Record:
+    """Guards all that either does. Where they differ, nobody knows which value the engine has."""
+    seen = {each.approvers: each for each in one.seen}
+    for each in other.seen:
+        known = seen.get(each.approvers, each)
+        values = {
+            name: value if known.values.get(name) == each.values.get(name) else None
+            for name, value in (known.values | each.values).items()
+        }
+        seen[each.approvers] = Seen(approvers=each.approvers, values=values, unnamed=known.unnamed or each.unnamed)
+    return Record(changes=max(one.changes, other.changes) + 1, seen=list(seen.values()))
 
 
 def sets_values(request: Request) -> bool:

@@ -29,6 +29,11 @@ def journal_paths(config: SidecarConfig) -> list[Path]:
     return paths
 
 
+def existing_journals(config: SidecarConfig) -> list[Journal]:
+    """For a command. It makes none, since its user may not be the sidecar's."""
+    return [Journal(path) for path in journal_paths(config) if os.path.lexists(path)]
+
+
 @contextmanager
 def open_journals(config: SidecarConfig) -> Iterator[list[Journal]]:
     """A configured journal must be writable. A default one that is not is still read, if it exists."""

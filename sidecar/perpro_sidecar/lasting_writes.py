@@ -79,7 +79,7 @@ async def stored(connection: AsyncConnection, engine: str, after: int, until: in
 
 async def unknown(connection: AsyncConnection, ids: Collection[str]) -> set[str]:
     """Those that the database neither holds nor lists as lost."""
-    left, wanted = set(ids), sa.bindparam("ids", expanding=True)
+    left, wanted = set(ids), sa.bindparam("ids", type_=sa.Text(), expanding=True)
     # By serial, as a sidecar reads them. A file that was restored beside a stale -wal has indexes that disagree.
     queries = [
         sa.select(table.c.id).where(table.c.serial.in_(sa.select(table.c.serial).where(table.c.id.in_(wanted))))

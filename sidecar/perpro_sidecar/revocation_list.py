@@ -49,6 +49,7 @@ class RevocationList:
         rollbacks: Rollbacks | None = None,
     ) -> None:
         self.rollbacks = rollbacks or Rollbacks(database, engine)
+        self.rollbacks.before_recovery = self._read_alone
         self._went_back = asyncio.Event()
         self._crew = crew
         self._heard = b""
@@ -152,9 +153,12 @@ class RevocationList:
         self._last = last.serial, last.id
 
     async def _catch_up(self) -> None:
+        await self._read_alone()
+        await self.rollbacks.look_for_losses()
+
+    async def _read_alone(self) -> None:
         async with self._reading:
             await self._read()
-        await self.rollbacks.look_for_losses()
 
     async def _read(self) -> None:
         bell = self._crew.bell if self._crew else b""

@@ -11,8 +11,10 @@
 import asyncio
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from weakref import WeakValueDictionary
 
 import sqlalchemy as sa
 import structlog
@@ -42,7 +44,7 @@ _REPLACED = (
     "Nothing is allowed until its operator has restarted it."
 )
 
-_log = structlog.get_logger()
+_BY_DATABASE: "WeakValueDictionary[Database, Rollbacks]" = WeakValueDictionary()
 
 
 @dataclass(slots=True)
@@ -69,18 +71,32 @@ class _Progress:
 
 class Rollbacks:
     def __init__(self, database: Database, engine: str, journals: Sequence[Journal] = (), remedy: str = "") -> None:
-        """`remedy` is the command that puts lost writes back, for the log."""
+        """`remedy` is the command that puts lost writes back. Without it nothing is logged."""
+        _BY_DATABASE[database] = self
+        self._log = structlog.get_logger() if remedy else structlog.wrap_logger(structlog.ReturnLogger())
         self._database = database
         self._engine = engine
         self._copies = [_Copy(journal) for journal in journals]
         self._remedy = remedy
         self._any_lost = sa.select(lost_writes.c.id).where(lasting_writes.still_lost(engine)).limit(1)
         self._checking, self._looking = asyncio.Lock(), asyncio.Lock()
+        self._findings = 0
         self._is_unlisted = False
         """A loss has been found, and the database may not list it yet."""
         self.trouble: str | None = None
         """Why nothing may be allowed, in words for the caller."""
         self.checked_at = -math.inf
+        self.before_recovery: Callable[[], Awaitable[None]] | None = None
+        """Reads what has been put back, before anything is allowed again."""
+
+    @staticmethod
+    def of(database: Database) -> "Rollbacks":
+        """The one that watches this open database, or else one with no journal."""
+        return _BY_DATABASE.get(database) or Rollbacks(database, "")
+
+    @property
+    def damaged_journals(self) -> list[Path]:
+        return [copy.journal.path for copy in self._copies if copy.is_damaged]
 
     @property
     def is_journal_on_disk(self) -> bool:
@@ -115,7 +131,7 @@ class Rollbacks:
                 await self.look_for_losses()
             except DatabaseReplaced as error:
                 if self.trouble != _REPLACED:
-                    _log.error(
+                    self._log.error(
                         "the database file was replaced or deleted, and nothing is allowed",
                         cause=str(error),
                         remedy=f"stop every process that uses the file, run `{self._remedy}`, and start them again",
@@ -127,18 +143,21 @@ class Rollbacks:
     async def look_for_losses(self) -> None:
         """Learn whether any replica has listed a loss, or an operator has settled it."""
         async with self._looking:
-            was_unlisted = self._is_unlisted
+            was_unlisted, findings = self._is_unlisted, self._findings
             async with self._database.read() as connection:
                 is_listed = await connection.scalar(self._any_lost) is not None
             if is_listed:
                 self._stop_allowing()
-            elif self.trouble is not None and not was_unlisted and not self._is_unlisted:
-                _log.info("the database lacks nothing any more, and requests are decided again")
-                self.trouble = None
+            elif self.trouble is not None and not was_unlisted:
+                if self.before_recovery is not None:
+                    await self.before_recovery()
+                if findings == self._findings:
+                    self._log.info("the database lacks nothing any more, and requests are decided again")
+                    self.trouble = None
 
     def _stop_allowing(self) -> None:
         if self.trouble != _WENT_BACK:
-            _log.error(
+            self._log.error(
                 "the database has gone back in time, and nothing is allowed",
                 cause="it lacks revocations or used approvals that were acknowledged",
                 to_put_them_back=self._remedy,
@@ -174,7 +193,7 @@ class Rollbacks:
         mark = await self._last_mark(connection, copy)
         page = await asyncio.to_thread(copy.journal.page, mark.offset if mark else 0)
         if page.damaged_lines and not copy.is_damaged:
-            _log.warning("damaged lines of the journal are passed over", journal=str(copy.journal.path))
+            self._log.warning("damaged lines of the journal are passed over", journal=str(copy.journal.path))
             copy.is_damaged = True
         last = await lasting_writes.last_serial(connection)
         start = Mark("", 0, 0 if copy.journal.is_lasting else max(0, last - _IN_MEMORY), None)
@@ -197,7 +216,7 @@ class Rollbacks:
     async def _missing(self, connection: AsyncConnection, page: Page) -> list[Write]:
         writes = {write.id: write for write in page.writes}
         if missing := await lasting_writes.unknown(connection, writes):
-            self._is_unlisted = True
+            self._is_unlisted, self._findings = True, self._findings + 1
             self._stop_allowing()
         return [writes[one] for one in missing]
 
@@ -216,7 +235,7 @@ class Rollbacks:
             await asyncio.to_thread(copy.journal.append, items, unless_after)
         except OSError as error:
             if not copy.is_failing:
-                _log.error("the journal cannot be written", journal=str(copy.journal.path), cause=error.strerror)
+                self._log.error("the journal cannot be written", journal=str(copy.journal.path), cause=error.strerror)
             copy.is_failing = True
         else:
             copy.is_failing = False

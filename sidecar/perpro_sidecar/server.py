@@ -52,7 +52,7 @@ async def run_sidecar(
         audit = stack.enter_context(open_audit_log(config.audit_log, config.engine, Metrics(admin.registry), crew))
         database = await stack.enter_async_context(open_store(config.database))
         journals = stack.enter_context(open_journals(config))
-        remedy = shlex.join(["perpro", "restore", "--config", str(file_of(config))])
+        remedy = shlex.join(["perpro", "restore", str(file_of(config))])
         rollbacks = Rollbacks(database, config.engine, journals, remedy)
         revocations = RevocationList(database, config.engine, config.limits.staleness, crew, rollbacks)
         # The trust file first, so that the revocations fit into the memory that parsing it has taken and left.
