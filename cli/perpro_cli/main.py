@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from perpro_cli.commands import asking, enrolment, inbox, operating, revoking, running, signing, verify
+from perpro_cli.commands import asking, backing_up, enrolment, inbox, operating, revoking, running, signing, verify
 
 app = typer.Typer(
     help="Delegate narrow, expiring, revocable rights over outsourced business processes.",
@@ -50,6 +50,8 @@ for _panel, _commands in {
         operating.secrets,
         operating.check_config,
         operating.audit,
+        backing_up.backup,
+        backing_up.restore,
         running.sidecar,
         running.gateway,
         running.engine,
