@@ -8,6 +8,7 @@ import pytest
 from perpro import Denied, ServiceError
 from perpro_sidecar import revocation_list
 from tests.federation import eventually, listed
+from tests.rollback import Site
 
 
 @pytest.fixture
@@ -61,7 +62,14 @@ async def test_a_database_that_goes_back_in_time_hides_no_new_revocation(fed, si
     await fed.alter("sidecar", "UPDATE revocation_serial SET last = 0")
     await sidecar.revoke(manager, new)
 
-    assert await eventually(lambda: decide(new, client=second)) == "revoked"
+    async def has_noticed():
+        return not await second.is_ready()
+
+    await eventually(has_noticed)
+    site = Site(fed)
+    await site.perpro("restore", site.config, "--accept-loss")
+    await eventually(second.is_ready)
+    assert await decide(new, client=second) == "revoked"
     assert await decide(old[0], client=second) == "revoked"
 
 
