@@ -15,7 +15,9 @@ spec:
           restartPolicy: Always
           command: [perpro, sidecar, --config, /etc/perpro/config/sidecar.toml]
           ports: [{name: sidecar, containerPort: 9443}, {name: perpro-admin, containerPort: 9090}]
-          startupProbe: {httpGet: {path: /readyz, port: 9090}, periodSeconds: 1, failureThreshold: 60}
+          env: [{name: XDG_STATE_HOME, value: /var/lib/perpro}]  # for the journal
+          # Not /readyz: a sidecar whose database has gone back in time must stay up for `kubectl exec`.
+          startupProbe: {httpGet: {path: /healthz, port: 9090}, periodSeconds: 1, failureThreshold: 60}
           readinessProbe: {httpGet: {path: /readyz, port: 9090}, periodSeconds: 2}
           livenessProbe: {httpGet: {path: /healthz, port: 9090}, timeoutSeconds: 5}
           resources: {requests: {cpu: 100m, memory: 128Mi}, limits: {memory: 512Mi}}
@@ -30,6 +32,7 @@ spec:
             - {name: perpro-config, mountPath: /etc/perpro/config, readOnly: true}
             - {name: perpro-trust, mountPath: /etc/perpro/trust, readOnly: true}
             - {name: perpro-keys, mountPath: /etc/perpro/keys, readOnly: true}
+            - {name: perpro-state, mountPath: /var/lib/perpro}
             - {name: perpro-tls, mountPath: /etc/perpro/tls, readOnly: true}
         - name: envoy
           image: envoyproxy/envoy:v1.40.2
@@ -53,6 +56,7 @@ spec:
       # Whole volumes, since a subPath mount never sees a change.
       volumes:
         - {name: perpro-config, configMap: {name: ENGINE-perpro}}
+        - {name: perpro-state, emptyDir: {}}
         - {name: perpro-envoy, configMap: {name: perpro-envoy}}
         - {name: perpro-trust, secret: {secretName: perpro-trust, defaultMode: 0440}}
         - {name: perpro-keys, secret: {secretName: ENGINE-perpro, defaultMode: 0440}}

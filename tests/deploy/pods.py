@@ -65,6 +65,8 @@ def containers_of(manifests, pod):
         return {k: base64.b64decode(v).decode() for k, v in of_kind(manifests, "Secret")[name]["data"].items()}
 
     def files(volume):
+        if "emptyDir" in volume:
+            return {}
         if "persistentVolumeClaim" in volume:
             assert volume["persistentVolumeClaim"]["claimName"] in of_kind(manifests, "PersistentVolumeClaim")
             return {}
@@ -118,7 +120,7 @@ class Cluster:
             return f"{host}{found[2]}{self.ports[found[1] if found[1] in PODS else pod, int(found[3])]}"
 
         text = _ADDRESS.sub(address, text).replace("0.0.0.0", "127.0.0.1")  # noqa: S104
-        return re.sub(r"/(?=etc/(perpro|engine)\b|data/)", f"{self.root(pod, name)}/", text)
+        return re.sub(r"/(?=etc/(perpro|engine)\b|data/|var/lib/perpro\b)", f"{self.root(pod, name)}/", text)
 
     def mount(self, pod, container):
         """As the kubelet does: each file is a link through `..data`, which is swapped."""

@@ -47,6 +47,7 @@ def test_every_pod_fits_the_restricted_profile_and_asks_for_resources(folder):
             "name",
             "configMap",
             "secret",
+            "emptyDir",
             "persistentVolumeClaim",
         }
 
@@ -133,6 +134,7 @@ def test_the_production_overlay_runs_on_postgres_with_the_mocks_for_engines(new_
 
     assert cluster.start_jobs() == [200, 200]
     assert query(url, "SELECT count(*) FROM activations") == [(2,)]
+    assert len(list(cluster.root("ruote", "perpro").glob("var/lib/perpro/perpro/ruote-*.journal"))) == 1
 
 
 def test_the_compose_files_own_containers_carry_a_job_on_each_engine(new_cluster):
