@@ -92,7 +92,7 @@ class Site:
             path.unlink()
 
     async def write_first_version(self, path):
-        """A database as release 0.1.0 left it. Gives the voucher that is revoked in it."""
+        """A database as the first release left it. Gives the voucher that is revoked in it."""
         voucher, migrations = self.fed.issue("clerk"), Path(tempfile.mkdtemp(dir=self.fed.folder.parent))
         shutil.copy(Path(tables.__file__).with_name("migrations") / "v001_first_tables.py", migrations)
         path.unlink(missing_ok=True)
