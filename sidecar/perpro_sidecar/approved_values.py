@@ -107,9 +107,9 @@ class History:
 
 
 class ApprovedValues:
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, rollbacks: Rollbacks) -> None:
         self._database = database
-        self._rollbacks = Rollbacks.of(database)
+        self._rollbacks = rollbacks
 
     async def history(self, chain: Chain, request: Request) -> History:
         """Only a request that sets values of an instance costs a read."""

@@ -59,6 +59,9 @@ class LimitsConfig(Table):
     failures_per_minute: Annotated[int, Field(ge=1)] = 60
     cache_size: Annotated[int, Field(ge=0)] = DEFAULT_LIMITS.cache_size
 
+    def for_verifier(self) -> Limits:
+        return Limits(max_size=self.voucher_size, max_depth=self.depth, leeway=self.leeway, cache_size=self.cache_size)
+
 
 class SidecarConfig(Document):
     engine: Name
@@ -119,7 +122,7 @@ def file_of(config: SidecarConfig) -> Path:
 
 
 def load_verifier(config: SidecarConfig) -> Verifier:
-    # Whoever deletes a principal in a hurry must not find them still in, for a name left in a list.
+    """Refuses any fault but a name that is left in a list. A running sidecar is more lenient: see `in_force`."""
     trust = read_trust(config.trust, lambda fault: _log.warning("a name in the trust file is ignored", cause=fault))
     return verifier_for(config, trust)
 
@@ -136,11 +139,7 @@ def verifier_for(config: SidecarConfig, trust: Trust) -> Verifier:
             f"{config.trust}: engines.{config.engine}.sealing_keys: the sidecar's own sealing_keys "
             f"lack the private half of the first key, {listed[0].kid}"
         )
-    given = config.limits
-    limits = Limits(
-        max_size=given.voucher_size, max_depth=given.depth, leeway=given.leeway, cache_size=given.cache_size
-    )
-    return Verifier(trust, config.engine, keys, limits)
+    return Verifier(trust, config.engine, keys, config.limits.for_verifier())
 
 
 def load_signer(config: SidecarConfig, verifier: Verifier) -> Signer | None:

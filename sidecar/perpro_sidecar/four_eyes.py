@@ -12,7 +12,6 @@ from perpro._core.chain import Chain
 from perpro._core.names import is_name
 from perpro._core.request import Request
 from perpro._core.verifier import check_granted
-from perpro._service.database import Database
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.approval_needs import Need, needs_of
 from perpro_sidecar.approved_values import ApprovedValues, Approvers, History, sets_values
@@ -24,12 +23,14 @@ _MAX_SHOWN = 100_000
 
 
 class Approvals:
-    def __init__(self, verifier: Verifier, aside: Aside, inbox: Inbox, database: Database, *, bound_only: bool) -> None:
+    def __init__(
+        self, verifier: Verifier, aside: Aside, inbox: Inbox, approved: ApprovedValues, *, bound_only: bool
+    ) -> None:
         self._verifier = verifier
         self._people = verifier._people
         self._aside = aside
         self._inbox = inbox
-        self._approved = ApprovedValues(database)
+        self._approved = approved
         self._bound_only = bound_only
 
     async def needed(self, chain: Chain, request: Request, presenter: str) -> tuple[History, list[Need]]:

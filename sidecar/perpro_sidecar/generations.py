@@ -13,6 +13,7 @@ from perpro._service.overload import Capacity
 from perpro._service.process import give_back_memory
 from perpro._service.reloading import Partial, Reloading
 from perpro._service.spent import Spent
+from perpro_sidecar.approved_values import ApprovedValues
 from perpro_sidecar.aside import Aside, is_quick
 from perpro_sidecar.audit import AuditLog
 from perpro_sidecar.authentication import Authenticator
@@ -111,6 +112,7 @@ class Generations:
         inbox = Inbox(self._database, verifier, aside, config.limits.inbox_items_per_sender)
         delegations = Delegations(verifier, revocations, aside, inbox, in_force.signer)
         used = Spent(self._database, spent)
+        approved = ApprovedValues(self._database, revocations.rollbacks)
         logins = Logins(verifier.trust, verifier.limits.leeway, self._clock, self._login_keys)
         authenticator = Authenticator(verifier.trust, logins, used, self._gateways, config)
         presenting = Presenting(verifier, revocations, aside)
@@ -119,7 +121,7 @@ class Generations:
             verifier=verifier,
             revocations=revocations,
             presenting=presenting,
-            approvals=Approvals(verifier, aside, inbox, self._database, bound_only=config.require_bound_proofs),
+            approvals=Approvals(verifier, aside, inbox, approved, bound_only=config.require_bound_proofs),
             inbox=inbox,
             delegations=delegations,
             renewals=Renewals(verifier, revocations, aside, inbox, delegations, config.limits.renewal_window),

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import structlog
 
-from perpro import InputError, Limits, SealingKey, Trust, Verifier, load_signing_key
+from perpro import InputError, SealingKey, Trust, Verifier, load_signing_key
 from perpro._core.errors import quote
 from perpro._core.keys import same_key
 from perpro._core.trust import Engine
@@ -49,11 +49,8 @@ def read_in_force(config: SidecarConfig, *, starting: bool) -> InForce:
         raise InputError("\n".join(faults))
     if unsealed := {name for name, engine in trust.engines.items() if not engine.sealing_keys} - {config.engine}:
         trust = replace(trust, engines={name: one for name, one in trust.engines.items() if name not in unsealed})
-    given = config.limits
-    limits = Limits(
-        max_size=given.voucher_size, max_depth=given.depth, leeway=given.leeway, cache_size=given.cache_size
-    )
-    return InForce(Verifier(trust, config.engine, keys, limits), _signer(config, trust, faults), faults)
+    verifier = Verifier(trust, config.engine, keys, config.limits.for_verifier())
+    return InForce(verifier, _signer(config, trust, faults), faults)
 
 
 def read_gateway_hashes(config: SidecarConfig) -> Partial[frozenset[str]]:

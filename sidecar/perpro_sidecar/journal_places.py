@@ -23,8 +23,9 @@ def journal_paths(config: SidecarConfig) -> list[Path]:
     paths = [(Path(config.database.removeprefix(SQLITE)).parent if is_file else config.folder) / f"{name}.journal"]
     if (state := _state_folder()) is not None:
         # With the key, so that a new federation in an old one's folder is not taken for its rollback.
-        key = read_private_keys(config.sealing_keys[0], SealingKey)[0]
-        owner = hashlib.sha256(os.fsencode(config.folder.resolve()) + key.thumbprint.encode()).hexdigest()[:16]
+        owner = hashlib.sha256(
+            os.fsencode(config.folder.resolve()) + _first_key(config).thumbprint.encode()
+        ).hexdigest()[:16]
         paths.append(state / "perpro" / f"{name}-{owner}.journal")
     return paths
 
@@ -59,6 +60,14 @@ def open_journals(config: SidecarConfig) -> Iterator[list[Journal]]:
             yield [*journals, memory]
         finally:
             memory.close()
+
+
+def _first_key(config: SidecarConfig) -> SealingKey:
+    """A sidecar starts as long as one of its key files can be read."""
+    for path in config.sealing_keys[:-1]:
+        with suppress(InputError):
+            return read_private_keys(path, SealingKey)[0]
+    return read_private_keys(config.sealing_keys[-1], SealingKey)[0]
 
 
 def _state_folder() -> Path | None:

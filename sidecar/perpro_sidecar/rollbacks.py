@@ -14,7 +14,6 @@ import time
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from weakref import WeakValueDictionary
 
 import sqlalchemy as sa
 import structlog
@@ -44,8 +43,6 @@ _REPLACED = (
     "Nothing is allowed until its operator has restarted it."
 )
 
-_BY_DATABASE: "WeakValueDictionary[Database, Rollbacks]" = WeakValueDictionary()
-
 
 @dataclass(slots=True)
 class _Copy:
@@ -72,7 +69,6 @@ class _Progress:
 class Rollbacks:
     def __init__(self, database: Database, engine: str, journals: Sequence[Journal] = (), remedy: str = "") -> None:
         """`remedy` is the command that puts lost writes back. Without it nothing is logged."""
-        _BY_DATABASE[database] = self
         self._log = structlog.get_logger() if remedy else structlog.wrap_logger(structlog.ReturnLogger())
         self._database = database
         self._engine = engine
@@ -88,11 +84,6 @@ class Rollbacks:
         self.checked_at = -math.inf
         self.before_recovery: Callable[[], Awaitable[None]] | None = None
         """Reads what has been put back, before anything is allowed again."""
-
-    @staticmethod
-    def of(database: Database) -> "Rollbacks":
-        """The one that watches this open database, or else one with no journal."""
-        return _BY_DATABASE.get(database) or Rollbacks(database, "")
 
     @property
     def damaged_journals(self) -> list[Path]:

@@ -1,5 +1,6 @@
 """A federation that exists for the length of the demo."""
 
+import os
 import tempfile
 import time
 from collections.abc import Awaitable, Callable
@@ -38,6 +39,7 @@ async def run_demo(
     began, script = time.monotonic(), Script(output)
     async with AsyncExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="perpro-demo-")))
+        os.environ["XDG_STATE_HOME"] = str(folder / "state")  # or the sidecars' journals would outlast the demo
         receiver = await stack.enter_async_context(receiving_webhooks())
         write_sample(
             folder,

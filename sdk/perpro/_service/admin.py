@@ -21,7 +21,7 @@ class Admin:
         self.registry = CollectorRegistry()
         self.is_draining = False
         ProcessCollector(registry=self.registry)
-        text = "0 while the files hold a fault, and the last good state is in force."
+        text = "0 while the files hold a fault."
         self._files = Gauge("perpro_files_current", text, ["what"], registry=self.registry)
 
     def report(self, files: Reloading[Any]) -> None:
