@@ -36,14 +36,10 @@ def _by_caveats(chain: Chain, presenter: str, history: History, people: People) 
         return
     for link, caveat, panel in panels(chain, presenter, people):
         if caveat.applies_to(history.request) or history.may_undo(caveat):
-            below = chain.links[: next(i for i, claims in enumerate(chain.claims, 1) if claims is link)]
             approvers = Approvers(
                 required=panel.required,
                 eligible=tuple(sorted(panel.eligible)),
-                above=tuple(sorted(panel.eligible & people.names_of(holders_in(chain, ())))),
-                binds=None
-                if link.issuer == chain.claims[-1].issuer
-                else tuple(sorted({link.issuer, presenter, *(one.claims.subject for one in below)})),
+                givers=tuple(panel.givers),
                 sees_tenant=panel.sees_tenant,
             )
             yield Need(panel, approvers, (link, caveat))
@@ -54,10 +50,10 @@ def _by_history(chain: Chain, presenter: str, history: History, people: People) 
         return
     requester = people.names_of({presenter, chain.leaf.subject})
     holders = people.names_of(holders_in(chain, requester))
-    involved = holders | requester | people.names_of(claims.issuer for claims in chain.claims)
+    involved = holders | requester
     for approvers in objections:
-        if approvers.binds is None or not involved.isdisjoint(approvers.binds):
-            eligible = frozenset(approvers.eligible) - requester - (holders - set(approvers.above))
+        if not involved <= people.names_of(approvers.givers[:-1]):
+            eligible = frozenset(approvers.eligible) - requester - (holders - set(approvers.givers))
             panel = Panel(
                 required=approvers.required,
                 asked=eligible,

@@ -31,10 +31,8 @@ class Approvers(BaseModel, frozen=True):
 
     required: int
     eligible: tuple[str, ...]
-    above: tuple[str, ...]
-    """Those of them who hold the voucher above the caveat, which does not bar them."""
-    binds: tuple[str, ...] | None
-    """A chain must pass through one of these, since a holder's caveat has no say over others. None for every chain."""
+    givers: tuple[str, ...]
+    """From the root's issuer to whoever added the caveat, which bars none of them and has no say over the others."""
     sees_tenant: bool
 
 

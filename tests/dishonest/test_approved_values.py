@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from perpro import Check, Condition, Denied, FourEyes, ServiceError, sign_approval
+from perpro import Check, Condition, Denied, FourEyes, ServiceError, sign_approval, sign_renewal
 from perpro_gateway.given_values import GivenValues
 from tests.federation import eventually, listed
 from tests.gateway.driving import Job, step, tree
@@ -86,14 +86,24 @@ async def test_an_approver_cannot_agree_to_a_change_that_her_own_voucher_asks_fo
     assert (answer.problem, await listed(live.client("operator").inbox())) == ((403, "approval_required"), [])
 
 
-async def test_a_holders_own_caveat_binds_her_chains_and_not_those_above(live):
+@pytest.mark.parametrize("renewed", [False, True], ids=["delegated", "renewed"])
+@pytest.mark.parametrize("author", ["accountant", "clerk"])
+async def test_a_holders_own_caveat_binds_all_but_those_above_her(live, author, renewed):
     root = live.issue("accountant")
-    job = await started(live, live.delegate(root, "clerk", caveats=[LARGE]))
+    held = root if author == "accountant" else live.delegate(root, "clerk")
+    voucher = live.delegate(held, "clerk", caveats=[LARGE])
+    if renewed:
+        await live.client("clerk").renew(voucher)
+        (item,) = await listed(live.client().inbox())
+        voucher = sign_renewal(item.request, live.key("manager"), valid_for="60d", sealing_key=live.sealing_key())
+        await live.client().approve(item, voucher)
+    job = await started(live, voucher)
+    others = [live.issue(author), live.issue("jbpm-engine"), live.delegate(live.issue("clerk"), "manager")]
 
-    for voucher in (live.issue("clerk"), live.delegate(root, "jbpm-engine")):
+    for other in (voucher, *others):
         with pytest.raises(Denied, match="approval_required"):
-            await complete(job, voucher, iban="XX99")
-    assert await complete(job, job.voucher, iban="FR14")
+            await complete(job, other, iban="XX99")
+    assert await complete(job, job.voucher if author == "accountant" else root, iban="FR14")
 
 
 async def test_a_result_that_jbpm_could_store_anywhere_needs_approval(live):

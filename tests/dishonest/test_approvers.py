@@ -124,12 +124,16 @@ async def test_a_setting_refuses_the_approvals_of_the_first_release(live):
     assert (await send(live, voucher, await answered(live, "operator", item))).status == 201
 
 
-async def test_a_holder_cannot_learn_the_tenant_by_naming_a_friend(live):
-    held = live.delegate(live.issue("accountant", issuer="globex-manager"), "clerk")
+@pytest.mark.parametrize("renewal", [False, True])
+@pytest.mark.parametrize(("author", "shown"), [("accountant", "acme"), ("clerk", "")])
+async def test_a_holder_cannot_learn_the_tenant_by_naming_a_friend(live, author, shown, renewal):
+    root = live.issue("accountant")
+    held = root if author == "accountant" else live.delegate(root, "clerk")
+    voucher = live.delegate(held, "jbpm-engine", caveats=by("operator"))
 
-    await send(live, live.delegate(held, "clerk", caveats=by("operator")))
+    await send(live, await renewed(live, voucher) if renewal else voucher)
 
-    assert "globex" not in (await inbox(live, "operator"))[0].model_dump_json()
+    assert (await inbox(live, "operator"))[0].approval_request.tenant == shown
 
 
 @pytest.mark.parametrize("skipped", [False, True], ids=["in the chain", "skipped by a renewal"])

@@ -2,12 +2,14 @@
 
 import asyncio
 import json
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from typer.testing import CliRunner
 
 from perpro import load_trust
 from perpro._files.lookalikes import name_faults
+from perpro_cli.enrolling import enrol_principal
 from perpro_cli.main import app
 
 CYRILLIC = "m\u0430nager"
@@ -122,3 +124,13 @@ async def test_an_old_file_with_look_alikes_opens_whole_and_only_the_check_refus
             ["principals", "principals.*.organisation", "engines", "engines.ruote.workflows"],
         )
     assert enrol(run, "менеджер")[0] == 0
+
+
+def test_enrolments_at_the_same_time_lose_none(tmp_path):
+    (trust := tmp_path / "trust.toml").write_text("version = 1\n")
+    names = {f"person{number}" for number in range(8)}
+
+    with ThreadPoolExecutor(8) as threads:
+        list(threads.map(lambda name: enrol_principal(trust, name, "acme"), names))
+
+    assert set(load_trust(trust).principals) == names

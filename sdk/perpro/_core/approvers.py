@@ -1,6 +1,6 @@
 """Who may approve a request, and how many of them must."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 from perpro._core.caveats import FourEyes, HeldBy
@@ -22,6 +22,8 @@ class Panel:
     """Those who are not barred for sure, whatever the requester has written. Only this may shape a denial."""
     sees_tenant: bool
     """Whoever named them knows the root's issuer. Otherwise a holder could name a friend, and learn the tenant."""
+    givers: Sequence[str] = ()
+    """Those who had passed the right on by then, from the root's issuer to whoever added the caveat."""
 
     def is_met(self, approvers: Collection[str], people: People) -> bool:
         return people.count(self.eligible.intersection(approvers)) >= self.required
@@ -32,7 +34,9 @@ def panels(chain: Chain, presenter: str, people: People) -> Iterator[tuple[Claim
 
     Nobody can approve who held the voucher under that caveat. They could have an engine ask for them.
     """
-    barred, root = {presenter, chain.leaf.subject}, chain.claims[-1]
+    barred, root = {presenter, chain.leaf.subject}, chain.links[-1]
+    know_tenant = {root.claims.issuer, *(claims.subject for claims in (root.claims, *root.replaced()))}
+    givers = _givers(chain)
     requester = people.names_of(barred)
     reached = max(position for position, claims in enumerate(chain.claims) if claims.subject in requester)
     surely_barred = {presenter, chain.claims[reached].subject}
@@ -51,11 +55,26 @@ def panels(chain: Chain, presenter: str, people: People) -> Iterator[tuple[Claim
                     asked=named - barred - skipped,
                     eligible=named - people.names_of(barred | skipped),
                     conceivable=named - surely_barred,
-                    sees_tenant=link.claims.issuer in (root.issuer, root.subject),
+                    sees_tenant=know_tenant.issuperset(givers[-1]),
+                    givers=givers.pop(),
                 )
                 yield link.claims, caveat, panel
         if stands_for_skipped_links(link.claims, requester):
             barred |= skipped
+
+
+def _givers(chain: Chain) -> list[tuple[str, ...]]:
+    """For each approval caveat, root first. A renewal carries the caveats of a skipped holder behind her `held_by`."""
+    found, names, signer = [], list[str](), None
+    for link in reversed(chain.links):
+        if link.claims.issuer != signer:
+            names.append(signer := link.claims.issuer)
+        for caveat in link.caveats:
+            if isinstance(caveat, HeldBy) and caveat.principal != names[-1]:
+                names.append(caveat.principal)
+            elif isinstance(caveat, FourEyes):
+                found.append(tuple(names))
+    return found
 
 
 def stands_for_skipped_links(link: Claims, requester: Collection[str]) -> bool:

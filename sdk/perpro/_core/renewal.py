@@ -5,8 +5,8 @@
 3. It continues the grant that its signer made to that holder or, if it skips holders in between, is her one grant
    to that holder under the voucher that she had signed.
 4. It also ends when a skipped voucher of its signer is revoked by anyone but that voucher's holder.
-5. Nothing is renewed through a revoked voucher, or for or through a holder whose renewal an issuer on the way has
-   revoked.
+5. Nothing is renewed through a revoked voucher, and once a renewal is revoked, neither its signer nor an issuer above
+   her is asked for it again, by its holder or by anyone to whom that holder delegates.
 
 So a renewal's id and times come from links that its signer signed, and from none that a holder wrote.
 """
@@ -121,7 +121,7 @@ def _left_behind_by(
             yield from (caveat_to_json(HeldBy(name)) for name in caveat.holders(claims))
     if claims.issuer == signer and lineage_of(claims.id) != lineage:
         yield caveat_to_json(HeldBy(claims.subject, claims.id, claims.issued_at))
-    elif claims.subject != claims.issuer and claims.subject not in holder:
+    elif claims.subject != claims.issuer:
         yield caveat_to_json(HeldBy(claims.subject))
 
 
@@ -144,7 +144,7 @@ def check_no_renewal_revoked(chain: Chain, now: float, revocations: Revocations,
             _has_revoked_a_renewal(link, below, revocations, people)
             or _has_revoked_all(link.claims, below, chain, revocations, people)
         ):
-            message = "A renewal of this voucher was revoked. Ask whoever gave it to you for a new one."
+            message = "A renewal of this voucher was revoked, or all that a holder of it was given. Ask for a new one."
             raise Fault(Reason.REVOKED, message, at=link.claims, note="its issuer has revoked a later holder's renewal")
 
 
