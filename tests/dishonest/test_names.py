@@ -65,6 +65,8 @@ def test_enrolling_a_look_alike_is_refused_and_leaves_nothing(fed, run, name, or
         ("bob", "b\u03bfb"),
         ("Ian", "\u0406an"),
         ("Carl", "\u03f9arl"),
+        ("clerk", "c\u04cferk"),
+        ("ian", "\u0399an"),
         ("admin", "adm\u0131n"),
         ("josé", "jos\u0435\u0301"),
         ("manager", "\uff4danager"),

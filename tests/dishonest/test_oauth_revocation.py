@@ -56,6 +56,15 @@ async def test_the_bytes_of_a_windows_file_revoke_it(live, encoding):
     assert (answer.status, await outcome(live, voucher)) == (200, "revoked")
 
 
+@pytest.mark.parametrize("end", ["\n", "\r\n"])
+async def test_so_does_what_a_shell_leaves_of_one(live, end):
+    voucher = live.issue("clerk")
+
+    answer = await revoke(live, (voucher.token + end).encode("utf-16").replace(b"\0", b""))
+
+    assert (answer.status, await outcome(live, voucher)) == (200, "revoked")
+
+
 async def test_what_was_not_recorded_is_an_error_that_names_the_cause(live):
     await live.start_sidecar(limits={"voucher_size": 4_096})
     await live.start_gateway()

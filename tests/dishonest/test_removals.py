@@ -18,6 +18,7 @@ from perpro.v1 import voucher_service_pb2 as pb
 from perpro_cli.sample import free_ports
 from perpro_sidecar.config import SidecarConfig
 from perpro_sidecar.in_force import read_gateway_hashes
+from tests import minting
 from tests.federation import eventually, merge
 
 MANAGERS_KEY = "principals/manager/key.pub.jwk"
@@ -256,6 +257,27 @@ async def test_a_key_ends_with_its_file(fed, site, content):
 
     assert await site.comes_to("bad_signature", voucher)
     assert await site.serves_a_bystander()
+
+
+@pytest.mark.parametrize("around", ["<<<<<<< HEAD\n=======\n{}>>>>>>> old", "/*\n{}*/", "<!--\n{}-->", "// {}"])
+async def test_a_key_ends_when_it_is_set_aside_within_its_file(fed, site, around):
+    voucher, pem = fed.issue("clerk"), minting.foreign(fed.key("manager")).export_to_pem().decode()
+    (path := fed.folder / MANAGERS_KEY).write_text(pem)
+    fed.edit_trust({})
+    assert await site.reason(voucher) is None
+
+    path.write_text(around.format(pem))
+
+    assert await site.comes_to("bad_signature", voucher)
+
+
+@pytest.mark.parametrize("line", ["-------", "--- courier ---", "@@@", "\x1b", 'keys = ["principals/*.jwk]'])
+async def test_a_stray_line_costs_its_own_table_alone(fed, site, line):
+    voucher = fed.issue("clerk")
+
+    site.replace("[principals.manager]", f"[principals.manager]\n{line}")
+
+    assert [await site.reason(voucher), await site.serves_a_bystander()] == ["bad_signature", True]
 
 
 async def test_a_retired_sealing_key_opens_nothing_though_its_successor_is_not_held(fed, site):

@@ -4,6 +4,7 @@ Authlib's endpoints check the parameters and shape the answers. They are synchro
 clients and tokens in a local store, so the sidecar is asked between those two steps.
 """
 
+import codecs
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from typing import Any
@@ -36,6 +37,8 @@ class _Form:
 
 def _decoded(value: bytes) -> str:
     """As a voucher file is read, since curl sends the bytes of one as they are."""
+    if b"\0" not in value:  # a shell has dropped the zero bytes of UTF-16, and may have left its mark
+        value = value.removeprefix(codecs.BOM_UTF16_LE).removeprefix(codecs.BOM_UTF16_BE)
     try:
         return decode_text(value, "the token")
     except InputError:

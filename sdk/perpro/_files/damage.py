@@ -3,7 +3,9 @@
 import json
 import re
 
-_SLIP = re.compile(r"""(?!.*(?:"{3}|'{3}|/\*|\*/|<!--|-->))\s*(?:[\w"'\[\],;:#]|//|$)""")
+_ENCLOSING = re.compile(
+    r"^(?:<{7}|>{7}|\|{7}|=begin)|(?<!\S)/\*|\*/\s*$|<!--|-->|<#|\{%|<%|\{\{-?\s*(?:#|if|range|with)", re.MULTILINE
+)
 
 
 def text_despite_damage(data: bytes) -> str:
@@ -11,10 +13,14 @@ def text_despite_damage(data: bytes) -> str:
     return data.decode(json.detect_encoding(data), "replace")
 
 
-def may_reach_further(line: str) -> bool:
-    """Whether a line among damaged ones may be more than a slip of the hand.
+def may_enclose(text: str) -> bool:
+    """Whether it has the marks of a merge conflict, a template or another language's block comment.
 
-    A merge conflict, a patch, a template or another language's block comment reaches over the lines that follow.
-    Those may be whole, and yet be meant as deleted.
+    These reach over the lines that follow, which may be whole, and yet be meant as deleted.
     """
-    return _SLIP.match(line) is None
+    return _ENCLOSING.search(text) is not None
+
+
+def may_reach_further(line: str) -> bool:
+    """Whether a line among damaged ones may be more than a slip of the hand."""
+    return may_enclose(line) or '"""' in line or "'''" in line

@@ -37,8 +37,9 @@ def name_faults(names: Collection[str], only: str | None = None) -> Iterator[str
 def _pairs(names: Collection[str], text: str) -> Iterator[tuple[str, str]]:
     """Each character is looked up once, and all names are translated together: there may be 100,000."""
     characters, found = set(text), set[tuple[str, str]]()
-    seen, meant = ({ord(char): read(char) for char in characters} for read in (_as_seen, _as_meant))
-    for table in [seen] if seen == meant else [seen, meant]:
+    readings = (_as_seen, _as_meant, _in_case(str.lower), _in_case(str.upper))
+    tables = [{ord(char): read(char) for char in characters} for read in readings]
+    for table in (table for position, table in enumerate(tables) if table not in tables[:position]):
         translated = normalize("NFD", text.translate(table))
         shapes = translated.split("\n")[1:-1]
         if _has_stray_space(translated):
@@ -62,6 +63,11 @@ def _as_seen(char: str) -> str:
 
 def _as_meant(char: str) -> str:
     return _shape(_BLANK.sub("", char), lambda text: normalize("NFKD", text))
+
+
+def _in_case(change: Callable[[str], str]) -> Callable[[str], str]:
+    """The Greek capital iota has the shape of l, and its small form that of i."""
+    return lambda char: _as_seen(char if char.isascii() else change(char))
 
 
 def _shape(char: str, first: Callable[[str], str]) -> str:
