@@ -19,6 +19,7 @@ from perpro_gateway import tables as gateway_tables
 from perpro_gateway.config import GatewayConfig
 from perpro_sidecar import tables as sidecar_tables
 from perpro_sidecar.config import SidecarConfig
+from perpro_sidecar.journal_places import held_keys
 from perpro_sidecar.lasting_writes import Write
 from perpro_sidecar.recovery import find_losses, settle_losses
 
@@ -126,6 +127,8 @@ async def restore(services: Sequence[Service], backup: Path) -> Outcome:
 
 
 async def _stage(backup: Path, new: Path, users: Sequence[Service]) -> None:
+    if backup.is_dir() or backup.resolve() == users[0].database:  # noqa: ASYNC240
+        raise InputError(f"{backup}: is a folder, or the database itself; name a file that `perpro backup` wrote")
     files.copy_at_rest(backup, new)
     files.require_sound(new, backup)
     kinds, engines = files.services_in(new), files.engines_in(new)
@@ -136,7 +139,22 @@ async def _stage(backup: Path, new: Path, users: Sequence[Service]) -> None:
         if isinstance(service.config, SidecarConfig) and engines and service.config.engine not in engines:
             whose = f"is the database of the sidecar of {', '.join(engines)}"
             raise InputError(f"{backup}: {whose}, and {service.file} is for {service.config.engine}")
+        if isinstance(service.config, SidecarConfig):
+            _refuse_anothers(backup, new, service, service.config)
     await _migrate(new, backup)
+
+
+def _refuse_anothers(backup: Path, new: Path, service: Service, config: SidecarConfig) -> None:
+    """Its revocations would be carried into every later restore, and end vouchers here for good."""
+    theirs, ours = files.keys_in(new, config.engine), {key.thumbprint for key in held_keys(config)}
+    if theirs and theirs.isdisjoint(ours) and service.database.exists():
+        files.copy_at_rest(service.database, present := new.with_name("present"))
+        ours |= files.keys_in(present, config.engine)
+    if theirs and theirs.isdisjoint(ours):
+        raise InputError(
+            f"{backup}: is from an engine {config.engine} that had none of this one's sealing keys, so it is likely "
+            f"another federation's. If it is not, copy it to {service.database} and run `perpro restore {service.file}`"
+        )
 
 
 async def _complete(new: Path, database: Path, users: Sequence[Service], outcome: Outcome) -> None:

@@ -77,6 +77,13 @@ def engines_in(database: Path) -> list[str]:
         return sorted({engine for rows in found for (engine,) in rows})
 
 
+def keys_in(database: Path, engine: str) -> set[str]:
+    """The thumbprints of the sealing keys with which a sidecar of `engine` has used it. None in the first release's."""
+    with suppress(sqlite3.Error), _connected(database) as connection:
+        return {key for (key,) in connection.execute("SELECT key FROM served_engines WHERE engine = ?", [engine])}
+    return set()
+
+
 def carry_over(old: Path, new: Path) -> None:
     """List as lost in `new` the lasting writes that only `old` has, and keep spent what is spent there."""
     statements = {

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from urllib.parse import quote
@@ -15,19 +15,31 @@ from perpro_sidecar.journal import Journal, MemoryJournal
 
 
 def journal_paths(config: SidecarConfig) -> list[Path]:
-    """The configured one. Or else one that stays with the data, and one that a copy of the folder leaves behind."""
-    name = quote(config.engine, safe="")[:100]
+    """The configured one. Or else one that stays with the data, and those that a copy of the folder leaves behind."""
     if config.journal is not None:
-        return [config.journal / f"{name}.journal"]
-    is_file = config.database.startswith(SQLITE)
-    paths = [(Path(config.database.removeprefix(SQLITE)).parent if is_file else config.folder) / f"{name}.journal"]
-    if (state := _state_folder()) is not None:
-        # With the key, so that a new federation in an old one's folder is not taken for its rollback.
-        owner = hashlib.sha256(
-            os.fsencode(config.folder.resolve()) + _first_key(config).thumbprint.encode()
-        ).hexdigest()[:16]
-        paths.append(state / "perpro" / f"{name}-{owner}.journal")
-    return paths
+        return [config.journal / f"{_name(config)}.journal"]
+    outside = [path for key in held_keys(config) if (path := _outside(config, key))]
+    signposted = [link.resolve() for path in outside for link in _signposts(path) if os.path.exists(link)]  # noqa: PTH110
+    return list(dict.fromkeys([_beside_the_data(config), *outside[:1], *signposted]))
+
+
+def leave_signposts(config: SidecarConfig, keys: Iterable[SealingKey], journals: Sequence[Journal]) -> None:
+    """A copy of the folder may have another first key, or no `journal` setting. It must find these all the same."""
+    targets = {one.path for one in journals if one.is_lasting} - {_beside_the_data(config)}
+    for path in filter(None, (_outside(config, key) for key in keys)):
+        for target in targets - {path}:
+            with suppress(OSError):  # it is there already, or there is no place outside the folder
+                path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+                path.with_suffix(f".{_hash(os.fsencode(target))}.link").symlink_to(target.absolute())
+
+
+def held_keys(config: SidecarConfig) -> list[SealingKey]:
+    """A sidecar starts as long as one of its key files can be read."""
+    keys: list[SealingKey] = []
+    for path in config.sealing_keys:
+        with suppress(InputError):
+            keys += read_private_keys(path, SealingKey)
+    return keys
 
 
 def existing_journals(config: SidecarConfig) -> list[Journal]:
@@ -62,12 +74,33 @@ def open_journals(config: SidecarConfig) -> Iterator[list[Journal]]:
             memory.close()
 
 
-def _first_key(config: SidecarConfig) -> SealingKey:
-    """A sidecar starts as long as one of its key files can be read."""
-    for path in config.sealing_keys[:-1]:
-        with suppress(InputError):
-            return read_private_keys(path, SealingKey)[0]
-    return read_private_keys(config.sealing_keys[-1], SealingKey)[0]
+def _name(config: SidecarConfig) -> str:
+    return quote(config.engine, safe="")[:100]
+
+
+def _beside_the_data(config: SidecarConfig) -> Path:
+    is_file = config.database.startswith(SQLITE)
+    return (
+        Path(config.database.removeprefix(SQLITE)).parent if is_file else config.folder
+    ) / f"{_name(config)}.journal"
+
+
+def _outside(config: SidecarConfig, key: SealingKey) -> Path | None:
+    """Named with the key, so that a new federation in an old one's folder is not taken for its rollback."""
+    owner, state = _hash(os.fsencode(config.folder.resolve()) + key.thumbprint.encode()), _state_folder()
+    return state and state.resolve() / "perpro" / f"{_name(config)}-{owner}.journal"
+
+
+def _signposts(path: Path) -> list[Path]:
+    """With the journal itself, which a key that is no longer the first has left."""
+    try:
+        return [path, *sorted(path.parent.glob(f"{path.stem}.*.link"))]
+    except OSError:
+        return []
+
+
+def _hash(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
 
 
 def _state_folder() -> Path | None:

@@ -21,7 +21,7 @@ from perpro_sidecar import lasting_writes
 from perpro_sidecar.crew import Crew
 from perpro_sidecar.lasting_writes import Revocation
 from perpro_sidecar.rollbacks import TOPIC, Rollbacks
-from perpro_sidecar.tables import note_engine, revocations
+from perpro_sidecar.tables import revocations
 
 _BATCH, _BULK = 10_000, 100_000
 
@@ -90,7 +90,6 @@ class RevocationList:
         """Load what is stored, and keep up with other replicas. Announcements make that quick; polling, sure."""
         with self._database.changes(TOPIC) as changed:
             try:
-                await note_engine(self._database, self._engine)
                 await self._load()
                 await self.rollbacks.check()
                 await self._catch_up()

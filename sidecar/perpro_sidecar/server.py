@@ -1,5 +1,6 @@
 """Putting a sidecar together, and serving it."""
 
+import asyncio
 import shlex
 import socket
 import time
@@ -16,6 +17,7 @@ from prometheus_client import Gauge
 from perpro import InputError
 from perpro._service.admin import Admin
 from perpro._service.background import repeating
+from perpro._service.database import Database, DatabaseError
 from perpro._service.reloading import Reloading
 from perpro._service.spent import Spent
 from perpro._service.tls import Identity, MutualTlsConfig
@@ -29,11 +31,11 @@ from perpro_sidecar.envoy.v1.ext_authz_pb2 import CheckRequest, CheckResponse
 from perpro_sidecar.generations import Generations
 from perpro_sidecar.health import SERVICE, Health
 from perpro_sidecar.journal import Journal
-from perpro_sidecar.journal_places import open_journals
+from perpro_sidecar.journal_places import leave_signposts, open_journals
 from perpro_sidecar.metrics import Metrics
 from perpro_sidecar.revocation_list import RevocationList
 from perpro_sidecar.rollbacks import Rollbacks
-from perpro_sidecar.tables import open_store, spent
+from perpro_sidecar.tables import note_engine, open_store, spent
 
 # A client looks for new replicas only when a connection ends. Calls in flight go on to their end.
 _AGEING = ("grpc.max_connection_age_ms", 10_000)
@@ -58,6 +60,7 @@ async def run_sidecar(
         # The trust file first, so that the revocations fit into the memory that parsing it has taken and left.
         generations = Generations(config, database, revocations, audit, clock, stack.enter_context(crypto_thread()))
         await stack.enter_async_context(revocations.following())
+        await stack.enter_async_context(_noting_keys(config, database, journals, generations))
         await stack.enter_async_context(repeating("forgetting old proofs", Spent(database, spent).forget_old, 60))
         for files in generations.files:
             await stack.enter_async_context(files.following())
@@ -96,6 +99,25 @@ async def run_sidecar(
         async with admin.serving(config.admin_listen, is_ready, config.drain):
             _say_where(journals)
             yield address
+
+
+@asynccontextmanager
+async def _noting_keys(
+    config: SidecarConfig, database: Database, journals: list[Journal], generations: Generations
+) -> AsyncIterator[None]:
+    """A restored folder or backup is known by its sealing keys, and those can change while the sidecar runs."""
+    noted: set[str] = set()
+
+    async def note() -> None:
+        if new := [key for key in generations.service.value.verifier.sealing_keys if key.thumbprint not in noted]:
+            await asyncio.to_thread(leave_signposts, config, new, journals)
+            await note_engine(database, config.engine, thumbprints := [key.thumbprint for key in new])
+            noted.update(thumbprints)
+
+    with suppress(DatabaseError):
+        await note()
+    async with repeating("noting new sealing keys", note, 1):
+        yield
 
 
 def _say_where(journals: list[Journal]) -> None:

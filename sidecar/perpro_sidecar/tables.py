@@ -1,5 +1,6 @@
 """All that the sidecar stores. No right and no delegation is among it."""
 
+from collections.abc import Iterable
 from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 
@@ -69,7 +70,13 @@ lost_writes = sa.Table(
 )
 
 # Whose database this is, so that a backup is not restored for another engine.
-served_engines = sa.Table("served_engines", metadata, sa.Column("engine", sa.Text, primary_key=True))
+# With the thumbprint of each sealing key that the engine has had, which tells it from another company's of that name.
+served_engines = sa.Table(
+    "served_engines",
+    metadata,
+    sa.Column("engine", sa.Text, primary_key=True),
+    sa.Column("key", sa.Text, primary_key=True),
+)
 
 inbox = sa.Table(
     "inbox",
@@ -91,7 +98,8 @@ def open_store(url: str) -> AbstractAsyncContextManager[Database]:
     return open_database(url, "sidecar", Path(__file__).with_name("migrations"), watch=True)
 
 
-async def note_engine(database: Database, engine: str) -> None:
+async def note_engine(database: Database, engine: str, thumbprints: Iterable[str]) -> None:
+    statement = sa.text("INSERT INTO served_engines VALUES (:engine, :key) ON CONFLICT DO NOTHING")
     async with database.write() as connection:
-        statement = sa.text("INSERT INTO served_engines VALUES (:engine) ON CONFLICT DO NOTHING")
-        await connection.execute(statement, {"engine": engine})
+        for thumbprint in thumbprints:
+            await connection.execute(statement, {"engine": engine, "key": thumbprint})

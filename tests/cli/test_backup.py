@@ -5,7 +5,8 @@ from contextlib import closing
 
 import pytest
 
-from tests.federation import listed
+from perpro import SealingKey
+from tests.federation import listed, replace_key
 from tests.rollback import Site
 
 RUOTE = "engines/ruote/sidecar.toml"
@@ -116,6 +117,21 @@ async def test_restoring_a_shared_file_for_one_engine_keeps_the_others_revocatio
     assert len(await listed((await fed.start_sidecar("jbpm", **shared)).revocations(fed.credentials("manager")))) == 1
 
 
+async def test_a_backup_is_known_by_the_sealing_keys_that_its_engine_has_had(site, run, fed):
+    await site.perpro("backup", site.config, "--out", "ours.db")
+    await site.stop()
+    shutil.copy("ours.db", "theirs.db")
+    sql("theirs.db", "UPDATE served_engines SET key = 'of another company'")
+    replace_key(site.home / "sealing", SealingKey.generate())
+
+    refusals = [
+        await site.perpro("restore", site.config, "--from", one, status=2) for one in ("theirs.db", site.database)
+    ]
+
+    assert ["federation's" in refusals[0], "itself" in refusals[1]] == [True, True]
+    await site.perpro("restore", site.config, "--from", "ours.db")
+
+
 async def test_what_is_refused_changes_nothing(site, run, fed):
     await fed.start_sidecar("jbpm")
     for config, name in ((RUOTE, "b"), ("gateway.toml", "gateway-copy"), ("engines/jbpm/sidecar.toml", "jbpm")):
@@ -139,7 +155,7 @@ async def test_what_is_refused_changes_nothing(site, run, fed):
         f"restore {RUOTE} --from gateway-copy.db": "is a gateway's database",
         f"restore {RUOTE} --from jbpm.db": "the sidecar of jbpm",
         f"restore {RUOTE} --from none.db": "none.db: No such file",
-        f"restore {RUOTE} --from engines": "engines: Is a directory",
+        f"restore {RUOTE} --from engines": "engines: is a folder",
         f"restore {RUOTE} --from b.db --accept-loss": "cannot go with --from",
         "restore gateway.toml --from b.db": "is a sidecar's database",
         "restore gateway.toml": "name a backup with --from",

@@ -2,15 +2,16 @@
 
 import shutil
 import sqlite3
+import subprocess
 from contextlib import closing
 
 import pytest
 
-from perpro import Condition, Denied, FourEyes, InputError, sign_approval
+from perpro import Condition, Denied, FourEyes, InputError, SealingKey, sign_approval
 from perpro_cli.sample import write_sample
 from perpro_sidecar import journal, rollbacks
 from perpro_sidecar.approved_values import Record
-from tests.federation import SCENARIO, eventually, listed
+from tests.federation import SCENARIO, eventually, listed, replace_key
 from tests.rollback import Site
 
 on_sqlite = pytest.mark.parametrize("store", [None])
@@ -170,6 +171,32 @@ async def test_the_whole_folder_put_back(site, fed, tmp_path):
 
     shutil.rmtree(fed.folder)
     shutil.copytree(tmp_path / "earlier", fed.folder)
+    await site.start()
+
+    await site.is_stopped_until_restored(revoked)
+
+
+@on_sqlite
+@pytest.mark.parametrize("change", ["a new key, while it runs", "a journal setting"])
+async def test_the_whole_folder_put_back_after_a_change_finds_the_journal(site, fed, tmp_path, change):
+    if change == "a journal setting":
+        await site.stop()
+        shutil.copytree(site.home, tmp_path / "copy")
+        site.config.write_text(f'journal = "{tmp_path / "other-disk"}"\n{site.config.read_text()}')
+        await site.start()
+    else:
+        replace_key(site.home / "sealing", key := SealingKey.generate())
+
+        async def is_noted():
+            return (key.thumbprint,) in fed.sql("sidecar", "SELECT key FROM served_engines")
+
+        await eventually(is_noted)
+        subprocess.run(["cp", "-a", site.home, tmp_path / "copy"], check=True)  # noqa: ASYNC221
+    revoked = await site.revoke()
+    await site.stop()
+
+    shutil.rmtree(site.home)
+    shutil.copytree(tmp_path / "copy", site.home)
     await site.start()
 
     await site.is_stopped_until_restored(revoked)

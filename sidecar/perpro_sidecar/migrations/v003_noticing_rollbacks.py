@@ -28,4 +28,6 @@ def upgrade() -> None:
         sa.Column("accepted_at", sa.BigInteger),
     )
     op.create_index("lost_writes_by_engine", "lost_writes", ["engine", "accepted_at", "id"])
-    op.create_table("served_engines", sa.Column("engine", sa.Text, primary_key=True))
+    op.create_table(
+        "served_engines", sa.Column("engine", sa.Text, primary_key=True), sa.Column("key", sa.Text, primary_key=True)
+    )
