@@ -1,0 +1,262 @@
+"""perpro's rules for one engine, with no cryptography. It imports nothing from the product.
+
+A method whose name starts with `why_not` gives the reason to refuse, or None to allow.
+"""
+
+from dataclasses import dataclass, field, replace
+
+
+@dataclass(frozen=True)
+class Limit:
+    """A start must give an amount, and no request may set a higher one."""
+
+    at_most: int
+
+    def refuses(self, request):
+        amount = dict(request.values).get("amount")
+        return request.action == "start" if amount is None else amount > self.at_most
+
+
+@dataclass(frozen=True)
+class Approval:
+    """A start, and any later setting of values, needs `needed` of `approvers` unless it is within `unless`."""
+
+    approvers: tuple
+    needed: int = 1
+    unless: Limit | None = None
+    barred: frozenset = field(default=frozenset(), repr=False)
+
+    def applies_to(self, request):
+        return self.unless.refuses(request) if self.unless else request.action == "start" or bool(request.values)
+
+    def barring(self, names):
+        return replace(self, barred=self.barred | names)
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """One link of a chain. A voucher is its last link."""
+
+    issuer: str
+    subject: str
+    id: object
+    """What a voucher has in common with its renewals."""
+    issued: int
+    expires: int
+    actions: frozenset
+    caveats: tuple = ()
+    parent: "Link | None" = None
+    held_by: frozenset = frozenset()
+    """The holders that it says a renewal has skipped."""
+    stands_for: tuple = ()
+    """In a renewal, the replaced links that the same issuer signed, topmost first."""
+
+    @property
+    def chain(self):
+        """From this link up to the root."""
+        return [self, *(self.parent.chain if self.parent else ())]
+
+    @property
+    def grant(self):
+        return self.issuer, self.id
+
+
+@dataclass(frozen=True)
+class Request:
+    voucher: Link
+    presenter: str
+    action: str
+    instance: str | None = None
+    values: tuple = ()
+    id: str | None = None
+    """Names it for its approvers."""
+
+
+@dataclass
+class Model:
+    tenants: dict
+    """Each owner's organisation."""
+    keys: dict
+    """Each name's key."""
+    operator: str
+    deputy: str
+    """May present anyone's voucher."""
+    now: int = 0
+    taken_back: set = field(default_factory=set)
+    given_up: set = field(default_factory=set)
+    cutoffs: dict = field(default_factory=dict)
+    approvals: dict = field(default_factory=dict)
+    """By request and approver, when the approval expires."""
+    used: set = field(default_factory=set)
+    approved: dict = field(default_factory=dict)
+    """By tenant, place and variable: the value, and whose approval a change needs. A place is an instance, or the
+    caveat under which a start was approved that named none."""
+
+    def aliases(self, names):
+        keys = {self.keys[name] for name in names}
+        return {name for name, key in self.keys.items() if key in keys}
+
+    def tenant(self, voucher):
+        return self.tenants.get(voucher.chain[-1].issuer)
+
+    # Standing
+
+    def why_not_sound(self, voucher):
+        if not _is_joined(voucher) or self.tenant(voucher) is None:
+            return "no owner granted it"
+        if any(c.expires > c.parent.expires or not c.actions <= c.parent.actions for c in voucher.chain[:-1]):
+            return "a link is wider than its parent"
+        for link in voucher.chain:
+            if link.grant in self.given_up or self._is_taken_back(link):
+                return "a grant in its chain was revoked"
+            if any(map(self._is_taken_back, link.stands_for)):
+                return "a link that a renewal replaced was revoked"
+        return "it is dated ahead" if any(link.issued > self.now for link in voucher.chain) else None
+
+    def why_not_live(self, voucher):
+        return self.why_not_sound(voucher) or ("it expired" if voucher.expires <= self.now else None)
+
+    def _is_taken_back(self, link):
+        return link.grant in self.taken_back or self._is_cut_off(link, {link.subject, None})
+
+    def _is_cut_off(self, link, subjects):
+        return any(link.issued <= self.cutoffs.get((link.issuer, subject), -1) for subject in subjects)
+
+    # Revocation
+
+    def revoke(self, by, voucher, *, with_token):
+        """Gives whether `by` may."""
+        allowed = {voucher.issuer, self.operator}
+        if with_token:
+            allowed |= {voucher.subject, *(link.issuer for link in voucher.chain if _is_joined(voucher))}
+        if by in allowed:
+            is_holder = with_token and by == voucher.subject != voucher.issuer
+            (self.given_up if is_holder else self.taken_back).add(voucher.grant)
+        return by in allowed
+
+    def revoke_all(self, by, issuer, subject):
+        if allowed := by in (issuer, self.operator):
+            self.cutoffs[issuer, subject] = self.now
+        return allowed
+
+    # Renewal
+
+    def replaced(self, voucher):
+        """From the leaf up to the link of whoever signs the renewal."""
+        chain, covered = voucher.chain, max(self.now, voucher.expires)
+        return next(chain[:n] for n, link in enumerate(chain, 1) if not link.parent or link.parent.expires > covered)
+
+    def why_not_renew(self, voucher):
+        if why := self.why_not_sound(voucher):
+            return why
+        holders = set()
+        for link in self.replaced(voucher):
+            holders |= self.aliases({link.subject})
+            if {(link.issuer, _id_under(link, holder)) for holder in holders} & (self.taken_back | self.given_up):
+                return "a renewal under a replaced link was revoked"
+            if self._is_cut_off(link, holders):
+                return "the issuer of a replaced link revoked all to a holder"
+        return None
+
+    def renewal(self, voucher, replaced, expires):
+        """One that skips links has two: the first, from the signer to herself, carries what the skipped ones said."""
+        top, holder = replaced[-1], voucher.subject
+        hers = [link for link in replaced if link.issuer == top.issuer]
+        new = replace(
+            voucher,
+            issuer=top.issuer,
+            id=next((link.id for link in hers if link.subject == holder), _id_under(top, holder)),
+            issued=self.now,
+            expires=expires,
+            parent=top.parent,
+        )
+        if len(replaced) == 1:
+            return new
+        holders, caveats = set(), []
+        for link in replaced[1:]:
+            holders |= _holder_of(link)
+            caveats += [c.barring(holders) if isinstance(c, Approval) else c for c in link.caveats]
+            holders |= self._skipped_by(link, {holder})
+        signed = tuple(one for link in reversed(hers) for one in (*link.stands_for, link))
+        first = replace(new, subject=top.issuer, caveats=tuple(caveats), held_by=frozenset(holders), stands_for=signed)
+        return replace(new, parent=first, held_by=frozenset(), stands_for=())
+
+    # Requests
+
+    def why_not_ask(self, request):
+        """Why no approval would help."""
+        voucher = request.voucher
+        if request.presenter not in (voucher.subject, self.deputy):
+            return "it is someone else's"
+        if why := self.why_not_live(voucher):
+            return why
+        limits = [c for link in voucher.chain for c in link.caveats if isinstance(c, Limit)]
+        if request.action not in voucher.actions or any(limit.refuses(request) for limit in limits):
+            return "the voucher does not grant that"
+        return None
+
+    def why_not_allow(self, request):
+        if why := self.why_not_ask(request):
+            return why
+        for needs, why in ((self._by_caveats, "it lacks approvals"), (self._by_values, "it changes approved values")):
+            if not all(self.is_met(need, request) for need in needs(request)):
+                return why
+        return "its approvals are used up" if self.needs(request) and request in self.used else None
+
+    def allow(self, request):
+        """Note what an allowed request has used up, and what its approvers saw."""
+        if needs := self.needs(request):
+            self.used.add(request)
+        for need in needs:
+            for name, value in request.values:
+                where = self.tenant(request.voucher), request.instance or replace(need, barred=frozenset()), name
+                self.approved[where] = value, {need, *self.approved.get(where, (None, ()))[1]}
+
+    def needs(self, request):
+        return self._by_caveats(request) | self._by_values(request)
+
+    def eligible(self, need, request):
+        return set(need.approvers) - self.aliases({*need.barred, request.presenter, request.voucher.subject})
+
+    def is_met(self, need, request):
+        signed = {name for name in self.eligible(need, request) if self.approvals.get((request, name), 0) > self.now}
+        return len({self.keys[name] for name in signed}) >= need.needed
+
+    def _by_caveats(self, request):
+        return {need for need in self._approval_caveats(request) if need.applies_to(request)}
+
+    def _by_values(self, request):
+        places = [request.instance] if request.instance else []
+        if request.action != "start":
+            places += [replace(need, barred=frozenset()) for need in self._approval_caveats(request)]
+        needs = set()
+        for name, value in request.values:
+            for place in places:
+                old, whose = self.approved.get((self.tenant(request.voucher), place, name), (value, ()))
+                needs.update(whose if value != old else ())
+        return needs
+
+    def _approval_caveats(self, request):
+        """Each one bars those who have held the voucher under it."""
+        holders = set()
+        for link in request.voucher.chain:
+            holders |= _holder_of(link)
+            yield from (caveat.barring(holders) for caveat in link.caveats if isinstance(caveat, Approval))
+            holders |= self._skipped_by(link, {request.presenter, request.voucher.subject})
+
+    def _skipped_by(self, link, requesters):
+        is_believed = link.issuer == link.subject and link.issuer not in self.aliases(requesters)
+        return link.held_by if is_believed else set()
+
+
+def _is_joined(voucher):
+    return all(link.issuer == link.parent.subject for link in voucher.chain[:-1])
+
+
+def _holder_of(link):
+    return {link.subject} - {link.issuer}
+
+
+def _id_under(link, holder):
+    """The issuer's one grant to `holder` under the voucher that she first signed."""
+    return (link.stands_for[0] if link.stands_for else link).grant, holder
