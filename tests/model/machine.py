@@ -11,11 +11,11 @@ picks = st.sampled_from([0, 0, 0, 1, 1, 2, 3, 4, 5, 6, 7])
 
 
 class Violation(Exception):
-    """The product and the model disagree. The text is the kind of disagreement."""
+    """The product and the model disagree. Unless the run `goes_on`, the model no longer describes the product."""
 
-    def __init__(self, kind, detail=""):
+    def __init__(self, kind, detail="", *, goes_on=False):
         super().__init__(kind)
-        self.kind, self.detail = kind, detail
+        self.kind, self.detail, self.goes_on = kind, detail, goes_on
 
 
 class Impossible(Exception):
@@ -30,18 +30,30 @@ class Made(dict):
 class Play:
     """One run on the real servers. A move is a coroutine method with plain arguments."""
 
+    seconds_per_step = 10
+
     def __init__(self, site):
         self.site = site
         self.outcomes = Counter()
+        self.steps = []
+        self.violations = {}
+        """By kind, the first one and the steps that led to it."""
         self.tag = site.run(site.begin_run())
 
-    def step(self, move, arguments):
-        async def whole():
-            await getattr(self, move)(**arguments)
-            await self.check(move)
+    def do(self, move, arguments):
+        if all(violation.goes_on for violation, _ in self.violations.values()):
+            self.steps.append((move, arguments))
+            try:
+                self.site.run(self.step(move, arguments))
+            except Impossible:
+                self.steps.pop()
+            except Violation as violation:
+                self.violations.setdefault(violation.kind, (violation, list(self.steps)))
 
-        self.site.now += 10
-        self.site.run(whole())
+    async def step(self, move, arguments):
+        self.site.now += self.seconds_per_step
+        await getattr(self, move)(**arguments)
+        await self.check(move)
 
     async def check(self, move):
         """What must hold after every move."""
@@ -54,26 +66,15 @@ class Machine(RuleBasedStateMachine):
         super().__init__()
         self.search = search
         self.play = search.begin(self.play_type)
-        self.steps = []
-        self.violation = None
 
     def do(self, move, **arguments):
-        """After a violation the model no longer describes the product, so the rest of the run does nothing."""
-        arguments = {name: value for name, value in arguments.items() if value not in (None, (), [])}
-        if self.violation is None:
-            try:
-                self.play.step(move, arguments)
-            except Impossible:
-                return
-            except Violation as violation:
-                self.violation = violation
-            self.steps.append((move, arguments))
+        self.play.do(move, {name: value for name, value in arguments.items() if value not in (None, (), [])})
 
     def label(self):
-        return f"v{len(self.steps) + 1}"
+        return f"v{len(self.play.steps) + 1}"
 
     def teardown(self):
-        self.search.end(self)
+        self.search.end(self.play)
 
 
 def pick(items, number):

@@ -47,6 +47,8 @@ class Servers:
 
 
 class Providers(Play):
+    seconds_per_step = 1  # a proof is good for a minute only
+
     def __init__(self, site):
         super().__init__(site)
         site.run(self._start())
@@ -61,10 +63,6 @@ class Providers(Play):
         await fed.start_gateway(engines=wiring, limits={"failures_per_minute": FAILURES_PER_MINUTE})
         self.vouchers = {(name, e): fed.issue(name, engine=e) for name in ("manager", "clerk") for e in WORKFLOWS}
         self.own = fed.issue(PROVIDER, ["start"], caveats=[perpro.FourEyes(["start"], ["manager"])])
-
-    def step(self, move, arguments):
-        self.site.now -= 9  # a proof is good for a minute only
-        super().step(move, arguments)
 
     async def check(self, move):
         """The provider tries all that it has been given."""

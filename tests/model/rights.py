@@ -34,9 +34,9 @@ class Rights(Play):
         """Every approval so far, with its request and approver. All are sent with every request."""
         self._began = site.now
 
-    def step(self, move, arguments):
-        self.model.now = self.site.now + 10
-        super().step(move, arguments)
+    async def step(self, move, arguments):
+        self.model.now = self.site.now + self.seconds_per_step
+        await super().step(move, arguments)
 
     async def check(self, move):
         """Every voucher works if, and only if, the model says so."""
@@ -44,9 +44,16 @@ class Rights(Play):
             return
         checks = [perpro.Check(held.real, "get") for held in self.vouchers.values()]
         decisions = await self.site.sidecar.verify_batch(self.site.secrets[DEPUTY], checks)
-        for (label, held), decision in zip(self.vouchers.items(), decisions, strict=True):
-            refusal = None if decision.allowed else decision
-            self._compare("a voucher", self.model.why_not_live(held.link), refusal, held.marked, label)
+        wrong = []
+        for (label, held), decision in zip(list(self.vouchers.items()), decisions, strict=True):
+            try:
+                why_not = self.model.why_not_live(held.link)
+                self._compare("a voucher", why_not, None if decision.allowed else decision, held.marked, label)
+            except Violation as violation:
+                wrong.append(Violation(violation.kind, violation.detail, goes_on=True))
+                del self.vouchers[label]  # so that a common violation does not hide a rare one
+        if wrong:
+            raise wrong[0]
 
     def _compare(self, what, why_not, refusal, may_refuse=False, detail=""):
         if why_not and refusal is None:
@@ -237,8 +244,9 @@ class Rights(Play):
     async def _answer_inboxes(self, request, unwilling):
         """Gives who was asked."""
         site, asked = self.site, set()
-        named = [c for held in self.vouchers.values() for link in held.link.chain for c in link.caveats]
-        for approver in sorted({name for c in named if isinstance(c, Approval) for name in c.approvers}):
+        named = [c for link in request.voucher.chain for c in link.caveats if isinstance(c, Approval)]
+        named += [need for _, needs in self.model.approved.values() for need in needs]
+        for approver in sorted({name for caveat in named for name in caveat.approvers}):
             caller = site.secrets[approver]
             for item in [item async for item in site.sidecar.inbox(caller) if item.approval_request]:
                 asked.add(approver)

@@ -42,7 +42,7 @@ class Grants(Machine):
 
     def voucher(self, number, holders=None):
         labels = [label for label, held in self.play.vouchers.items() if not holders or held.link.subject in holders]
-        return pick(labels, number) if labels else None
+        return pick(labels, number) if labels else ""
 
     def link(self, label):
         return self.play.vouchers[label].link
@@ -61,7 +61,7 @@ class Grants(Machine):
     def forge(self, parent, stolen, to, forgery):
         """A child of a voucher of hers, for herself unless `to` says otherwise. Seldom a root, or a graft."""
         label = self.voucher(parent, DISHONEST) if stolen is None else self.voucher(parent) if stolen else None
-        if label is None and stolen is None:
+        if not label and stolen is None:
             return
         by = self.link(label).subject if stolen is None else "eve"
         copies = {name: self.voucher(forgery[name]) for name in ("id_of", "mark") if forgery[name] is not None}
@@ -90,19 +90,33 @@ class Grants(Machine):
 
     @rule(voucher=picks, who=picks, outsider=seldom(anyone), with_token=seldom(st.just(False), True))
     def revoke(self, voucher, who, outsider, with_token):
-        link = self.link(label := self.voucher(voucher))
+        if not (label := self.voucher(voucher)):
+            return
+        link = self.link(label)
         by = outsider or pick([*(above.issuer for above in reversed(link.chain)), link.subject, link.issuer], who)
         self.do("revoke", voucher=label, by=by, with_token=with_token)
+        self.all_ask_for_renewal()
 
     @rule(voucher=picks, issuer=picks, subject=st.sampled_from([0, 0, 1, 2, None]), by=seldom(anyone, one_in=6))
     def revoke_all(self, voucher, issuer, subject, by):
-        chain = self.link(self.voucher(voucher)).chain
+        if not (label := self.voucher(voucher)):
+            return
+        chain = self.link(label).chain
         issuer, to = pick(chain, issuer).issuer, None if subject is None else pick(chain[::-1], subject).subject
         self.do("revoke_all", issuer=issuer, to=to, by=by or issuer)
+        self.all_ask_for_renewal()
 
     @rule(hours=st.sampled_from([1, 1, 2]))
     def wait(self, hours):
         self.do("wait", hours=hours)
+
+    def sound(self):
+        return [label for label, held in self.play.vouchers.items() if not self.play.model.why_not_sound(held.link)]
+
+    def all_ask_for_renewal(self):
+        """`check` sees which vouchers a revocation has ended. This sees which of the others can still be renewed."""
+        for label in self.sound()[-3:]:
+            self.do("ask_renewal", voucher=label)
 
     def begin(self, roots, children):
         for owner, to, hours, restrictions in roots:
@@ -121,13 +135,12 @@ class Renewals(Grants):
 
     def teardown(self):
         """Everyone asks for a renewal, and then each voucher is revoked in turn. That shows which hang together."""
-        for label in list(self.play.vouchers):
+        for label in self.sound()[-4:]:
             self.do("ask_renewal", voucher=label)
             self.do("sign_renewal", new=self.label())
-        labels = list(self.play.vouchers)
-        for label in labels if len(self.steps) % 2 else reversed(labels):
-            if not self.play.model.why_not_sound(link := self.link(label)):
-                self.do("revoke", voucher=label, by=link.issuer)
+        for label in self.sound()[:: 1 if len(self.play.steps) % 3 == 0 else -1]:
+            if label in self.sound():
+                self.do("revoke", voucher=label, by=self.link(label).issuer)
         super().teardown()
 
 
@@ -183,9 +196,12 @@ class Approvals(Grants):
             self.send(pick(self.requests, which))
 
     def teardown(self):
-        """Each holder has a new request approved under one voucher, and tries it under all her others first."""
+        """Each holder has a new request approved under one voucher, and tries it under her others first.
+
+        Then she, and the holder of the oldest voucher, try to change what was approved.
+        """
         live = [label for label, held in self.play.vouchers.items() if not self.play.model.why_not_live(held.link)]
-        for first in live[-3:]:
+        for first in live[-2:]:
             request = {"action": "start", "values": {"amount": 500, "iban": "x"}, "instance": first, "name": first}
             others = [
                 label for label in live if label != first and self.link(label).subject == self.link(first).subject
@@ -194,4 +210,6 @@ class Approvals(Grants):
             for label in others[-2:]:
                 self.do("request", voucher=label, **request, unwilling=APPROVERS)
             self.do("request", voucher=first, **request)
+            for label in dict.fromkeys([first, live[0]]):
+                self.do("request", voucher=label, action="complete", values={"iban": "y"}, instance=first)
         super().teardown()

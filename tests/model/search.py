@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from hypothesis import HealthCheck, Phase, Verbosity, seed, settings
 from hypothesis.stateful import run_state_machine_as_test
 
-from tests.model.machine import Impossible, Violation
+from tests.model.machine import Violation
 
 STEPS = 12
 
@@ -67,16 +67,16 @@ class Search:
             raise _Enough
         return play_type(self.site)
 
-    def end(self, machine):
+    def end(self, play):
         self.runs += 1
-        self.steps += len(machine.steps)
-        self.outcomes += machine.play.outcomes
-        if violation := machine.violation:
-            new = Finding(machine.play_type, violation, machine.steps, time.monotonic() - self.began, self.runs)
-            finding = self.findings.setdefault(violation.kind, new)
+        self.steps += len(play.steps)
+        self.outcomes += play.outcomes
+        for kind, (violation, steps) in play.violations.items():
+            new = Finding(type(play), violation, steps, time.monotonic() - self.began, self.runs)
+            finding = self.findings.setdefault(kind, new)
             finding.count += 1
-            if len(new.steps) < len(finding.steps):
-                finding.violation, finding.steps = violation, new.steps
+            if len(steps) < len(finding.steps):
+                finding.violation, finding.steps = violation, steps
 
     def report(self):
         return "\n\n".join(str(self._shortened(finding)) for finding in self.findings.values())
@@ -97,23 +97,14 @@ class Search:
                 return finding
 
     def _try(self, finding, steps):
-        violation, made = replay(finding.play_type(self.site), steps)
-        if violation and violation.kind == finding.violation.kind:
-            finding.violation, finding.steps = violation, made
+        if found := replay(finding.play_type(self.site), steps).get(finding.violation.kind):
+            finding.violation, finding.steps = found
 
 
 def replay(play, steps):
-    """Gives the violation, if there is one, and the steps that were made."""
-    made = []
     for step in steps:
-        try:
-            play.step(*step)
-        except Impossible:
-            continue
-        except Violation as violation:
-            return violation, [*made, step]
-        made.append(step)
-    return None, made
+        play.do(*step)
+    return play.violations
 
 
 def _optional(finding, position):

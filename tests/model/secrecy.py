@@ -151,19 +151,13 @@ class TwoWorlds(Play):
 
     moves = World
 
-    def __init__(self, site):
-        super().__init__(site)
-        self.steps = []
-
-    def step(self, move, arguments):
+    async def step(self, move, arguments):
         if move == "compare":
-            super().step(move, arguments)
-        else:
-            self.steps.append((move, arguments))
+            await self.compare(**arguments)
 
     async def compare(self, renamed):
         views = [await self._view(names) for names in ({}, renamed)]
-        for (move, _), one, other in zip(self.steps, *views, strict=True):
+        for (move, _), one, other in zip(self.steps[:-1], *views, strict=True):
             if one != other:
                 part = "the answer to" if (one or [])[:3] != (other or [])[:3] else "what follows"
                 raise Violation(f"hidden names change {part} a holder's {move}", f"{one}\n    {other}")
@@ -173,7 +167,7 @@ class TwoWorlds(Play):
 
     async def _view(self, renamed):
         world, view = World(self.site, await self.site.begin_run(), renamed), []
-        for move, arguments in self.steps:
+        for move, arguments in self.steps[:-1]:
             self.site.now += 10
             try:
                 view.append(await getattr(world, move)(**arguments))
