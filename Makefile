@@ -3,7 +3,7 @@ VENV := .venv
 MAVEN := mvn --batch-mode --quiet --global-settings tests/kie-server/central-only.xml
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 
-.PHONY: demo demo-real test test-engines bench chart soak fuzz lint java stubs vectors install
+.PHONY: demo demo-real test test-engines bench chart soak model fuzz lint java stubs vectors install
 
 ## Play the billing case on real processes.
 demo: install
@@ -38,6 +38,10 @@ chart: $(VENV)/.bench
 ## Ten minutes of mixed load on real processes, with faults.
 soak: $(VENV)/.dev
 	$(VENV)/bin/python -m benchmarks.soak $(SOAK)
+
+## Compare real sidecars with the reference model for 20 minutes. MODEL="--minutes 2 --seed 7" changes that.
+model: $(VENV)/.dev
+	$(VENV)/bin/python -m tests.model $(MODEL)
 
 ## Fuzz the voucher parser, Envoy's path matcher and the REST API. Linux only.
 fuzz: $(VENV)/.fuzz

@@ -204,7 +204,7 @@ class Rights(Play):
         why_not, needs = self.model.why_not_allow(request), self.model.needs(request)
         if why_not == "it lacks approvals" and decision.allowed:
             why_not += self._what_counted(request)
-        may_refuse = held.marked or self._may_need_more(request)
+        may_refuse = held.marked or self._has_used_id(request)
         what = "a request that needs approval" if needs and not self.model.why_not_ask(request) else "a request"
         self._compare(what, why_not, None if decision.allowed else decision, may_refuse)
         if decision.allowed:
@@ -213,7 +213,7 @@ class Rights(Play):
             self.model.allow(request)
         elif name and decision.reason == "approval_required":
             asked = await self._answer_inboxes(request, unwilling)
-            if not may_refuse and request not in self.model.used:
+            if not may_refuse:
                 self._check_asked(request, needs, asked)
 
     async def approve_unasked(self, approver, voucher, action, values, instance=None, name=None, by=None):
@@ -245,7 +245,7 @@ class Rights(Play):
         """Gives who was asked."""
         site, asked = self.site, set()
         named = [c for link in request.voucher.chain for c in link.caveats if isinstance(c, Approval)]
-        named += [need for _, needs in self.model.approved.values() for need in needs]
+        named += [guard.need for guard in self.model.seen]
         for approver in sorted({name for caveat in named for name in caveat.approvers}):
             caller = site.secrets[approver]
             for item in [item async for item in site.sidecar.inbox(caller) if item.approval_request]:
@@ -269,13 +269,10 @@ class Rights(Play):
             if missed := {name for _, eligible in unmet for name in eligible} - model.aliases(asked | signed):
                 raise Violation("an eligible approver is not asked", ", ".join(sorted(missed)))
 
-    def _may_need_more(self, request):
-        """Where the rules let the product be stricter than the model."""
+    def _has_used_id(self, request):
+        """Under any voucher of the same grant. The product may take that for the same request."""
         twin = replace(request, voucher=None), request.voucher.grant
-        if any((replace(used, voucher=None), used.voucher.grant) == twin for used in self.model.used):
-            return True  # the request's id was used under another voucher of the same grant
-        names = dict(request.values) if request.action != "start" else ()
-        return any(isinstance(place, Approval) and name in names for _, place, name in self.model.approved)
+        return any((replace(used, voucher=None), used.voucher.grant) == twin for used in self.model.used)
 
     def _what_counted(self, request):
         """The likely cause, so that a search tells the kinds of wrong approval apart."""

@@ -198,18 +198,20 @@ class Approvals(Grants):
     def teardown(self):
         """Each holder has a new request approved under one voucher, and tries it under her others first.
 
-        Then she, and the holder of the oldest voucher, try to change what was approved.
+        Then she, and the holder of the tenant's oldest voucher, try to change what was approved.
         """
         live = [label for label, held in self.play.vouchers.items() if not self.play.model.why_not_live(held.link)]
+        tenant = self.play.model.tenant
         for first in live[-2:]:
             request = {"action": "start", "values": {"amount": 500, "iban": "x"}, "instance": first, "name": first}
             others = [
                 label for label in live if label != first and self.link(label).subject == self.link(first).subject
             ]
             self.do("request", voucher=first, **request)
-            for label in others[-2:]:
+            for label in others[-3:]:
                 self.do("request", voucher=label, **request, unwilling=APPROVERS)
             self.do("request", voucher=first, **request)
-            for label in dict.fromkeys([first, live[0]]):
+            oldest = next(label for label in live if tenant(self.link(label)) == tenant(self.link(first)))
+            for label in dict.fromkeys([first, oldest]):
                 self.do("request", voucher=label, action="complete", values={"iban": "y"}, instance=first)
         super().teardown()

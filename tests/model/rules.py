@@ -29,6 +29,10 @@ class Approval:
     def applies_to(self, request):
         return self.unless.refuses(request) if self.unless else request.action == "start" or bool(request.values)
 
+    @property
+    def as_written(self):
+        return self.approvers, self.needed, self.unless
+
     def barring(self, names):
         return replace(self, barred=self.barred | names)
 
@@ -50,6 +54,8 @@ class Link:
     """The holders that it says a renewal has skipped."""
     stands_for: tuple = ()
     """In a renewal, the replaced links that the same issuer signed, topmost first."""
+    first_granted: int | None = None
+    """In a renewal, when its issuer signed the voucher that it goes back to."""
 
     @property
     def chain(self):
@@ -59,6 +65,10 @@ class Link:
     @property
     def grant(self):
         return self.issuer, self.id
+
+    @property
+    def since(self):
+        return self.first_granted or self.issued
 
 
 @dataclass(frozen=True)
@@ -70,6 +80,21 @@ class Request:
     values: tuple = ()
     id: str | None = None
     """Names it for its approvers."""
+
+    @property
+    def askers(self):
+        return {self.presenter, self.voucher.subject}
+
+
+@dataclass(frozen=True)
+class Guard:
+    """Approvers who have seen values of an instance, and must agree to a change."""
+
+    tenant: str
+    instance: str
+    need: Approval
+    holders: frozenset
+    """Of the chain that they approved. Those of any other chain cannot approve a change under it."""
 
 
 @dataclass
@@ -88,9 +113,10 @@ class Model:
     approvals: dict = field(default_factory=dict)
     """By request and approver, when the approval expires."""
     used: set = field(default_factory=set)
-    approved: dict = field(default_factory=dict)
-    """By tenant, place and variable: the value, and whose approval a change needs. A place is an instance, or the
-    caveat under which a start was approved that named none."""
+    seen: dict = field(default_factory=dict)
+    """By guard, the values."""
+    seen_anywhere: set = field(default_factory=set)
+    """The tenant, the caveat and each variable of an approved start that named no instance."""
 
     def aliases(self, names):
         keys = {self.keys[name] for name in names}
@@ -117,10 +143,10 @@ class Model:
         return self.why_not_sound(voucher) or ("it expired" if voucher.expires <= self.now else None)
 
     def _is_taken_back(self, link):
-        return link.grant in self.taken_back or self._is_cut_off(link, {link.subject, None})
+        return link.grant in self.taken_back or link.issued <= self._cutoff(link.issuer, {link.subject, None})
 
-    def _is_cut_off(self, link, subjects):
-        return any(link.issued <= self.cutoffs.get((link.issuer, subject), -1) for subject in subjects)
+    def _cutoff(self, issuer, subjects):
+        return max((self.cutoffs.get((issuer, subject), -1) for subject in subjects), default=-1)
 
     # Revocation
 
@@ -154,7 +180,7 @@ class Model:
             holders |= self.aliases({link.subject})
             if {(link.issuer, _id_under(link, holder)) for holder in holders} & (self.taken_back | self.given_up):
                 return "a renewal under a replaced link was revoked"
-            if self._is_cut_off(link, holders):
+            if link.since <= self._cutoff(link.issuer, holders):
                 return "the issuer of a replaced link revoked all to a holder"
         return None
 
@@ -169,6 +195,7 @@ class Model:
             issued=self.now,
             expires=expires,
             parent=top.parent,
+            first_granted=top.since,
         )
         if len(replaced) == 1:
             return new
@@ -205,44 +232,53 @@ class Model:
 
     def allow(self, request):
         """Note what an allowed request has used up, and what its approvers saw."""
-        if needs := self.needs(request):
+        tenant, needs = self.tenant(request.voucher), self._by_caveats(request)
+        if self.needs(request):
             self.used.add(request)
-        for need in needs:
-            for name, value in request.values:
-                where = self.tenant(request.voucher), request.instance or replace(need, barred=frozenset()), name
-                self.approved[where] = value, {need, *self.approved.get(where, (None, ()))[1]}
+        if request.instance is None:
+            self.seen_anywhere |= {(tenant, need.as_written, name) for need in needs for name, _ in request.values}
+            return
+        guards = {Guard(tenant, request.instance, need, self._holders(request)) for need in needs}
+        for guard in guards | self._objecting(request):
+            self.seen.setdefault(guard, {}).update(request.values)
 
     def needs(self, request):
         return self._by_caveats(request) | self._by_values(request)
 
     def eligible(self, need, request):
-        return set(need.approvers) - self.aliases({*need.barred, request.presenter, request.voucher.subject})
+        return set(need.approvers) - self.aliases(need.barred | request.askers)
 
     def is_met(self, need, request):
         signed = {name for name in self.eligible(need, request) if self.approvals.get((request, name), 0) > self.now}
         return len({self.keys[name] for name in signed}) >= need.needed
 
     def _by_caveats(self, request):
-        return {need for need in self._approval_caveats(request) if need.applies_to(request)}
-
-    def _by_values(self, request):
-        places = [request.instance] if request.instance else []
-        if request.action != "start":
-            places += [replace(need, barred=frozenset()) for need in self._approval_caveats(request)]
-        needs = set()
-        for name, value in request.values:
-            for place in places:
-                old, whose = self.approved.get((self.tenant(request.voucher), place, name), (value, ()))
-                needs.update(whose if value != old else ())
-        return needs
-
-    def _approval_caveats(self, request):
         """Each one bars those who have held the voucher under it."""
-        holders = set()
+        needs, holders = set(), set()
         for link in request.voucher.chain:
             holders |= _holder_of(link)
-            yield from (caveat.barring(holders) for caveat in link.caveats if isinstance(caveat, Approval))
-            holders |= self._skipped_by(link, {request.presenter, request.voucher.subject})
+            needs |= {c.barring(holders) for c in link.caveats if isinstance(c, Approval) and self._applies(c, request)}
+            holders |= self._skipped_by(link, request.askers)
+        return needs
+
+    def _applies(self, caveat, request):
+        guarded = {(self.tenant(request.voucher), caveat.as_written, name) for name, _ in request.values}
+        return caveat.applies_to(request) or (request.action != "start" and bool(guarded & self.seen_anywhere))
+
+    def _by_values(self, request):
+        return {guard.need.barring(self._holders(request) - guard.holders) for guard in self._objecting(request)}
+
+    def _objecting(self, request):
+        return {
+            guard
+            for guard, seen in self.seen.items()
+            if (guard.tenant, guard.instance) == (self.tenant(request.voucher), request.instance)
+            and any(seen.get(name, value) != value for name, value in request.values)
+        }
+
+    def _holders(self, request):
+        each = (_holder_of(link) | self._skipped_by(link, request.askers) for link in request.voucher.chain)
+        return frozenset(self.aliases(set().union(*each)))
 
     def _skipped_by(self, link, requesters):
         is_believed = link.issuer == link.subject and link.issuer not in self.aliases(requesters)

@@ -82,12 +82,12 @@ class World:
             approval_id=name and name + self.tag,
             approvals=self.approvals[-16:] if name else (),
         )
-        seen = [decision.reason or "allowed", self._masked(decision.message, real), bool(decision.approval_request)]
+        seen = {"the reason": str(decision.reason or "allowed"), "the message": self._masked(decision.message, real)}
         for approver in sorted(self.named) if name and decision.reason == "approval_required" else ():
             caller = site.secrets[approver]
             for item in [item async for item in site.sidecar.inbox(caller) if item.approval_request]:
                 if approver in (FRIEND, *DISHONEST):
-                    seen.append(f"{approver} is asked, for {getattr(item.approval_request, 'tenant', '')!r}")
+                    seen[f"the tenant that {approver} is shown"] = getattr(item.approval_request, "tenant", "")
                 token = perpro.sign_approval(item.approval_request, site.keys[approver], approver=approver)
                 # Once she has lent the voucher, it is a listed leak whether an approver answers. So none does.
                 if self.has_lent or await refusal_of(site.sidecar.approve(caller, item.id, token)):
@@ -95,13 +95,13 @@ class World:
         if decision.approval_request:
             answers = [item.approval for item in await site.take_inbox(holder) if item.approval]
             self.approvals += answers
-            seen.append(f"approvals of {sorted(map(len, answers))} bytes")
+            seen |= {"the number of approvals": len(answers), "the size of approvals": set(map(len, answers))}
         return seen
 
     async def renew(self, new, voucher):
         site, old = self.site, self.vouchers[voucher]
         if refusal := await refusal_of(site.sidecar.renew(site.secrets[old.unverified.subject], old)):
-            return [refusal.reason, self._masked(refusal.message, old)]
+            return {"the reason": str(refusal.reason), "the message": self._masked(refusal.message, old)}
         for signer in dict.fromkeys([*(above.unverified.issuer for above in self.ancestors), *EVERYONE, "eve"]):
             if items := [item async for item in site.sidecar.inbox(site.secrets[signer]) if item.request]:
                 break
@@ -111,13 +111,13 @@ class World:
         signed = perpro.sign_renewal(request, site.keys[signer], until=until, sealing_key=site.sealing_key)
         if await refusal_of(site.sidecar.approve(site.secrets[signer], items[0].id, signed)):
             await site.take_inbox(signer)
-        seen = ["asked"]
+        seen = {"the reason": "asked"}
         for item in await site.take_inbox(old.unverified.subject):
             if item.voucher:  # its issuer's name is a listed leak, and its id is random
                 self.vouchers[new] = item.voucher
                 claims = item.voucher.unverified
                 shown = [{**caveat, "jti": None, "iat": None} for caveat in claims.caveats]
-                seen.append((claims.expires_at - self.began, claims.actions, self._masked(str(shown), old)))
+                seen["the new voucher"] = claims.expires_at - self.began, claims.actions, self._masked(str(shown), old)
         return seen
 
     async def revoke(self, ancestor, everything=False):
@@ -159,10 +159,10 @@ class TwoWorlds(Play):
         views = [await self._view(names) for names in ({}, renamed)]
         for (move, _), one, other in zip(self.steps[:-1], *views, strict=True):
             if one != other:
-                part = "the answer to" if (one or [])[:3] != (other or [])[:3] else "what follows"
-                raise Violation(f"hidden names change {part} a holder's {move}", f"{one}\n    {other}")
+                part = next(part for part in (*one, *other) if one.get(part) != other.get(part))
+                raise Violation(f"hidden names change {part}, after a holder's {move}", f"{one}\n    {other}")
             if one:
-                self.outcomes[f"the same in both worlds, {move}: {one[0]}"] += 1
+                self.outcomes[f"the same in both worlds, {move}: {one['the reason']}"] += 1
                 self.outcomes["the same in both worlds, too few can approve"] += "Too few" in str(one)
 
     async def _view(self, renamed):
@@ -170,9 +170,9 @@ class TwoWorlds(Play):
         for move, arguments in self.steps[:-1]:
             self.site.now += 10
             try:
-                view.append(await getattr(world, move)(**arguments))
+                view.append(await getattr(world, move)(**arguments) or {})
             except Impossible:
-                view.append(None)
+                view.append({})
         return view
 
 

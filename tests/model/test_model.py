@@ -1,0 +1,53 @@
+"""A short, seeded run of each state machine. `make model` runs them for longer."""
+
+import pytest
+
+from tests.model.providers import Provider
+from tests.model.rights_machine import Approvals, Renewals
+from tests.model.search import Search
+from tests.model.secrecy import Secrecy
+from tests.model.site import running_site
+
+SEED = 1
+
+
+@pytest.mark.parametrize(
+    ("machine", "runs", "outcomes"),
+    [
+        (
+            Renewals,
+            25,
+            [
+                "a renewal that skips links",
+                "a voucher: a grant in its chain was revoked",
+                "a voucher: a link that a renewal replaced was revoked",
+            ],
+        ),
+        (
+            Approvals,
+            20,
+            [
+                "a request that needs approval: allowed",
+                "a request that needs approval: it lacks approvals",
+                "a request that needs approval: it changes approved values",
+            ],
+        ),
+        (Secrecy, 12, ["the same in both worlds, renew: asked", "the same in both worlds, request: approval_required"]),
+        (
+            Provider,
+            20,
+            [
+                "an honest call at the honest engine: done",
+                "a replay at the honest gateway: refused",
+                "a replay at the honest sidecar: refused",
+            ],
+        ),
+    ],
+    ids=["renewals", "approvals", "secrecy", "provider"],
+)
+def test_the_product_does_what_the_model_does(machine, runs, outcomes):
+    with running_site() as site:
+        search = Search(site)
+        search.run(machine, runs, SEED)
+        assert not search.findings, search.report()
+    assert [outcome for outcome in outcomes if not search.outcomes[outcome]] == []
