@@ -90,7 +90,7 @@ class Providers(Play):
     # Honest moves
 
     async def call(self, who, way, engine, what, reflex=None):
-        """With a `reflex`, the provider makes that replay as soon as it sees a proof, and the honest network is slow."""
+        """With a `reflex`, the provider makes that replay as soon as it sees a proof, and the network is slow."""
         client, credentials = self._client(who, way, engine)
         voucher, replays = self.vouchers[who, engine], []
 
