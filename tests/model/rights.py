@@ -278,11 +278,9 @@ class Rights(Play):
         """The likely cause, so that a search tells the kinds of wrong approval apart."""
         model, signed = self.model, self.model.approvals
         named = {name for need in model.needs(request) for name in need.approvers}
-        for other, _ in signed:
-            if other != request and replace(other, voucher=request.voucher) == request:
-                elsewhere = "tenant" if model.tenant(other.voucher) != model.tenant(request.voucher) else "chain"
-                if other.voucher.grant == request.voucher.grant:
-                    return f" (it has some for another {elsewhere})"
+        twins = [other.voucher for other, _ in signed if replace(other, voucher=request.voucher) == request != other]
+        if tenants := {model.tenant(twin) for twin in twins if twin.grant == request.voucher.grant}:
+            return f" (it has some for another {'chain' if model.tenant(request.voucher) in tenants else 'tenant'})"
         if any(other == request and name in named & set(DISHONEST) for other, name in signed):
             return " (it has one from a person with two names)"
         return ""

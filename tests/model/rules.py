@@ -95,6 +95,8 @@ class Guard:
     need: Approval
     holders: frozenset
     """Of the chain that they approved. Those of any other chain cannot approve a change under it."""
+    binds: frozenset | None
+    """A holder's caveat has a say only over chains through one of these. The owner's has over all."""
 
 
 @dataclass
@@ -175,38 +177,44 @@ class Model:
     def why_not_renew(self, voucher):
         if why := self.why_not_sound(voucher):
             return why
-        holders = set()
-        for link in self.replaced(voucher):
+        holders, issuers = set(), {link.issuer for link in self.replaced(voucher)}
+        for link in voucher.chain:
             holders |= self.aliases({link.subject})
-            if {(link.issuer, _id_under(link, holder)) for holder in holders} & (self.taken_back | self.given_up):
+            if link.issuer not in issuers:
+                continue
+            renewals = {(link.issuer, (old.grant, name)) for old in (*link.stands_for, link) for name in holders}
+            if renewals & (self.taken_back | self.given_up):
                 return "a renewal under a replaced link was revoked"
             if link.since <= self._cutoff(link.issuer, holders):
                 return "the issuer of a replaced link revoked all to a holder"
         return None
 
     def renewal(self, voucher, replaced, expires):
-        """One that skips links has two: the first, from the signer to herself, carries what the skipped ones said."""
+        """If skipped links leave anything behind, a first link from the signer to herself carries it."""
         top, holder = replaced[-1], voucher.subject
         hers = [link for link in replaced if link.issuer == top.issuer]
+        original = (*top.stands_for, top)[0]
         new = replace(
             voucher,
             issuer=top.issuer,
-            id=next((link.id for link in hers if link.subject == holder), _id_under(top, holder)),
+            id=next((link.id for link in hers if link.subject == holder), (original.grant, holder)),
             issued=self.now,
             expires=expires,
             parent=top.parent,
             first_granted=top.since,
+            held_by=frozenset(),
+            stands_for=(),
         )
-        if len(replaced) == 1:
-            return new
         holders, caveats = set(), []
         for link in replaced[1:]:
             holders |= _holder_of(link)
             caveats += [c.barring(holders) if isinstance(c, Approval) else c for c in link.caveats]
             holders |= self._skipped_by(link, {holder})
         signed = tuple(one for link in reversed(hers) for one in (*link.stands_for, link))
+        if not caveats and holders <= self.aliases({holder}) and all(link.id == new.id for link in signed):
+            return new
         first = replace(new, subject=top.issuer, caveats=tuple(caveats), held_by=frozenset(holders), stands_for=signed)
-        return replace(new, parent=first, held_by=frozenset(), stands_for=())
+        return replace(new, parent=first)
 
     # Requests
 
@@ -232,13 +240,17 @@ class Model:
 
     def allow(self, request):
         """Note what an allowed request has used up, and what its approvers saw."""
-        tenant, needs = self.tenant(request.voucher), self._by_caveats(request)
+        tenant, needs = self.tenant(request.voucher), list(self._caveats_that_apply(request))
         if self.needs(request):
             self.used.add(request)
         if request.instance is None:
-            self.seen_anywhere |= {(tenant, need.as_written, name) for need in needs for name, _ in request.values}
+            self.seen_anywhere |= {(tenant, need.as_written, name) for need, _ in needs for name, _ in request.values}
             return
-        guards = {Guard(tenant, request.instance, need, self._holders(request)) for need in needs}
+        chain, guards = request.voucher.chain, set()
+        for need, link in needs:
+            below = {link.issuer, request.presenter, *(one.subject for one in chain[: chain.index(link) + 1])}
+            binds = None if link.issuer == chain[-1].issuer else frozenset(below)
+            guards.add(Guard(tenant, request.instance, need, self._holders(request), binds))
         for guard in guards | self._objecting(request):
             self.seen.setdefault(guard, {}).update(request.values)
 
@@ -253,13 +265,17 @@ class Model:
         return len({self.keys[name] for name in signed}) >= need.needed
 
     def _by_caveats(self, request):
-        """Each one bars those who have held the voucher under it."""
-        needs, holders = set(), set()
+        return {need for need, _ in self._caveats_that_apply(request)}
+
+    def _caveats_that_apply(self, request):
+        """Each with its link. It bars those who have held the voucher under it."""
+        holders = set()
         for link in request.voucher.chain:
             holders |= _holder_of(link)
-            needs |= {c.barring(holders) for c in link.caveats if isinstance(c, Approval) and self._applies(c, request)}
+            for caveat in link.caveats:
+                if isinstance(caveat, Approval) and self._applies(caveat, request):
+                    yield caveat.barring(holders), link
             holders |= self._skipped_by(link, request.askers)
-        return needs
 
     def _applies(self, caveat, request):
         guarded = {(self.tenant(request.voucher), caveat.as_written, name) for name, _ in request.values}
@@ -269,10 +285,13 @@ class Model:
         return {guard.need.barring(self._holders(request) - guard.holders) for guard in self._objecting(request)}
 
     def _objecting(self, request):
+        issuers = {link.issuer for link in request.voucher.chain}
+        involved = self._holders(request) | self.aliases(request.askers | issuers)
         return {
             guard
             for guard, seen in self.seen.items()
             if (guard.tenant, guard.instance) == (self.tenant(request.voucher), request.instance)
+            and (guard.binds is None or guard.binds & involved)
             and any(seen.get(name, value) != value for name, value in request.values)
         }
 
@@ -291,8 +310,3 @@ def _is_joined(voucher):
 
 def _holder_of(link):
     return {link.subject} - {link.issuer}
-
-
-def _id_under(link, holder):
-    """The issuer's one grant to `holder` under the voucher that she first signed."""
-    return (link.stands_for[0] if link.stands_for else link).grant, holder

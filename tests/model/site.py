@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import fields
 from pathlib import Path
 from unittest.mock import patch
+from warnings import catch_warnings
 
 import perpro
 from perpro_cli.enrolling import enrol_principal
@@ -86,7 +87,8 @@ def running_site():
         site = Site(runner)
         site.run(site.start(Path(folder) / "federation"))
         try:
-            with patch("time.time", lambda: float(site.now)):
+            # The signers warn of caveats that can never be met, which the machines make on purpose.
+            with patch("time.time", lambda: float(site.now)), catch_warnings(action="ignore", category=UserWarning):
                 yield site
         finally:
             site.run(site.fed.close())
