@@ -113,9 +113,9 @@ class Grants(Machine):
     def sound(self):
         return [label for label, held in self.play.vouchers.items() if not self.play.model.why_not_sound(held.link)]
 
-    def all_ask_for_renewal(self):
+    def all_ask_for_renewal(self, among=None):
         """`check` sees which vouchers a revocation has ended. This sees which of the others can still be renewed."""
-        for label in self.sound()[-3:]:
+        for label in [label for label in self.sound() if among is None or label in among][-3:]:
             self.do("ask_renewal", voucher=label)
 
     def begin(self, roots, children):
@@ -135,12 +135,17 @@ class Renewals(Grants):
 
     def teardown(self):
         """Everyone asks for a renewal, and then each voucher is revoked in turn. That shows which hang together."""
-        for label in self.sound()[-4:]:
+        old = self.sound()[-4:]
+        for label in old:
             self.do("ask_renewal", voucher=label)
             self.do("sign_renewal", new=self.label())
-        for label in self.sound()[:: 1 if len(self.play.steps) % 3 == 0 else -1]:
+        labels = self.sound()[::-1]
+        first = len(self.play.steps) % max(len(labels), 1)
+        for position, label in enumerate(labels[first:] + labels[:first]):
             if label in self.sound():
                 self.do("revoke", voucher=label, by=self.link(label).issuer)
+            if position == 0:
+                self.all_ask_for_renewal(old)
         super().teardown()
 
 
