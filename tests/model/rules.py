@@ -25,6 +25,8 @@ class Approval:
     needed: int = 1
     unless: Limit | None = None
     barred: frozenset = field(default=frozenset(), repr=False)
+    givers: tuple = field(default=(), repr=False)
+    """Once a renewal has moved it, those of the link that it was added in."""
 
     def applies_to(self, request):
         return self.unless.refuses(request) if self.unless else request.action == "start" or bool(request.values)
@@ -56,6 +58,14 @@ class Link:
     """In a renewal, the replaced links that the same issuer signed, topmost first."""
     first_granted: int | None = None
     """In a renewal, when its issuer signed the voucher that it goes back to."""
+    old_givers: tuple = ()
+    """In a renewal, those of the old voucher."""
+
+    @property
+    def givers(self):
+        """Who has passed the right on, from the owner down."""
+        above = self.parent.givers if self.parent else ()
+        return self.old_givers or (above if above[-1:] == (self.issuer,) else (*above, self.issuer))
 
     @property
     def chain(self):
@@ -93,10 +103,8 @@ class Guard:
     tenant: str
     instance: str
     need: Approval
-    holders: frozenset
-    """Of the chain that they approved. Those of any other chain cannot approve a change under it."""
-    binds: frozenset | None
-    """A holder's caveat has a say only over chains through one of these. The owner's has over all."""
+    givers: tuple
+    """Down to whoever added the caveat. It has no say over those before her."""
 
 
 @dataclass
@@ -202,13 +210,14 @@ class Model:
             expires=expires,
             parent=top.parent,
             first_granted=top.since,
+            old_givers=voucher.givers,
             held_by=frozenset(),
             stands_for=(),
         )
         holders, caveats = set(), []
         for link in replaced[1:]:
             holders |= _holder_of(link)
-            caveats += [c.barring(holders) if isinstance(c, Approval) else c for c in link.caveats]
+            caveats += [_moved(c, link).barring(holders) if isinstance(c, Approval) else c for c in link.caveats]
             holders |= self._skipped_by(link, {holder})
         signed = tuple(one for link in reversed(hers) for one in (*link.stands_for, link))
         if not caveats and holders <= self.aliases({holder}) and all(link.id == new.id for link in signed):
@@ -246,11 +255,7 @@ class Model:
         if request.instance is None:
             self.seen_anywhere |= {(tenant, need.as_written, name) for need, _ in needs for name, _ in request.values}
             return
-        chain, guards = request.voucher.chain, set()
-        for need, link in needs:
-            below = {link.issuer, request.presenter, *(one.subject for one in chain[: chain.index(link) + 1])}
-            binds = None if link.issuer == chain[-1].issuer else frozenset(below)
-            guards.add(Guard(tenant, request.instance, need, self._holders(request), binds))
+        guards = {Guard(tenant, request.instance, need, need.givers or link.givers) for need, link in needs}
         for guard in guards | self._objecting(request):
             self.seen.setdefault(guard, {}).update(request.values)
 
@@ -282,16 +287,15 @@ class Model:
         return caveat.applies_to(request) or (request.action != "start" and bool(guarded & self.seen_anywhere))
 
     def _by_values(self, request):
-        return {guard.need.barring(self._holders(request) - guard.holders) for guard in self._objecting(request)}
+        return {guard.need.barring(self._holders(request) - set(guard.givers)) for guard in self._objecting(request)}
 
     def _objecting(self, request):
-        issuers = {link.issuer for link in request.voucher.chain}
-        involved = self._holders(request) | self.aliases(request.askers | issuers)
+        involved = self._holders(request) | self.aliases(request.askers)
         return {
             guard
             for guard, seen in self.seen.items()
             if (guard.tenant, guard.instance) == (self.tenant(request.voucher), request.instance)
-            and (guard.binds is None or guard.binds & involved)
+            and not involved <= self.aliases(guard.givers[:-1])
             and any(seen.get(name, value) != value for name, value in request.values)
         }
 
@@ -306,6 +310,10 @@ class Model:
 
 def _is_joined(voucher):
     return all(link.issuer == link.parent.subject for link in voucher.chain[:-1])
+
+
+def _moved(caveat, link):
+    return replace(caveat, givers=caveat.givers or link.givers)
 
 
 def _holder_of(link):

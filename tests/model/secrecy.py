@@ -30,8 +30,6 @@ class World:
         self.named = set()
         """Everyone whom a caveat names as an approver."""
         self.has_lent = False
-        self.may_see_tenant = False
-        """A listed leak: a renewal may have carried a caveat of hers into a link of the owner's."""
 
     async def chain(self, links):
         """From an owner down to her issuer, and then to her. Each link is a subject, its hours and its caveats."""
@@ -88,7 +86,7 @@ class World:
         for approver in sorted(self.named) if name and decision.reason == "approval_required" else ():
             caller = site.secrets[approver]
             for item in [item async for item in site.sidecar.inbox(caller) if item.approval_request]:
-                if approver in (FRIEND, *DISHONEST) and not self.may_see_tenant:
+                if approver in (FRIEND, *DISHONEST):
                     seen[f"the tenant that {approver} is shown"] = getattr(item.approval_request, "tenant", "")
                 token = perpro.sign_approval(item.approval_request, site.keys[approver], approver=approver)
                 # Once she has lent the voucher, it is a listed leak whether an approver answers. So none does.
@@ -117,7 +115,6 @@ class World:
         for item in await site.take_inbox(old.unverified.subject):
             if item.voucher:  # its issuer's name is a listed leak, and its id is random
                 self.vouchers[new] = item.voucher
-                self.may_see_tenant |= not self.named.isdisjoint((FRIEND, *DISHONEST))
                 claims = item.voucher.unverified
                 shown = [{**caveat, "jti": None, "iat": None} for caveat in claims.caveats]
                 seen["the new voucher"] = claims.expires_at - self.began, claims.actions, self._masked(str(shown), old)
@@ -214,7 +211,7 @@ class Secrecy(Machine):
     @rule(
         parent=picks,
         to=seldom(st.just("eve-2")),
-        caveats=caveats(EVERYONE, one_in=3),
+        caveats=st.one_of(caveats(EVERYONE, one_in=3), caveats((FRIEND, "eve-2"), one_in=2)),
         held_by=st.lists(st.sampled_from(EVERYONE), max_size=4, unique=True),
         mark=seldom(picks, one_in=8),
         through=seldom(hidden),

@@ -32,7 +32,7 @@ SEED = 1
                 "a request that needs approval: it changes approved values",
             ],
         ),
-        (Secrecy, 12, ["the same in both worlds, renew: asked", "the same in both worlds, request: approval_required"]),
+        (Secrecy, 8, ["the same in both worlds, renew: asked", "the same in both worlds, request: approval_required"]),
         (
             Provider,
             20,
