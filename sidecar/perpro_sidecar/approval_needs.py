@@ -40,6 +40,7 @@ def _by_caveats(chain: Chain, presenter: str, history: History, people: People) 
                 required=panel.required,
                 eligible=tuple(sorted(panel.eligible)),
                 givers=tuple(panel.givers),
+                above=tuple(panel.above),
                 sees_tenant=panel.sees_tenant,
             )
             yield Need(panel, approvers, (link, caveat))
@@ -52,7 +53,7 @@ def _by_history(chain: Chain, presenter: str, history: History, people: People) 
     holders = people.names_of(holders_in(chain, requester))
     involved = holders | requester
     for approvers in objections:
-        if not involved <= people.names_of(approvers.givers[:-1]):
+        if not involved <= people.names_of(approvers.above):
             eligible = frozenset(approvers.eligible) - requester - (holders - set(approvers.givers))
             panel = Panel(
                 required=approvers.required,

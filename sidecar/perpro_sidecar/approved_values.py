@@ -32,7 +32,9 @@ class Approvers(BaseModel, frozen=True):
     required: int
     eligible: tuple[str, ...]
     givers: tuple[str, ...]
-    """From the root's issuer to whoever added the caveat, which bars none of them and has no say over the others."""
+    """From the root's issuer to whoever added the caveat, which bars none of them."""
+    above: tuple[str, ...]
+    """Those over whom the caveat has no say."""
     sees_tenant: bool
 
 

@@ -7,6 +7,7 @@ import pytest
 from perpro import Check, Condition, Denied, FourEyes, ServiceError, sign_approval, sign_renewal
 from perpro_gateway.given_values import GivenValues
 from tests.federation import eventually, listed
+from tests.forging import child, held_by
 from tests.gateway.driving import Job, step, tree
 
 LARGE = FourEyes(["start"], ["operator"], unless=[Condition("amount", at_most=10_000)])
@@ -103,7 +104,17 @@ async def test_a_holders_own_caveat_binds_all_but_those_above_her(live, author, 
     for other in (voucher, *others):
         with pytest.raises(Denied, match="approval_required"):
             await complete(job, other, iban="XX99")
-    assert await complete(job, job.voucher if author == "accountant" else root, iban="FR14")
+    assert await complete(job, job.voucher if author == "accountant" or renewed else root, iban="FR14")
+
+
+@pytest.mark.parametrize("through", ["accountant", "globex-manager"])
+async def test_held_by_puts_nobody_above_a_caveat(live, through):
+    above = child(live, live.issue("globex-manager"), through, caveats=held_by("clerk"))
+    held = above if through == "accountant" else child(live, above, "accountant")
+    job = await started(live, live.delegate(held, "clerk", caveats=[LARGE]))
+
+    with pytest.raises(Denied, match="approval_required"):
+        await complete(job, live.issue("clerk"), iban="XX99")
 
 
 async def test_a_result_that_jbpm_could_store_anywhere_needs_approval(live):

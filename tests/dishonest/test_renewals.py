@@ -117,6 +117,27 @@ async def test_a_second_name_does_not_get_it_again(fed, office, root, clerks):
     await office.refuses(fed.delegate(root, "operator"))
 
 
+async def test_revoking_all_to_one_name_ends_renewals_under_the_other(fed, office):
+    share_key(fed, "operator", of="clerk")
+    voucher = fed.issue("operator")
+
+    await office.revoke_all("manager", "clerk")
+
+    await office.refuses(voucher)
+
+
+async def test_a_loop_through_the_signer_makes_no_second_grant(fed, office):
+    original = looped = fed.issue("clerk")
+    for name in ("manager", "accountant", "clerk"):
+        looped = fed.delegate(looped, name)
+    parents = original, await office.renewed(looped)
+    one, other = [await office.renewed(fed.delegate(parent, "operator")) for parent in parents]
+
+    await office.revoke("manager", one)
+
+    assert await office.reasons(other) == ["revoked"]
+
+
 async def test_renewing_the_voucher_above_does_not_undo_a_revocation_of_all(fed, office, root, clerks):
     await office.renewed(clerks)
     await office.revoke_all("manager", "clerk")

@@ -111,10 +111,10 @@ class Rights(Play):
         jti = copied.real.unverified.id if copied else f"{new}{self.tag}"
         claims = {"jti": jti, "iat": issued, "exp": expires, "actions": sorted(actions), "caveats": written or ...}
         real = self.site.mint(by, to, held and held.real, **claims)
-        caveats = tuple(c.barring(set(held_by)) if isinstance(c, Approval) else c for c in caveats)
+        caveats = tuple(c.barring(set(held_by)) if isinstance(c, Approval) and by == to else c for c in caveats)
         link = Link(by, to, copied.link.id if copied else new, issued, expires, actions, caveats, held and held.link)
         markers = (held.marked if held else frozenset()) | ({by} if marked and held_by else set())
-        self.vouchers[new] = Held(replace(link, held_by=frozenset(held_by)), real, markers)
+        self.vouchers[new] = Held(replace(link, held_by=tuple(held_by)), real, markers)
 
     def _extensible(self, label):
         if len((held := self.vouchers[label]).link.chain) >= LONGEST_CHAIN:

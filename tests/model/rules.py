@@ -4,6 +4,7 @@ A method whose name starts with `why_not` gives the reason to refuse, or None to
 """
 
 from dataclasses import dataclass, field, replace
+from itertools import dropwhile
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Link:
     actions: frozenset
     caveats: tuple = ()
     parent: "Link | None" = None
-    held_by: frozenset = frozenset()
+    held_by: tuple = ()
     """The holders that it says a renewal has skipped."""
     stands_for: tuple = ()
     """In a renewal, the replaced links that the same issuer signed, topmost first."""
@@ -65,6 +66,8 @@ class Link:
     def givers(self):
         """Who has passed the right on, from the owner down."""
         above = self.parent.givers if self.parent else ()
+        if self.parent and self.parent.issuer == self.issuer and self.parent.first_granted is None:
+            return self.old_givers or (*above, *self.parent.held_by)  # she wrote those, as if in a renewal
         return self.old_givers or (above if above[-1:] == (self.issuer,) else (*above, self.issuer))
 
     @property
@@ -104,7 +107,9 @@ class Guard:
     instance: str
     need: Approval
     givers: tuple
-    """Down to whoever added the caveat. It has no say over those before her."""
+    """Down to whoever added the caveat."""
+    above: frozenset
+    """Those before her who signed a link of the chain. The caveat has no say over them."""
 
 
 @dataclass
@@ -185,15 +190,17 @@ class Model:
     def why_not_renew(self, voucher):
         if why := self.why_not_sound(voucher):
             return why
-        holders, issuers = set(), {link.issuer for link in self.replaced(voucher)}
-        for link in voucher.chain:
-            holders |= self.aliases({link.subject})
+        chain, issuers = voucher.chain, {link.issuer for link in self.replaced(voucher)}
+        for position, link in enumerate(chain):
+            holders, between = self.aliases(one.subject for one in chain[: position + 1]), set()
+            for below in chain[:position]:  # what she has signed further down speaks for itself
+                between = set() if below.issuer == link.issuer else between | self.aliases({below.subject})
             if link.issuer not in issuers:
                 continue
             renewals = {(link.issuer, (old.grant, name)) for old in (*link.stands_for, link) for name in holders}
             if renewals & (self.taken_back | self.given_up):
                 return "a renewal under a replaced link was revoked"
-            if link.since <= self._cutoff(link.issuer, holders):
+            if link.since <= self._cutoff(link.issuer, between | (self.aliases({link.subject}) - {link.subject})):
                 return "the issuer of a replaced link revoked all to a holder"
         return None
 
@@ -210,19 +217,23 @@ class Model:
             expires=expires,
             parent=top.parent,
             first_granted=top.since,
+            caveats=tuple(_as_carried(caveat) for caveat in voucher.caveats),
             old_givers=voucher.givers,
-            held_by=frozenset(),
+            held_by=(),
             stands_for=(),
         )
         holders, caveats = set(), []
         for link in replaced[1:]:
             holders |= _holder_of(link)
-            caveats += [_moved(c, link).barring(holders) if isinstance(c, Approval) else c for c in link.caveats]
+            believed = link.issuer == link.subject and link.issuer not in self.aliases({holder} - {top.issuer})
+            carried = link.caveats if believed else [_as_carried(caveat) for caveat in link.caveats]
+            caveats += [_moved(c, link).barring(holders) if isinstance(c, Approval) else c for c in carried]
             holders |= self._skipped_by(link, {holder})
         signed = tuple(one for link in reversed(hers) for one in (*link.stands_for, link))
-        if not caveats and holders <= self.aliases({holder}) and all(link.id == new.id for link in signed):
+        signed = tuple(one for one in signed if one is not voucher and (one.id, one.subject) != (new.id, top.issuer))
+        if not (caveats or holders or signed):
             return new
-        first = replace(new, subject=top.issuer, caveats=tuple(caveats), held_by=frozenset(holders), stands_for=signed)
+        first = replace(new, subject=top.issuer, caveats=tuple(caveats), held_by=tuple(holders), stands_for=signed)
         return replace(new, parent=first)
 
     # Requests
@@ -255,7 +266,7 @@ class Model:
         if request.instance is None:
             self.seen_anywhere |= {(tenant, need.as_written, name) for need, _ in needs for name, _ in request.values}
             return
-        guards = {Guard(tenant, request.instance, need, need.givers or link.givers) for need, link in needs}
+        guards = {Guard(tenant, request.instance, need, *_givers_and_above(need, link)) for need, link in needs}
         for guard in guards | self._objecting(request):
             self.seen.setdefault(guard, {}).update(request.values)
 
@@ -295,7 +306,7 @@ class Model:
             guard
             for guard, seen in self.seen.items()
             if (guard.tenant, guard.instance) == (self.tenant(request.voucher), request.instance)
-            and not involved <= self.aliases(guard.givers[:-1])
+            and not involved <= self.aliases(guard.above)
             and any(seen.get(name, value) != value for name, value in request.values)
         }
 
@@ -305,15 +316,25 @@ class Model:
 
     def _skipped_by(self, link, requesters):
         is_believed = link.issuer == link.subject and link.issuer not in self.aliases(requesters)
-        return link.held_by if is_believed else set()
+        return set(link.held_by) if is_believed else set()
 
 
 def _is_joined(voucher):
     return all(link.issuer == link.parent.subject for link in voucher.chain[:-1])
 
 
+def _givers_and_above(caveat, link):
+    givers = caveat.givers or link.givers
+    return givers, frozenset(dropwhile(givers[-1].__eq__, (one.issuer for one in link.chain)))
+
+
 def _moved(caveat, link):
     return replace(caveat, givers=caveat.givers or link.givers)
+
+
+def _as_carried(caveat):
+    """A renewal drops the `held_by` that a holder wrote beside her own caveat."""
+    return replace(caveat, barred=frozenset()) if isinstance(caveat, Approval) else caveat
 
 
 def _holder_of(link):

@@ -58,6 +58,8 @@ class World:
         members = {"jti": marked.id, "iat": marked.issued_at} if marked else {}
         written = [as_json(caveat, self.tag) for caveat in self._note(caveats)]
         written += [{"type": "held_by", "principal": name, **members} for name in held_by]
+        named = {name for caveat in caveats if _is_approval(caveat) for name in caveat.approvers}
+        self.has_lent |= bool(named & {*HIDDEN, *TENANTS})
         held = above.unverified
         claims = {"iat": self.site.now, "exp": held.expires_at, "actions": list(held.actions)}
         voucher = self.site.mint(
@@ -89,7 +91,7 @@ class World:
                 if approver in (FRIEND, *DISHONEST):
                     seen[f"the tenant that {approver} is shown"] = getattr(item.approval_request, "tenant", "")
                 token = perpro.sign_approval(item.approval_request, site.keys[approver], approver=approver)
-                # Once she has lent the voucher, it is a listed leak whether an approver answers. So none does.
+                # Once she has lent to a colleague or named one, it is a listed leak who answers. So nobody does.
                 if self.has_lent or await refusal_of(site.sidecar.approve(caller, item.id, token)):
                     await site.sidecar.acknowledge(caller, item.id)
         if decision.approval_request:
@@ -245,7 +247,9 @@ class Secrecy(Machine):
             self.do("revoke", ancestor=ancestor, everything=everything)
 
     def teardown(self):
-        """She asks for an approval with each of her last vouchers."""
+        """She asks for an approval with each of her last vouchers, the very last of which names her friend."""
+        parent = self.labels[-1]
+        self.do("forge", new=self.new(), parent=parent, caveats=(Approval((FRIEND,)),))
         for label in self.labels[-3:]:
             self.do("request", voucher=label, name=label)
         self.do("compare", renamed=self.renamed)

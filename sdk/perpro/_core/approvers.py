@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import dropwhile
 
 from perpro._core.caveats import FourEyes, HeldBy
 from perpro._core.chain import Chain
@@ -24,6 +25,8 @@ class Panel:
     """Whoever named them knows the root's issuer. Otherwise a holder could name a friend, and learn the tenant."""
     givers: Sequence[str] = ()
     """Those who had passed the right on by then, from the root's issuer to whoever added the caveat."""
+    above: Sequence[str] = ()
+    """Those before the last whose own signatures show that they were."""
 
     def is_met(self, approvers: Collection[str], people: People) -> bool:
         return people.count(self.eligible.intersection(approvers)) >= self.required
@@ -46,7 +49,7 @@ def panels(chain: Chain, presenter: str, people: People) -> Iterator[tuple[Claim
         if position >= reached:
             surely_barred |= holder
         for caveat in reversed(link.caveats):
-            if isinstance(caveat, HeldBy):
+            if isinstance(caveat, HeldBy) and link.claims.issuer == link.claims.subject:
                 skipped |= caveat.holders(link.claims)
             elif isinstance(caveat, FourEyes):
                 named = frozenset(caveat.approvers)
@@ -56,6 +59,7 @@ def panels(chain: Chain, presenter: str, people: People) -> Iterator[tuple[Claim
                     eligible=named - people.names_of(barred | skipped),
                     conceivable=named - surely_barred,
                     sees_tenant=know_tenant.issuperset(givers[-1]),
+                    above=_above(chain.claims[position:], givers[-1][-1]),
                     givers=givers.pop(),
                 )
                 yield link.claims, caveat, panel
@@ -70,11 +74,15 @@ def _givers(chain: Chain) -> list[tuple[str, ...]]:
         if link.claims.issuer != signer:
             names.append(signer := link.claims.issuer)
         for caveat in link.caveats:
-            if isinstance(caveat, HeldBy) and caveat.principal != names[-1]:
+            if isinstance(caveat, HeldBy) and link.claims.subject == signer and caveat.principal != names[-1]:
                 names.append(caveat.principal)
             elif isinstance(caveat, FourEyes):
                 found.append(tuple(names))
     return found
+
+
+def _above(links: Sequence[Claims], author: str) -> tuple[str, ...]:
+    return tuple(sorted(set(dropwhile(author.__eq__, (claims.issuer for claims in links)))))
 
 
 def stands_for_skipped_links(link: Claims, requester: Collection[str]) -> bool:

@@ -25,7 +25,7 @@ from perpro._core.encoding import b64encode, dump_exact, dump_json
 from perpro._core.errors import InputError, Reason
 from perpro._core.link import Link, digest_of
 from perpro._core.people import People
-from perpro._core.revocations import Revocations
+from perpro._core.revocations import Revocations, revocation_key
 from perpro._core.sealing import open_parent
 from perpro._core.verifier import Verifier, delegations_left
 from perpro._core.voucher import Voucher
@@ -119,7 +119,7 @@ def _left_behind_by(
             yield written
         elif stands_for_skipped_links(claims, holder):
             yield from (caveat_to_json(HeldBy(name)) for name in caveat.holders(claims))
-    if claims.issuer == signer and lineage_of(claims.id) != lineage:
+    if claims.issuer == signer and (claims.subject != signer or lineage_of(claims.id) != lineage):
         yield caveat_to_json(HeldBy(claims.subject, claims.id, claims.issued_at))
     elif claims.subject != claims.issuer:
         yield caveat_to_json(HeldBy(claims.subject))
@@ -149,7 +149,7 @@ def check_no_renewal_revoked(chain: Chain, now: float, revocations: Revocations,
 
 
 def _has_revoked_a_renewal(link: SignedLink, below: Sequence[Claims], revocations: Revocations, people: People) -> bool:
-    holders = people.names_of(claims.subject for claims in below)
+    holders = people.names_of(claims.subject for claims in (*below, link.claims))
     lineages = [_lineage_for(name, under=grant) for grant in (*link.replaced(), link.claims) for name in holders]
     # The first release named a renewal after the voucher that it was asked for with.
     lineages += [_hashed(claims.issuer, lineage_of(claims.id)) for claims in below]
@@ -159,18 +159,16 @@ def _has_revoked_a_renewal(link: SignedLink, below: Sequence[Claims], revocation
 def _has_revoked_all(
     link: Claims, below: Sequence[Claims], chain: Chain, revocations: Revocations, people: People
 ) -> bool:
-    """To a later holder, since the link's grant began. What its issuer has signed further down speaks for itself."""
-    between = list(takewhile(lambda claims: claims.issuer != link.issuer, reversed(below)))
-    grant = [
-        claims
-        for claims in chain.claims
-        if (claims.issuer, lineage_of(claims.id)) == (link.issuer, lineage_of(link.id))
-    ]
+    """To a later holder, or the subject's second name, since the link's grant began.
+
+    What its issuer has signed further down speaks for itself.
+    """
+    between = takewhile(lambda claims: claims.issuer != link.issuer, reversed(below))
+    holders = people.names_of(claims.subject for claims in between) | (people.names_of({link.subject}) - {link.subject})
+    key = revocation_key(link.issuer, link.id)
+    grant = [claims for claims in chain.claims if revocation_key(claims.issuer, claims.id) == key]
     began = min(time for claims in grant for time in (claims.issued_at, claims.not_before) if time is not None)
-    return any(
-        revocations._all_revoked_to(link.issuer, name) >= began
-        for name in people.names_of(claims.subject for claims in between)
-    )
+    return any(revocations._all_revoked_to(link.issuer, name) >= began for name in holders)
 
 
 def check_renewal(request: RenewalRequest, new: Chain) -> None:
