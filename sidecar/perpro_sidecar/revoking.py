@@ -67,6 +67,7 @@ class Revoking:
         verifier, leaf = self._verifier, link.unverified
         if case.caller == leaf.issuer or self._is_operator(case.caller):
             case.trail.append(leaf)
+            self._check_undamaged(case, link)
         elif case.caller == leaf.subject:
             case.trail.append(leaf)
             check_signature(link, verifier.trust)
@@ -78,6 +79,18 @@ class Revoking:
                 Reason.WRONG_SUBJECT,
                 "Only the voucher's subject, an issuer in its chain or an operator can revoke it. Ask one of them.",
             )
+
+    def _check_undamaged(self, case: Case, link: Link) -> None:
+        """A damaged copy may name another id or issuer. A voucher whose key has been removed can still be revoked."""
+        principals = self._verifier.trust.principals
+        own = issuer.keys if (issuer := principals.get(link.unverified.issuer)) else ()
+        if link.is_signed_by(own):
+            return
+        anyones = (key for principal in principals.values() for key in principal.keys)
+        keys = own if case.caller == link.unverified.issuer else anyones
+        if any(key.kid == link.kid for key in keys) if link.kid else own:
+            message = "The signature is wrong, so this copy may be damaged. Send another copy, or revoke by id."
+            raise Fault(Reason.BAD_SIGNATURE, message, at=link.unverified)
 
     def _is_operator(self, principal: str) -> bool:
         return principal in self._verifier.trust.engines[self._verifier.engine].operators

@@ -88,6 +88,33 @@ async def test_what_was_not_recorded_is_an_error_that_names_the_cause(live):
     assert "Nothing was revoked. The voucher is for the engine 'print'" in answers[0].json["detail"]
 
 
+def damaged(voucher, old, new):
+    header, payload, signature = voucher.token.split(".")
+    return ".".join([header, minting.b64(minting.unb64(payload).replace(old.encode(), new.encode(), 1)), signature])
+
+
+async def test_a_damaged_copy_that_names_another_voucher_revokes_nothing_and_says_so(live):
+    voucher = live.issue("clerk")
+    other_id, other_issuer = damaged(voucher, voucher.unverified.id, "x"), damaged(voucher, "manager", "nanager")
+
+    for who, text in (("manager", other_id), ("operator", other_id), ("operator", other_issuer)):
+        assert (await revoke(live, text, who)).problem == (400, "bad_signature")
+        answer = await live.call("POST", "/revocations", who=who, json={"voucher": text})
+        assert (answer.json["reason"], "may be damaged" in answer.json["detail"]) == ("bad_signature", True)
+
+
+@pytest.mark.parametrize("who", ["manager", "operator"])
+async def test_a_voucher_whose_key_was_removed_is_revoked_for_when_the_key_comes_back(live, who):
+    voucher, trust = live.issue("clerk"), live.folder / "trust.toml"
+    before = trust.read_text()
+    live.edit_trust({"principals": {"manager": {"keys": []}}})
+
+    assert (await revoke(live, voucher.token, who)).status == 200
+
+    trust.write_text(before)
+    assert await outcome(live, voucher) == "revoked"
+
+
 async def test_text_that_is_no_voucher_gets_the_success_that_the_rfc_asks_for(live):
     other_jwt = minting.sign({"sub": "clerk"}, live.key("manager"), typ="at+jwt")
 
