@@ -54,8 +54,12 @@ def read_in_force(config: SidecarConfig, *, starting: bool) -> InForce:
 
 
 def read_gateway_hashes(config: SidecarConfig) -> Partial[frozenset[str]]:
-    """A line with anything but hashes on it gives none: `# sha256:...` is a removal."""
+    """A line with anything but hashes on it gives none: `# sha256:...` is a removal.
+
+    Nor do those between two such lines, which may be the ends of some comment, unless one starts with `#`.
+    """
     hashes, faults = set[str](), []
+    since_foreign: set[str] | None = None
     if (path := config.gateway_secret_hashes) is not None:
         try:
             lines = text_despite_damage(read_bytes(path)).splitlines()
@@ -63,11 +67,14 @@ def read_gateway_hashes(config: SidecarConfig) -> Partial[frozenset[str]]:
             return Partial(frozenset(), [str(error)])
         for number, line in enumerate(lines, 1):
             if all(map(is_hash, line.split())):
-                hashes.update(line.split())
+                (hashes if since_foreign is None else since_foreign).update(line.split())
                 continue
             faults.append(f"{path}: line {number}: each line must be a hash, as `perpro new-secret` prints it")
             if may_reach_further(line):
                 return Partial(frozenset(), faults)
+            if not line.lstrip().startswith("#"):
+                since_foreign = set()
+        hashes.update(since_foreign or ())
     return Partial(frozenset(hashes), faults)
 
 

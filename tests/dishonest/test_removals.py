@@ -280,6 +280,17 @@ async def test_a_stray_line_costs_its_own_table_alone(fed, site, line):
     assert [await site.reason(voucher), await site.serves_a_bystander()] == ["bad_signature", True]
 
 
+@pytest.mark.parametrize(("before", "after"), [("BEGIN COMMENT", "END COMMENT"), ("~~~ left in May", "~~~")])
+def test_the_tables_between_two_lines_that_are_no_toml_are_lost(fed, before, after):
+    path = fed.folder / "trust.toml"
+    tables = "".join(f'[principals.{name}]\norganisation = "acme"\n' for name in "abcde")
+    for name, line in (("b", before), ("e", after)):
+        tables = tables.replace(f"[principals.{name}]", f"{line}\n[principals.{name}]")
+    path.write_text(f"{path.read_text()}\n{tables}")
+
+    assert set(salvage_trust(path).trust.principals) & {*"abcde", "manager"} == {"e", "manager"}
+
+
 async def test_a_retired_sealing_key_opens_nothing_though_its_successor_is_not_held(fed, site):
     child = fed.delegate(fed.issue("accountant"), "clerk")
     assert await site.reason(child) is None
@@ -320,6 +331,8 @@ UNKNOWABLE = {
     "a damaged version": lambda text: text.replace("version = 1", "version = 2,"),
     "a merge conflict": around_the_manager("<<<<<<< HEAD", "=======\n>>>>>>> removal"),
     "a block comment": around_the_manager("/*", "*/"),
+    "a template's comment": around_the_manager("{# left in May", "#}"),
+    "a comment that ends in what TOML passes over": around_the_manager("(* left in May", "# *)"),
     "a long string": around_the_manager('"""', '"""'),
 }
 
@@ -409,7 +422,15 @@ async def test_a_gateways_hash_ends_with_its_line_whatever_else_the_file_holds(l
     assert not await site.is_current("the gateways' hashes")
 
 
-@pytest.mark.parametrize(("other", "kept"), [("my-secret", True), ("<<<<<<< HEAD", False)])
+def test_the_hashes_between_two_lines_that_hold_none_are_lost(fed):
+    config = fed.settings("unused", "engines/ruote/sidecar.toml", SidecarConfig, {})
+    a, b, c, d = map(hash_secret, "abcd")
+    config.gateway_secret_hashes.write_text("\n".join([a, "BEGIN OLD", b, "END OLD", c, "# the new one", d]))
+
+    assert read_gateway_hashes(config).value == {a, c, d}
+
+
+@pytest.mark.parametrize(("other", "kept"), [("my-secret", True), ("<<<<<<< HEAD", False), ("{#", False)])
 def test_the_other_gateways_hashes_stay_unless_the_damage_may_cover_them(fed, other, kept):
     config = fed.settings("unused", "engines/ruote/sidecar.toml", SidecarConfig, {})
     config.gateway_secret_hashes.write_text(f"{other}\n{hash_secret('x')}\n")

@@ -116,6 +116,39 @@ def test_a_public_key_is_read_and_named_where_a_private_one_is_needed(save, kind
         load_signing_key(path)
 
 
+def public_texts(key):
+    forms = ((PEM, Public.SubjectPublicKeyInfo), (ser.Encoding.OpenSSH, Public.OpenSSH))
+    return [key.public_key().public_bytes(*form).decode().strip() for form in forms]
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        "/* Ann's laptop, ticket #5 */\nKEY\n<!-- until May -->",
+        "/*\n * Ann's laptop\n */\nKEY",
+        "# see keys/* and /* here\n{# Ann --> laptop #}\nKEY\n# */",
+        "Ann --> laptop\nKEY ann /* laptop <!-- new",
+        '"""Ann\'s laptop\n"""\nKEY',
+    ],
+)
+def test_a_comment_beside_a_key_is_passed_over(save, layout):
+    for text in public_texts(KEYS["Ed25519"]):
+        (key,) = read_keys(save(layout.replace("KEY", text).encode()), SigningKey)
+
+        assert key.thumbprint == thumbprint(KEYS["Ed25519"])
+
+
+@pytest.mark.parametrize(
+    "marks",
+    ["/* */", "<!-- -->", "{# #}", "<# #>", "(* *)", "{{/* */}}", '""" """', "''' '''", "=pod =cut", "{# ", "/* "],
+)
+def test_a_key_within_a_comment_is_refused(save, marks):
+    before, after = marks.split(" ")
+    for kept, withdrawn in zip(public_texts(KEYS["P-256"]), public_texts(KEYS["Ed25519"]), strict=True):
+        with pytest.raises(InputError, match="a key in a comment"):
+            read_keys(save(f"{kept}\n{before}\n{withdrawn}\n{after}\n".encode()), SigningKey)
+
+
 def test_an_rsa_public_key_in_pkcs1_is_read(save):
     assert load_sealing_key(save(public(KEYS["RSA"], form=Public.PKCS1))).thumbprint == thumbprint(KEYS["RSA"])
 

@@ -1,7 +1,8 @@
 """The tables that can still be read in a file that is not TOML as a whole.
 
 The text is cut at each table's header, and each part is parsed by itself. A table that does not parse, or is there
-twice, becomes `None`. No setting takes that value, so whoever checks the result finds a fault in that place.
+twice, becomes `None`. So do those between two lines that are no TOML at all, which may be the ends of some comment.
+No setting takes that value, so whoever checks the result finds a fault in that place.
 """
 
 import re
@@ -18,6 +19,7 @@ _DEEPEST = 8
 _HEADER = re.compile(r"^(?=[ \t]*\[)", re.MULTILINE)
 _COMMENT = re.compile(r"^[ \t]*#[^\r\n]*", re.MULTILINE)
 _KEY = re.compile(r"""("[^"\n]*"|'[^'\n]*')|([^\s.\[\]"'=#]+)|[\]#=].*""")
+_FOREIGN = re.compile(r"""^[ \t]*+(?![\w"'. \t-]+=)[^\s"'\[\],]""", re.MULTILINE)
 _DOTTED = re.compile(r"[ \t]*[\w-]+[ \t]*\.[^=]*")
 
 
@@ -33,15 +35,20 @@ def readable_tables(data: bytes, known: Collection[str], whole: Collection[str])
     document: dict[str, Any] = {}
     headers = set[tuple[str, ...]]()
     previous: tuple[str, ...] = ()
+    since_foreign: list[tuple[str, ...]] | None = None
     # A byte that could not be decoded does no harm in a comment. Elsewhere it becomes what TOML refuses.
     top, *parts = _HEADER.split(_COMMENT.sub("", text).replace("\ufffd", "\0"))
     for part in (top, *parts):
         header = () if part is top else _path(part.partition("\n")[0])
         is_stray, lost = len(header) < 2, [header] if header and header in headers else []
+        if since_foreign is not None:
+            since_foreign.append(header)
         try:
             _merge(document, rtoml.loads(part))
         except rtoml.TomlParsingError:
             is_stray, lost = True, [*lost, *_reach_of(part, header)]
+            if _FOREIGN.search(part):
+                lost, since_foreign = [*lost, *filter(None, since_foreign or ())], []
         if is_stray and not (header and header[0] in known) and previous and previous[0] in whole:
             lost.append(previous)
         for path in lost:

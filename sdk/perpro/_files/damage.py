@@ -3,9 +3,12 @@
 import json
 import re
 
-_ENCLOSING = re.compile(
-    r"^(?:<{7}|>{7}|\|{7}|=begin)|(?<!\S)/\*|\*/\s*$|<!--|-->|<#|\{%|<%|\{\{-?\s*(?:#|if|range|with)", re.MULTILINE
+_OPENING = re.compile(
+    r"^(?:<{7}|>{7}|\|{7}|=[a-z])|(?<!\S)/\*|<!--|[{<][#%]|\{\{[-~]?\s*(?:[#!/]|if|range|with)"
+    r"|^[ \t]*(?:[({@]\*|\{-|%\{|--\[\[)",
+    re.MULTILINE,
 )
+_CLOSING = re.compile(r"\*/\s*$|-->")
 
 
 def text_despite_damage(data: bytes) -> str:
@@ -14,13 +17,13 @@ def text_despite_damage(data: bytes) -> str:
 
 
 def may_enclose(text: str) -> bool:
-    """Whether it has the marks of a merge conflict, a template or another language's block comment.
+    """Whether it opens a merge conflict, a part of a template or another language's block comment.
 
     These reach over the lines that follow, which may be whole, and yet be meant as deleted.
     """
-    return _ENCLOSING.search(text) is not None
+    return _OPENING.search(text) is not None
 
 
 def may_reach_further(line: str) -> bool:
     """Whether a line among damaged ones may be more than a slip of the hand."""
-    return may_enclose(line) or '"""' in line or "'''" in line
+    return may_enclose(line) or _CLOSING.search(line) is not None or '"""' in line or "'''" in line

@@ -14,7 +14,7 @@ from joserfc import jwk
 
 from perpro._core.errors import InputError
 from perpro._core.keys import JoseKey
-from perpro._files.damage import may_enclose
+from perpro._files.key_comments import without_comments
 
 Passphrase = Callable[[], bytes]
 """Called only for a key that needs one."""
@@ -22,16 +22,12 @@ Passphrase = Callable[[], bytes]
 _BLOCK = re.compile(r"-----BEGIN ([A-Z0-9 ]{1,40})-----(.*?)(-----END \1-----|\Z)", re.DOTALL)
 _OLD_ENCRYPTION = re.compile(r"\s*Proc-Type: *4,ENCRYPTED\s+DEK-Info: *([\w-]+,[0-9A-Fa-f]+)\s")
 _SSH_LINE = re.compile(r"^[ \t\"']*((?:ssh|ecdsa|sk)-[\w@.-]+ +AAAA[\w+/=]+)", re.MULTILINE)
-_OTHER_COMMENT = re.compile(r"^[ \t]*(?://|;|--\s|REM\s).*-----BEGIN", re.MULTILINE | re.IGNORECASE)
 _UNREADABLE = (ValueError, UnsupportedAlgorithm, NotImplementedError, x509.InvalidVersion)
 
 
 def keys_in_text(text: str, passphrase: Passphrase) -> list[JoseKey]:
     """Text around the blocks is passed over, as OpenSSL does."""
-    text = re.sub("#.*", "", text)  # a key that is commented out is withdrawn
-    text = text.replace("\\r", "").replace("\\n", "\n")  # as it comes out of an environment variable
-    if may_enclose(text) or _OTHER_COMMENT.search(text):
-        raise InputError("it holds a merge conflict, or a comment that does not start with #; keep only what is meant")
+    text = without_comments(text)
     if text.startswith("---- BEGIN SSH2"):
         raise InputError("it is an SSH key in the form of RFC 4716; convert it with `ssh-keygen -i -f`")
     found, certificates = [], []
