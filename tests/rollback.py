@@ -2,11 +2,13 @@
 
 import asyncio
 import json
+import os
 import shutil
 import subprocess
 import tempfile
 from contextlib import AsyncExitStack
 from pathlib import Path
+from unittest import mock
 
 import sqlalchemy as sa
 from typer.testing import CliRunner
@@ -30,13 +32,18 @@ class Site:
         self.home = fed.folder / "engines/ruote"
         self.config, self.database = self.home / "sidecar.toml", self.home / "sidecar.db"
         self.journals = journal_paths(read_settings(self.config, SidecarConfig))
-        self.good = fed.issue("clerk")
+        self.good, self._setting = fed.issue("clerk"), ""
 
     async def start(self):
         """Without waiting until it is ready, which it may never be."""
         config = self.fed.settings("ruote-sidecar", self.config, SidecarConfig, {"limits": {"staleness": "4s"}})
         await self.fed.start("ruote-sidecar", run_sidecar(config))
         self.client = await self._clients.enter_async_context(SidecarClient(self.fed.addresses["ruote-sidecar"]))
+
+    async def start_elsewhere(self):
+        """A replica on another machine, which finds none of the journals."""
+        with mock.patch.dict(os.environ, XDG_STATE_HOME=str(self.fed.folder.parent / "other-machine")):
+            return await self.fed.start_sidecar(name="other", journal="elsewhere")
 
     async def stop(self):
         await self._clients.aclose()
@@ -86,6 +93,11 @@ class Site:
         await self.stop()
         self.put_back(copy)
         await self.start()
+
+    def set_journal(self, folder):
+        rest = self.config.read_text().removeprefix(self._setting)
+        self._setting = f'journal = "{folder}"\n'
+        self.config.write_text(self._setting + rest)
 
     def lose_journals(self):
         for path in self.journals:

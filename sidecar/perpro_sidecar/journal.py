@@ -49,8 +49,10 @@ class Journal:
 
     is_lasting = True
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, *, is_enough: bool = True) -> None:
         self.path = path
+        self.is_enough = is_enough
+        """Whether a write that is in this journal alone may be acknowledged."""
 
     def append(self, items: Sequence[Write | Mark], unless_after: int | None = None) -> None:
         """Return once they are on disk. Leave out those that another process has added after that offset."""

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from urllib.parse import quote
+from urllib.parse import quote, urlsplit
 
 from perpro import InputError, SealingKey
 from perpro._files.key_files import read_private_keys
@@ -15,22 +15,23 @@ from perpro_sidecar.journal import Journal, MemoryJournal
 
 
 def journal_paths(config: SidecarConfig) -> list[Path]:
-    """The configured one. Or else one that stays with the data, and those that a copy of the folder leaves behind."""
-    if config.journal is not None:
-        return [config.journal / f"{_name(config)}.journal"]
+    """The configured one, or else one that stays with the data and one that a copy of the folder leaves behind.
+
+    Then those that this database had under another key or setting.
+    """
     outside = [path for key in held_keys(config) if (path := _outside(config, key))]
-    signposted = [link.resolve() for path in outside for link in _signposts(path) if os.path.exists(link)]  # noqa: PTH110
-    return list(dict.fromkeys([_beside_the_data(config), *outside[:1], *signposted]))
+    own = [_beside_the_data(config), *outside[:1]] if config.journal is None else [config.journal / _file_name(config)]
+    links = [link for path in outside for link in _signposts(config, path) if os.path.exists(link)]  # noqa: PTH110
+    return list(dict.fromkeys(Path(os.path.realpath(path)) for path in (*own, *links)))
 
 
 def leave_signposts(config: SidecarConfig, keys: Iterable[SealingKey], journals: Sequence[Journal]) -> None:
-    """A copy of the folder may have another first key, or no `journal` setting. It must find these all the same."""
-    targets = {one.path for one in journals if one.is_lasting} - {_beside_the_data(config)}
+    """A copy of the folder may have another first key, or another `journal`. It must find these all the same."""
     for path in filter(None, (_outside(config, key) for key in keys)):
-        for target in targets - {path}:
+        for target in (one.path for one in journals if one.is_lasting):
             with suppress(OSError):  # it is there already, or there is no place outside the folder
                 path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-                path.with_suffix(f".{_hash(os.fsencode(target))}.link").symlink_to(target.absolute())
+                path.with_suffix(f".{_database(config)}.{_hash(os.fsencode(target))}.link").symlink_to(target)
 
 
 def held_keys(config: SidecarConfig) -> list[SealingKey]:
@@ -49,14 +50,16 @@ def existing_journals(config: SidecarConfig) -> list[Journal]:
 
 @contextmanager
 def open_journals(config: SidecarConfig) -> Iterator[list[Journal]]:
-    """A configured journal must be writable. A default one that is not is still read, if it exists."""
+    """A configured journal must be writable. Any other that is not is still read, if it exists."""
     journals, can_write = [], False
-    for journal in map(Journal, journal_paths(config)):
+    for position, path in enumerate(journal_paths(config)):
+        is_configured = config.journal is not None and position == 0
+        journal = Journal(path, is_enough=is_configured or config.journal is None)
         try:
             journal.append([])
         except OSError as error:
             is_there = os.path.isfile(journal.path)  # noqa: PTH113 - pathlib raises where it may not look
-            if config.journal is not None or (is_there and not os.access(journal.path, os.R_OK)):
+            if is_configured or (is_there and not os.access(journal.path, os.R_OK)):
                 raise InputError(f"{journal.path}: cannot be opened for the journal: {error.strerror}") from None
             journals += [journal] if is_there else []
         else:
@@ -78,11 +81,21 @@ def _name(config: SidecarConfig) -> str:
     return quote(config.engine, safe="")[:100]
 
 
+def _file_name(config: SidecarConfig) -> str:
+    return f"{_name(config)}.journal"
+
+
 def _beside_the_data(config: SidecarConfig) -> Path:
     is_file = config.database.startswith(SQLITE)
-    return (
-        Path(config.database.removeprefix(SQLITE)).parent if is_file else config.folder
-    ) / f"{_name(config)}.journal"
+    return (Path(config.database.removeprefix(SQLITE)).parent if is_file else config.folder) / _file_name(config)
+
+
+def _database(config: SidecarConfig) -> str:
+    """Tells two sidecars in one folder apart. A new password or option does not change it."""
+    if config.database.startswith(SQLITE):
+        return _hash(os.fsencode(os.path.realpath(config.database.removeprefix(SQLITE))))
+    url = urlsplit(config.database)
+    return _hash(os.fsencode(url.netloc.rpartition("@")[2] + url.path))
 
 
 def _outside(config: SidecarConfig, key: SealingKey) -> Path | None:
@@ -91,10 +104,9 @@ def _outside(config: SidecarConfig, key: SealingKey) -> Path | None:
     return state and state.resolve() / "perpro" / f"{_name(config)}-{owner}.journal"
 
 
-def _signposts(path: Path) -> list[Path]:
-    """With the journal itself, which a key that is no longer the first has left."""
+def _signposts(config: SidecarConfig, path: Path) -> list[Path]:
     try:
-        return [path, *sorted(path.parent.glob(f"{path.stem}.*.link"))]
+        return sorted(path.parent.glob(f"{path.stem}.{_database(config)}.*.link"))
     except OSError:
         return []
 

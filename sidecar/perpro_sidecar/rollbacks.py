@@ -91,7 +91,7 @@ class Rollbacks:
 
     @property
     def is_journal_on_disk(self) -> bool:
-        return any(copy.journal.is_lasting and not copy.is_failing for copy in self._copies)
+        return any(copy.journal.is_lasting and copy.journal.is_enough and not copy.is_failing for copy in self._copies)
 
     def require_none(self) -> None:
         if self.trouble is not None:
@@ -108,7 +108,7 @@ class Rollbacks:
         """Call it once the write is committed, and before it is acknowledged."""
         appending = (self._append(copy, [write]) for copy in self._copies)
         *kept, _ = await asyncio.gather(*appending, self._database.consolidate())
-        if kept and not any(kept):
+        if kept and not any(done and copy.journal.is_enough for done, copy in zip(kept, self._copies, strict=True)):
             raise Denied(Reason.UNAVAILABLE, "The sidecar's journal cannot be written. Try again shortly.")
 
     async def check(self) -> None:

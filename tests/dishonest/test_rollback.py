@@ -113,7 +113,7 @@ async def test_new_writes_of_a_replica_that_knows_nothing_do_not_hide_it_and_tha
     revoked = await site.revoke()
     await site.stop()
     site.put_back(copy)
-    other = await fed.start_sidecar(name="other", journal="elsewhere")
+    other = await site.start_elsewhere()
     later = [await site.revoke(other) for _ in range(3)]
 
     await site.start()
@@ -177,12 +177,17 @@ async def test_the_whole_folder_put_back(site, fed, tmp_path):
 
 
 @on_sqlite
-@pytest.mark.parametrize("change", ["a new key, while it runs", "a journal setting"])
+@pytest.mark.parametrize("change", ["a new key, while it runs", "a journal setting", "another journal setting"])
 async def test_the_whole_folder_put_back_after_a_change_finds_the_journal(site, fed, tmp_path, change):
-    if change == "a journal setting":
+    if "journal" in change:
         await site.stop()
+        if "another" in change:
+            site.set_journal(tmp_path / "first-disk")
+            await site.start()
+            await site.stop()
+            site.lose_journals()
         shutil.copytree(site.home, tmp_path / "copy")
-        site.config.write_text(f'journal = "{tmp_path / "other-disk"}"\n{site.config.read_text()}')
+        site.set_journal(tmp_path / "other-disk")
         await site.start()
     else:
         replace_key(site.home / "sealing", key := SealingKey.generate())
@@ -312,6 +317,43 @@ async def test_what_no_journal_takes_is_in_force_but_not_acknowledged(site, fed,
     await site.is_stopped_until_restored(voucher)
 
 
+async def test_a_journal_setting_that_is_added_after_a_rollback_does_not_hide_it(site, tmp_path):
+    copy, revoked = site.copy(), await site.revoke()
+    site.set_journal(tmp_path / "other-disk")
+
+    await site.go_back(copy)
+
+    await site.is_stopped_until_restored(revoked)
+
+
+async def test_an_earlier_journal_does_not_stand_in_for_the_configured_one(site, tmp_path, monkeypatch):
+    append = journal.Journal.append
+
+    def full_on_the_other_disk(self, *arguments):
+        if "other-disk" in self.path.parts:
+            raise OSError(28, "No space left on device")
+        append(self, *arguments)
+
+    site.set_journal(tmp_path / "other-disk")
+    await site.stop()
+    await site.start()
+    monkeypatch.setattr(journal.Journal, "append", full_on_the_other_disk)
+
+    with pytest.raises(Denied, match="journal cannot be written"):
+        await site.revoke()
+
+
+@on_sqlite
+async def test_a_second_database_in_the_folder_with_a_journal_of_its_own_raises_no_alarm(site, fed, tmp_path):
+    await site.revoke()
+    own = {"database": "sqlite:///second.db", "journal": str(tmp_path / "second")}
+    await site.revoke(second := await fed.start_sidecar(name="second", **own))
+    await site.stop()
+    await site.start()
+
+    assert [await site.decide(site.good), await site.decide(site.good, second)] == [None, None]
+
+
 async def test_with_nowhere_to_write_a_rollback_is_noticed_while_it_runs(site):
     await site.stop()
     for path in site.journals:
@@ -392,7 +434,7 @@ async def test_values_approved_after_the_rollback_stay_guarded_along_with_the_lo
     await payment.approved({"amount": 500, "iban": "A"}, "r1")
     await site.stop()
     site.put_back(copy)
-    other = await fed.start_sidecar(name="other", journal="elsewhere")
+    other = await site.start_elsewhere()
     await payment.approved({"amount": 500, "payee": "P"}, "r2", other)
     await site.start()
 
