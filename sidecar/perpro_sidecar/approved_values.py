@@ -13,7 +13,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from perpro import Denied, FourEyes, Reason
 from perpro._core.caveats import caveat_to_json
 from perpro._core.chain import Chain
-from perpro._core.encoding import b64encode, dump_exact
+from perpro._core.encoding import b64encode, dump_exact, load_exact
 from perpro._core.request import Request
 from perpro._service.database import Database
 from perpro_sidecar.lasting_writes import ApprovalUse
@@ -102,8 +102,8 @@ class History:
         )
 
     def _hash_of(self, name: str) -> str:
-        """Salted with the instance's id, which the database does not hold."""
-        return _hash(*self.scope, self.instance, name, self.request.variables[name])
+        """Salted with the instance's id, which the database does not hold. `10.50` and `10.5` are one value."""
+        return _hash(*self.scope, self.instance, name, load_exact(dump_exact(self.request.variables[name])))
 
 
 class ApprovedValues:

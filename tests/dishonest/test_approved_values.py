@@ -1,10 +1,12 @@
 """What was approved stays approved."""
 
 import asyncio
+from decimal import Decimal
 
 import pytest
 
 from perpro import Check, Condition, Denied, FourEyes, ServiceError, sign_approval, sign_renewal
+from perpro._core.caveats import caveat_to_json
 from perpro_gateway.given_values import GivenValues
 from tests.federation import eventually, listed
 from tests.forging import child, held_by
@@ -40,6 +42,17 @@ async def started(live, voucher, engine="ruote"):
 async def complete(job, voucher, task="check", **variables):
     client = job.live.client(voucher.unverified.subject)
     return await client.complete(voucher, job.id, (await job.task(task)).id, variables)
+
+
+async def renew(live, voucher, valid_for="60d"):
+    await live.client(voucher.unverified.subject).renew(voucher)
+    (item,) = await listed(live.client().inbox())
+    renewed = sign_renewal(item.request, live.key("manager"), valid_for=valid_for, sealing_key=live.sealing_key())
+    await live.client().approve(item, renewed)
+    await live.client(voucher.unverified.subject).acknowledge(
+        *await listed(live.client(voucher.unverified.subject).inbox())
+    )
+    return renewed
 
 
 async def test_a_value_that_was_approved_changes_only_with_a_new_approval(live):
@@ -94,10 +107,7 @@ async def test_a_holders_own_caveat_binds_all_but_those_above_her(live, author, 
     held = root if author == "accountant" else live.delegate(root, "clerk")
     voucher = live.delegate(held, "clerk", caveats=[LARGE])
     if renewed:
-        await live.client("clerk").renew(voucher)
-        (item,) = await listed(live.client().inbox())
-        voucher = sign_renewal(item.request, live.key("manager"), valid_for="60d", sealing_key=live.sealing_key())
-        await live.client().approve(item, voucher)
+        voucher = await renew(live, voucher)
     job = await started(live, voucher)
     others = [live.issue(author), live.issue("jbpm-engine"), live.delegate(live.issue("clerk"), "manager")]
 
@@ -105,6 +115,31 @@ async def test_a_holders_own_caveat_binds_all_but_those_above_her(live, author, 
         with pytest.raises(Denied, match="approval_required"):
             await complete(job, other, iban="XX99")
     assert await complete(job, job.voucher if author == "accountant" or renewed else root, iban="FR14")
+
+
+@pytest.mark.parametrize("way", ["a second renewal", "a held_by that names the owner"])
+async def test_a_holder_cannot_pass_her_caveat_off_as_the_owners(live, way):
+    held = live.delegate(live.issue("accountant"), "clerk")
+    if way == "a second renewal":
+        hers = await renew(live, live.delegate(held, "clerk", caveats=[LARGE]))
+    else:
+        hers = child(live, held, "clerk", caveats=[*held_by("manager"), caveat_to_json(LARGE)])
+    job = await started(live, voucher := await renew(live, live.delegate(hers, "jbpm-engine"), "90d"))
+
+    with pytest.raises(Denied, match="approval_required"):
+        await complete(job, voucher, iban="XX99")
+    assert await complete(job, job.voucher, iban="FR14")
+
+
+async def test_an_approved_number_may_come_back_in_the_spelling_that_the_gateway_reports(live):
+    voucher = live.issue("clerk", caveats=[LARGE])
+    job = Job(live)
+    job.id = (await with_approval(live, "start", voucher, PAYMENT | {"tax": Decimal("10.50"), "fee": 2.0})).id
+
+    for change in ({"tax": Decimal("10.500000000000000001")}, {"fee": 2}):
+        with pytest.raises(Denied, match="could change a value that was approved"):
+            await complete(job, voucher, None, **change)
+    assert await complete(job, voucher, None, tax=10.5, fee=Decimal("2.00"))
 
 
 @pytest.mark.parametrize("through", ["accountant", "globex-manager"])

@@ -136,6 +136,16 @@ async def test_a_holder_cannot_learn_the_tenant_by_naming_a_friend(live, author,
     assert (await inbox(live, "operator"))[0].approval_request.tenant == shown
 
 
+async def test_nor_by_having_the_owner_renew_her_first(live):
+    hers = await renewed(live, live.delegate(live.issue("accountant"), "clerk"))
+    await live.client("clerk").renew(live.delegate(hers, "clerk", caveats=by("operator")))
+    (item,) = await inbox(live, "manager")
+
+    await send(live, sign_renewal(item.request, live.key("manager"), valid_for="90d", sealing_key=live.sealing_key()))
+
+    assert (await inbox(live, "operator"))[0].approval_request.tenant == ""
+
+
 @pytest.mark.parametrize("skipped", [False, True], ids=["in the chain", "skipped by a renewal"])
 async def test_a_former_holder_cannot_approve_under_a_second_name(live, skipped):
     share_key(live, "operator", of="accountant")

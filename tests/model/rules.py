@@ -325,7 +325,9 @@ def _is_joined(voucher):
 
 def _givers_and_above(caveat, link):
     givers = caveat.givers or link.givers
-    return givers, frozenset(dropwhile(givers[-1].__eq__, (one.issuer for one in link.chain)))
+    before = list(dropwhile(lambda one: one.issuer == link.issuer, link.chain))
+    own = (*before[0].givers, link.issuer) if before else (link.issuer,)
+    return givers, frozenset(one.issuer for one in (link.chain if len(givers) > len(own) else before))
 
 
 def _moved(caveat, link):

@@ -38,8 +38,8 @@ def panels(chain: Chain, presenter: str, people: People) -> Iterator[tuple[Claim
     Nobody can approve who held the voucher under that caveat. They could have an engine ask for them.
     """
     barred, root = {presenter, chain.leaf.subject}, chain.links[-1]
-    know_tenant = {root.claims.issuer, *(claims.subject for claims in (root.claims, *root.replaced()))}
-    givers = _givers(chain)
+    know_tenant = {root.claims.issuer, [*root.replaced(), root.claims][0].subject}  # a renewal's holder sees no root
+    origins = _origins(chain)
     requester = people.names_of(barred)
     reached = max(position for position, claims in enumerate(chain.claims) if claims.subject in requester)
     surely_barred = {presenter, chain.claims[reached].subject}
@@ -52,37 +52,45 @@ def panels(chain: Chain, presenter: str, people: People) -> Iterator[tuple[Claim
             if isinstance(caveat, HeldBy) and link.claims.issuer == link.claims.subject:
                 skipped |= caveat.holders(link.claims)
             elif isinstance(caveat, FourEyes):
-                named = frozenset(caveat.approvers)
+                named, (givers, is_carried) = frozenset(caveat.approvers), origins.pop()
                 panel = Panel(
                     required=caveat.required,
                     asked=named - barred - skipped,
                     eligible=named - people.names_of(barred | skipped),
                     conceivable=named - surely_barred,
-                    sees_tenant=know_tenant.issuperset(givers[-1]),
-                    above=_above(chain.claims[position:], givers[-1][-1]),
-                    givers=givers.pop(),
+                    sees_tenant=know_tenant.issuperset(givers),
+                    above=_above(chain.claims[position:], is_carried),
+                    givers=givers,
                 )
                 yield link.claims, caveat, panel
         if stands_for_skipped_links(link.claims, requester):
             barred |= skipped
 
 
-def _givers(chain: Chain) -> list[tuple[str, ...]]:
-    """For each approval caveat, root first. A renewal carries the caveats of a skipped holder behind her `held_by`."""
-    found, names, signer = [], list[str](), None
+def _origins(chain: Chain) -> list[tuple[tuple[str, ...], bool]]:
+    """For each approval caveat, root first, its givers and whether its link's issuer only carries it.
+
+    A renewal carries the caveats of a skipped holder behind her `held_by`.
+    """
+    found, names, signer, is_carried = [], list[str](), None, False
     for link in reversed(chain.links):
         if link.claims.issuer != signer:
             names.append(signer := link.claims.issuer)
+            is_carried = False
         for caveat in link.caveats:
-            if isinstance(caveat, HeldBy) and link.claims.subject == signer and caveat.principal != names[-1]:
-                names.append(caveat.principal)
+            if isinstance(caveat, HeldBy) and link.claims.subject == signer:
+                if caveat.holders(link.claims) - {names[-1]}:
+                    names.append(caveat.principal)
+                    is_carried = True
             elif isinstance(caveat, FourEyes):
-                found.append(tuple(names))
+                found.append((tuple(names), is_carried))
     return found
 
 
-def _above(links: Sequence[Claims], author: str) -> tuple[str, ...]:
-    return tuple(sorted(set(dropwhile(author.__eq__, (claims.issuer for claims in links)))))
+def _above(links: Sequence[Claims], is_carried: bool) -> tuple[str, ...]:
+    """Whoever a `held_by` names, she came after the link's issuer. So none can pass a caveat off as the issuer's."""
+    issuers = [claims.issuer for claims in links]
+    return tuple(sorted(set(issuers if is_carried else dropwhile(issuers[0].__eq__, issuers))))
 
 
 def stands_for_skipped_links(link: Claims, requester: Collection[str]) -> bool:
