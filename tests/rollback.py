@@ -2,13 +2,11 @@
 
 import asyncio
 import json
-import os
 import shutil
 import subprocess
 import tempfile
 from contextlib import AsyncExitStack
 from pathlib import Path
-from unittest import mock
 
 import sqlalchemy as sa
 from typer.testing import CliRunner
@@ -42,8 +40,11 @@ class Site:
 
     async def start_elsewhere(self):
         """A replica on another machine, which finds none of the journals."""
-        with mock.patch.dict(os.environ, XDG_STATE_HOME=str(self.fed.folder.parent / "other-machine")):
-            return await self.fed.start_sidecar(name="other", journal="elsewhere")
+        hidden = {path: path.rename(path.with_suffix(".hidden")) for path in self.journals}
+        other = await self.fed.start_sidecar(name="other", journal="elsewhere")
+        for path, place in hidden.items():
+            place.rename(path)
+        return other
 
     async def stop(self):
         await self._clients.aclose()

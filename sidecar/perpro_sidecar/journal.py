@@ -1,7 +1,8 @@
 """A journal: one engine's lasting writes, in a file outside the database.
 
-After its header, each line is a checksum and a JSON list: a write or a mark. Lines are only ever added, under a lock,
-so processes can share the file. It is opened anew for each use, since it may have been replaced.
+After its header, each line is a checksum and a JSON list: a write, a mark or a database that uses the journal.
+Lines are only ever added, under a lock, so processes can share the file. It is opened anew for each use, since it may
+have been replaced.
 """
 
 import fcntl
@@ -49,10 +50,29 @@ class Journal:
 
     is_lasting = True
 
-    def __init__(self, path: Path, *, is_enough: bool = True) -> None:
+    def __init__(self, path: Path, database: str = "", *, is_enough: bool = True) -> None:
+        """`database` stands for the database whose writes go here."""
         self.path = path
+        self._claim = _line(["database", database])
         self.is_enough = is_enough
         """Whether a write that is in this journal alone may be acknowledged."""
+
+    def names_the_database(self) -> bool:
+        with self._locked(fcntl.LOCK_SH) as file:
+            return self._has_claim(file)
+
+    def claim(self) -> None:
+        """Make the file if need be, and name the database in it."""
+        self.append([])
+        with self._locked(fcntl.LOCK_EX) as file:
+            if not self._has_claim(file):
+                file.seek(0, os.SEEK_END)
+                file.write(self._claim)
+                file.flush()
+
+    def _has_claim(self, file: BinaryIO) -> bool:
+        file.seek(0)
+        return self._claim in file
 
     def append(self, items: Sequence[Write | Mark], unless_after: int | None = None) -> None:
         """Return once they are on disk. Leave out those that another process has added after that offset."""
@@ -66,7 +86,7 @@ class Journal:
                 there = set(file)
                 lines = [line for line in lines if line not in there]
             file.seek(whole)
-            file.writelines(lines if whole else [_HEADER, *lines])
+            file.writelines(lines if whole else [_HEADER, self._claim, *lines])
             file.flush()
             os.fsync(file.fileno())
         if not whole and self.is_lasting:
@@ -86,7 +106,7 @@ class Journal:
         for members in map(_decode, lines):
             if members is None:
                 page.damaged_lines += 1
-            elif members[0] != "mark":
+            elif members[0] not in ("mark", "database"):
                 page.writes.append(from_list(members))
         return page
 
@@ -145,7 +165,11 @@ def sync_folder(folder: Path) -> None:
 
 
 def _encode(item: Write | Mark) -> bytes:
-    text = json.dumps(["mark", *item] if isinstance(item, Mark) else as_list(item), separators=(",", ":")).encode()
+    return _line(["mark", *item] if isinstance(item, Mark) else as_list(item))
+
+
+def _line(members: Sequence[object]) -> bytes:
+    text = json.dumps(members, separators=(",", ":")).encode()
     return b"%08x %s\n" % (zlib.crc32(text), text)
 
 

@@ -21,8 +21,17 @@ def journal_paths(config: SidecarConfig) -> list[Path]:
     """
     outside = [path for key in held_keys(config) if (path := _outside(config, key))]
     own = [_beside_the_data(config), *outside[:1]] if config.journal is None else [config.journal / _file_name(config)]
-    links = [link for path in outside for link in _signposts(config, path) if os.path.exists(link)]  # noqa: PTH110
-    return list(dict.fromkeys(Path(os.path.realpath(path)) for path in (*own, *links)))
+    others = [_beside_the_data(config), *(link for path in outside for link in _signposts(path))]
+    earlier = [path for path in others if _was_used(Journal(path, _database(config)))]
+    return list(dict.fromkeys(Path(os.path.realpath(path)) for path in (*own, *earlier)))
+
+
+def _was_used(journal: Journal) -> bool:
+    """Its place may have gone to another sidecar since. If it cannot be read, opening it will say why."""
+    try:
+        return os.path.isfile(journal.path) and journal.names_the_database()  # noqa: PTH113
+    except OSError:
+        return True
 
 
 def leave_signposts(config: SidecarConfig, keys: Iterable[SealingKey], journals: Sequence[Journal]) -> None:
@@ -31,7 +40,7 @@ def leave_signposts(config: SidecarConfig, keys: Iterable[SealingKey], journals:
         for target in (one.path for one in journals if one.is_lasting):
             with suppress(OSError):  # it is there already, or there is no place outside the folder
                 path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-                path.with_suffix(f".{_database(config)}.{_hash(os.fsencode(target))}.link").symlink_to(target)
+                path.with_suffix(f".{_hash(os.fsencode(target))}.link").symlink_to(target)
 
 
 def held_keys(config: SidecarConfig) -> list[SealingKey]:
@@ -45,7 +54,7 @@ def held_keys(config: SidecarConfig) -> list[SealingKey]:
 
 def existing_journals(config: SidecarConfig) -> list[Journal]:
     """For a command. It makes none, since its user may not be the sidecar's."""
-    return [Journal(path) for path in journal_paths(config) if os.path.lexists(path)]
+    return [Journal(path, _database(config)) for path in journal_paths(config) if os.path.lexists(path)]
 
 
 @contextmanager
@@ -54,9 +63,9 @@ def open_journals(config: SidecarConfig) -> Iterator[list[Journal]]:
     journals, can_write = [], False
     for position, path in enumerate(journal_paths(config)):
         is_configured = config.journal is not None and position == 0
-        journal = Journal(path, is_enough=is_configured or config.journal is None)
+        journal = Journal(path, _database(config), is_enough=is_configured or config.journal is None)
         try:
-            journal.append([])
+            journal.claim()
         except OSError as error:
             is_there = os.path.isfile(journal.path)  # noqa: PTH113 - pathlib raises where it may not look
             if is_configured or (is_there and not os.access(journal.path, os.R_OK)):
@@ -104,9 +113,9 @@ def _outside(config: SidecarConfig, key: SealingKey) -> Path | None:
     return state and state.resolve() / "perpro" / f"{_name(config)}-{owner}.journal"
 
 
-def _signposts(config: SidecarConfig, path: Path) -> list[Path]:
+def _signposts(path: Path) -> list[Path]:
     try:
-        return sorted(path.parent.glob(f"{path.stem}.{_database(config)}.*.link"))
+        return sorted(path.parent.glob(f"{path.stem}.*.link"))
     except OSError:
         return []
 

@@ -3,6 +3,7 @@
 from perpro import Credentials, InputError, Reason, Verifier
 from perpro._core.chain import Fault
 from perpro._core.errors import quote
+from perpro._core.keys import _KID_LENGTH
 from perpro._core.link import Link
 from perpro._core.names import is_name
 from perpro._core.verifier import check_engine, check_signature, follow_chain, read_leaf
@@ -88,7 +89,7 @@ class Revoking:
             return
         anyones = (key for principal in principals.values() for key in principal.keys)
         keys = own if case.caller == link.unverified.issuer else anyones
-        if any(key.kid == link.kid for key in keys) if link.kid else own:
+        if any(link.kid in (key.kid, key.thumbprint[:_KID_LENGTH]) for key in keys) if link.kid else own:
             message = "The signature is wrong, so this copy may be damaged. Send another copy, or revoke by id."
             raise Fault(Reason.BAD_SIGNATURE, message, at=link.unverified)
 

@@ -134,12 +134,16 @@ async def test_a_holder_cannot_pass_her_caveat_off_as_the_owners(live, way):
 async def test_an_approved_number_may_come_back_in_the_spelling_that_the_gateway_reports(live):
     voucher = live.issue("clerk", caveats=[LARGE])
     job = Job(live)
-    job.id = (await with_approval(live, "start", voucher, PAYMENT | {"tax": Decimal("10.50"), "fee": 2.0})).id
+    numbers = {"tax": Decimal("10.50"), "fee": 2.0, "count": 2}
+    job.id = (await with_approval(live, "start", voucher, PAYMENT | numbers)).id
 
     for change in ({"tax": Decimal("10.500000000000000001")}, {"fee": 2}):
         with pytest.raises(Denied, match="could change a value that was approved"):
             await complete(job, voucher, None, **change)
-    assert await complete(job, voucher, None, tax=10.5, fee=Decimal("2.00"))
+    path = f"/activations/{job.id}/tasks/{(await job.task(None)).id}"
+    answer = await live.call("POST", path, voucher, data='{"variables": {"count": 2e0}}')
+    assert answer.problem == (403, "approval_required")
+    assert await complete(job, voucher, None, count=2, tax=10.5, fee=Decimal("2.00"))
 
 
 @pytest.mark.parametrize("through", ["accountant", "globex-manager"])

@@ -317,8 +317,9 @@ async def test_what_no_journal_takes_is_in_force_but_not_acknowledged(site, fed,
     await site.is_stopped_until_restored(voucher)
 
 
-async def test_a_journal_setting_that_is_added_after_a_rollback_does_not_hide_it(site, tmp_path):
+async def test_a_journal_setting_that_is_added_after_a_rollback_does_not_hide_it(site, tmp_path, monkeypatch):
     copy, revoked = site.copy(), await site.revoke()
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "new-container"))
     site.set_journal(tmp_path / "other-disk")
 
     await site.go_back(copy)
@@ -349,6 +350,22 @@ async def test_a_second_database_in_the_folder_with_a_journal_of_its_own_raises_
     own = {"database": "sqlite:///second.db", "journal": str(tmp_path / "second")}
     await site.revoke(second := await fed.start_sidecar(name="second", **own))
     await site.stop()
+    await site.start()
+
+    assert [await site.decide(site.good), await site.decide(site.good, second)] == [None, None]
+
+
+@on_sqlite
+async def test_a_journals_place_can_go_to_another_sidecar_once_it_is_deleted(site, fed, tmp_path):
+    for disk in ("first-disk", "other-disk"):
+        site.set_journal(tmp_path / disk)
+        await site.stop()
+        await site.start()
+    await site.stop()
+    (tmp_path / "first-disk/ruote.journal").unlink()
+
+    own = {"database": "sqlite:///second.db", "journal": str(tmp_path / "first-disk")}
+    await site.revoke(second := await fed.start_sidecar(name="second", **own))
     await site.start()
 
     assert [await site.decide(site.good), await site.decide(site.good, second)] == [None, None]

@@ -127,6 +127,7 @@ def public_texts(key):
         "/* Ann's laptop, ticket #5 */\nKEY\n<!-- until May -->",
         "/*\n * Ann's laptop\n */\nKEY",
         "# see keys/* and /* here\n{# Ann --> laptop #}\nKEY\n# */",
+        '"""laptop"""\nAnn (*)\nKEY (*)',
         "Ann --> laptop\nKEY ann /* laptop <!-- new",
         '"""Ann\'s laptop\n"""\nKEY',
     ],
@@ -140,7 +141,20 @@ def test_a_comment_beside_a_key_is_passed_over(save, layout):
 
 @pytest.mark.parametrize(
     "marks",
-    ["/* */", "<!-- -->", "{# #}", "<# #>", "(* *)", "{{/* */}}", '""" """', "''' '''", "=pod =cut", "{# ", "/* "],
+    [
+        "/* */",
+        "<!-- -->",
+        "{# #}",
+        "<# #>",
+        "(* *)",
+        "{{/* */}}",
+        '""" """',
+        "''' '''",
+        "=pod =cut",
+        "{# ",
+        "/* ",
+        "/*keys/*/old */",
+    ],
 )
 def test_a_key_within_a_comment_is_refused(save, marks):
     before, after = marks.split(" ")

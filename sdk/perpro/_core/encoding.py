@@ -102,9 +102,15 @@ def parse_json(data: bytes | str, *, exact: bool = False) -> Any:
     if text.count("[") + text.count("{") > MAX_NESTING:
         _check_nesting(value, MAX_NESTING)
     try:
-        return json.loads(text, parse_float=Decimal) if exact else value
+        return json.loads(text, parse_float=_fraction) if exact else value
     except ArithmeticError:
         raise _absurd_exponent() from None
+
+
+def _fraction(text: str) -> Decimal:
+    """`2e0` reaches an engine as `2.0`, so it must not be written as `2` on its way to being checked."""
+    number = Decimal(text)
+    return Decimal(f"{number}.0") if number.as_tuple().exponent == 0 else number
 
 
 def parse_json_object(data: bytes | str, *, exact: bool = False) -> dict[str, Any]:

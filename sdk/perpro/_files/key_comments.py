@@ -6,11 +6,11 @@ from perpro._core.errors import InputError
 from perpro._files.damage import may_enclose
 
 _BRACKETS = {"/*": "*/", "<!--": "-->", "{#": "#}", "<#": "#>", "(*": "*)", "{*": "*}", "@*": "*@"}
-_START = re.compile("|".join([*map(re.escape, _BRACKETS), "#.*"]))
+_START = re.compile(rf"(?!\(\*\))(?:{'|'.join(map(re.escape, _BRACKETS))})|#.*")
 _KEY = re.compile(r"-----BEGIN |(?:ssh|ecdsa|sk)-[\w@.-]{1,60} +AAAA")
 _SSH_REMARK = re.compile(r"^([ \t\"']*(?:ssh|ecdsa|sk)-[\w@.-]+ +AAAA[\w+/=]+) (?!.*-----BEGIN).*", re.MULTILINE)
 _LINE_COMMENT = re.compile(r"^[ \t]*(?://|[;%!*]|::|--\s|REM\s).*-----BEGIN", re.MULTILINE | re.IGNORECASE)
-_LONG_STRING = re.compile(r"^[ \t]*(?:\"{3}|'{3})", re.MULTILINE)
+_LEFT_OVER = re.compile(r"(?<!\S)\*/\s*$", re.MULTILINE)
 _REFUSED = "it holds a merge conflict, or a key in a comment that does not start with #; keep only what is meant"
 
 
@@ -20,9 +20,15 @@ def without_comments(text: str) -> str:
     text = text.replace("\\r", "").replace("\\n", "\n")  # as it comes out of an environment variable
     text = _SSH_REMARK.sub(r"\1", text)
     ahead = text[: max((key.start() for key in _KEY.finditer(text)), default=0)]
-    if may_enclose(ahead) or len(_LONG_STRING.findall(ahead)) % 2 or _LINE_COMMENT.search(text):
+    if may_enclose(ahead) or _opens_a_long_string(ahead) or _LINE_COMMENT.search(text) or _LEFT_OVER.search(text):
         raise InputError(_REFUSED)
     return text
+
+
+def _opens_a_long_string(text: str) -> bool:
+    """At the start of a line. After `KEY =`, the string is a value and no comment."""
+    marks = (mark for mark in ('"""', "'''") if text.count(mark) % 2)
+    return any(not text.rpartition(mark)[0].rpartition("\n")[2].strip() for mark in marks)
 
 
 def _without_closed_comments(text: str) -> str:
