@@ -154,7 +154,9 @@ class Federation:
         return check_settings(members, model, self.folder / path)
 
     async def start_sidecar(self, engine="ruote", name=None, **changes):
+        """It stalls whenever the test's event loop does. So it goes stale only if the test sets a short limit."""
         name = name or f"{engine}-sidecar"
+        changes = merge({"limits": {"staleness": "1h"}}, changes)
         config = self.settings(name, f"engines/{engine}/sidecar.toml", SidecarConfig, changes)
         await self.start(name, run_sidecar(config, lambda: time.time() + self.ahead))
         client = await self._clients.enter_async_context(SidecarClient(self.addresses[name]))

@@ -7,6 +7,7 @@ import pytest
 
 from perpro import Denied, ServiceError
 from perpro_sidecar import revocation_list
+from perpro_sidecar.config import LimitsConfig
 from tests.federation import eventually, listed
 from tests.rollback import Site
 
@@ -86,6 +87,10 @@ async def test_verify_needs_no_database(fed, decide):
     )
     with pytest.raises(Denied, match="unavailable"):
         await sidecar.revoke(fed.credentials("manager"), fed.issue("clerk"))
+
+
+def test_by_default_a_replica_is_stale_after_five_seconds():
+    assert LimitsConfig().staleness == 5
 
 
 async def test_a_replica_that_cannot_confirm_its_revocations_allows_nothing_until_it_can(fed, decide):
