@@ -45,8 +45,7 @@ class Site:
         self.keys = {name: fed.key(KEYS[name]) for name in PEOPLE}
         self.secrets = {name: fed.credentials(name) for name in PEOPLE}
         self.sealing_key = fed.sealing_key(ENGINE)
-        # The event loop stands still between steps, so the sidecar must not take that for an outage.
-        await fed.start_sidecar(ENGINE, audit_log=os.devnull, limits={"leeway": "0s", "staleness": "1h"})
+        await fed.start_sidecar(ENGINE, audit_log=os.devnull, limits={"leeway": "0s"})
         self.address = fed.addresses[f"{ENGINE}-sidecar"]
         self.sidecar = fed.closing(perpro.SidecarClient(self.address, timeout=60))
 
