@@ -33,6 +33,7 @@ from perpro_gateway.server import run_gateway
 from perpro_sidecar import tables as sidecar_tables
 from perpro_sidecar.config import SidecarConfig
 from perpro_sidecar.server import run_sidecar
+from tests.kie_server import GATEWAY_TIMEOUT
 from tests.postgres import query
 
 OWNERS = ("manager", "globex-manager")
@@ -175,6 +176,8 @@ class Federation:
 
     async def start_gateway(self, name="gateway", **changes):
         wiring = {e: {"url": self.engine_url(e), "sidecar": self.addresses[f"{e}-sidecar"]} for e in WORKFLOWS}
+        if "jbpm" in self.real:
+            wiring["jbpm"]["timeout"] = GATEWAY_TIMEOUT
         changes = merge({"engines": wiring}, changes)
         config = self.settings(name, "gateway.toml", GatewayConfig, changes)
         quicker = config.webhooks.model_copy(update={"interval": 0.05})  # the file takes whole seconds

@@ -19,6 +19,9 @@ BASE = "/kie-server/services/rest/server"
 SAMPLES = ("accounting", "delivery", "offer", "purchase")
 
 _START_TIMEOUT = 240
+
+GATEWAY_TIMEOUT = "20s"
+"""For a gateway in front of this server, whose first deployment can take over 10 s on a busy machine."""
 _SETTINGS = """<settings>
   <localRepository>{0}</localRepository>
   <offline>true</offline>

@@ -469,6 +469,28 @@ async def test_parallel_tasks_on_two_gateways_cannot_clear_each_others_results(l
     assert (await job.progress()).variables == {"ab"[states.index("active")]: 1}
 
 
+async def test_a_start_that_a_slow_deployment_outlasts_has_no_effect_and_can_be_repeated(live, job, proxy):
+    await job.start()
+    await lose_container(job)
+    await live.start_gateway(engines={"jbpm": {**proxy.engines["jbpm"], "timeout": "4s"}})
+    released = asyncio.Event()
+
+    async def slow(request, forward):
+        answer = await forward()
+        if request.method == "PUT":
+            await released.wait()
+        return answer
+
+    proxy.tamper = slow
+    with pytest.raises(ServiceError, match="engine_timeout: The engine is still deploying"):
+        await Job(live, "jbpm").start(idempotency_key="k")
+    released.set()
+    await live.start_gateway()
+
+    assert [each.id for each in await listed(live.client().activations(job.voucher))] == [job.id]
+    assert await (await Job(live, "jbpm").start(idempotency_key="k")).state() == "active"
+
+
 async def test_a_completion_that_timed_out_keeps_its_turn_for_a_while(live, job, proxy, monkeypatch):
     await job.start()
     await live.start_gateway(engines={"jbpm": {**proxy.engines["jbpm"], "timeout": "2s"}})

@@ -4,9 +4,11 @@ import asyncio
 import sys
 from contextlib import ExitStack, asynccontextmanager
 
+import rtoml
+import tomlkit
 import typer
 
-from perpro import InputError
+from perpro import InputError, ServiceError
 from perpro_cli.commands.running import _until_stopped
 from perpro_cli.demo.billing import play_billing
 from perpro_cli.demo.stage import run_demo
@@ -16,11 +18,16 @@ from tests.java.handler_server import build_handler, replace_mock
 
 WORKFLOWS = {"jbpm": "accounting", "courier": "delivery"}
 INTERRUPTED = 130
+DEPLOYMENT_SECONDS = 120
 
 
 @asynccontextmanager
 async def kie_servers(folder, script):
     script.say("Starting a real KIE Server for Acme, and one for the courier. Ruote stays a mock...")
+    gateway = rtoml.load(folder / "gateway.toml")
+    for engine in WORKFLOWS:
+        gateway["engines"][engine]["timeout"] = kie_server.GATEWAY_TIMEOUT
+    (folder / "gateway.toml").write_text(tomlkit.dumps(gateway))
     with ExitStack() as stack:
         servers = [replace_mock(folder, engine) for engine in WORKFLOWS]
         for server in servers:
@@ -33,13 +40,23 @@ async def kie_servers(folder, script):
         yield len(servers)
 
 
+async def start_once_deployed(gateway, voucher):
+    async with asyncio.timeout(DEPLOYMENT_SECONDS):
+        while True:
+            try:
+                return await gateway.start(voucher)
+            except ServiceError as error:
+                if "still deploying" not in error.message:  # after any other timeout, the engine may have acted
+                    raise
+
+
 async def play(cast, script):
     """A server's first start compiles the KJAR. That would use up the short voucher in the story."""
     manager = cast["manager"]
 
     async def warm_up(engine, workflow):
         voucher = manager.issue("manager", engine, workflow, ["start", "inspect", "abort"], "1h")
-        started = await manager.gateway.start(voucher)
+        started = await start_once_deployed(manager.gateway, voucher)
         await manager.gateway.inspect(voucher, started.id)
         await manager.gateway.abort(voucher, started.id)
 
