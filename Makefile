@@ -31,7 +31,7 @@ java:
 bench: $(VENV)/.bench
 	$(VENV)/bin/python -m benchmarks $(BENCH)
 
-## Draw the chart in docs/performance.md from the last results.
+## Draw the chart in docs/background/performance.md from the last results.
 chart: $(VENV)/.bench
 	$(VENV)/bin/python -m benchmarks.chart
 

@@ -1,4 +1,4 @@
-"""Draw docs/performance.svg from the last results."""
+"""Draw docs/background/performance.svg from the last results."""
 
 import json
 
@@ -33,7 +33,7 @@ def main() -> None:
     axes.yaxis.set_major_formatter("{x:g}")
     axes.grid(axis="y", alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(RESULTS.parents[1] / "docs/performance.svg", metadata={"Date": None, "Creator": None})
+    figure.savefig(RESULTS.parents[1] / "docs/background/performance.svg", metadata={"Date": None, "Creator": None})
 
 
 if __name__ == "__main__":

@@ -8,8 +8,8 @@ from benchmarks.site import DEPTH, new_site
 from benchmarks.verifying import decider
 from perpro._core.keys import Suite
 from perpro._core.verifier import read_chain
-from perpro_gateway.facts import CANDIDATE_LINKS
-from perpro_sidecar.presenting import granted_links
+from perpro_gateway.guard.facts import CANDIDATE_LINKS
+from perpro_sidecar.rights.verification import granted_links
 
 RUNS = 500
 

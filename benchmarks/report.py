@@ -1,4 +1,4 @@
-"""The results as tables, in the form that docs/performance.md has them."""
+"""The results as tables, in the form that docs/background/performance.md has them."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path

@@ -18,7 +18,7 @@ from perpro._core.encoding import b64encode
 from perpro._core.link import Link
 from perpro._issuing import new_voucher_id
 from perpro._service.ids import new_id
-from perpro_sidecar.tables import open_store
+from perpro_sidecar.store.tables import open_store
 
 PRINCIPALS, REVOCATIONS = 100_000, 1_000_000
 VOUCHERS, CACHE = 200_000, 32 << 20

@@ -14,7 +14,7 @@ import psutil
 from benchmarks.load import Call, calling, messages, saturate
 from benchmarks.measuring import Figures, Run, ratio, spread, spreads
 from benchmarks.site import Running, new_site
-from perpro_cli.sample import free_ports
+from perpro_cli.federation.sample import free_ports
 
 VOUCHERS = 1_000
 

@@ -17,9 +17,9 @@ from perpro import Credentials, SealingKey, SigningKey, Verifier, Voucher
 from perpro._core.caveats import Caveat
 from perpro._core.keys import Suite
 from perpro._files.text import read_secret
-from perpro_cli.sample import free_ports, write_sample
-from perpro_cli.scenarios import SampleEngine, Scenario
-from perpro_cli.supervisor import Service
+from perpro_cli.federation.sample import free_ports, write_sample
+from perpro_cli.federation.scenarios import SampleEngine, Scenario
+from perpro_cli.federation.supervisor import Service
 from tests.federation import replace_key
 
 DEPTH = 6

@@ -1,4 +1,4 @@
-# The demo overlay's containers, for a laptop. See docs/deployment.md.
+# The demo overlay's containers, for a laptop. See docs/guides/deployment.md.
 name: perpro
 
 x-any: &any

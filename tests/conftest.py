@@ -8,8 +8,8 @@ import pytest
 
 from perpro._service.logs import configure_logging
 from perpro_engines.ruote.engine import Engine
-from perpro_gateway import tables as gateway_tables
-from perpro_sidecar import tables as sidecar_tables
+from perpro_gateway.store import tables as gateway_tables
+from perpro_sidecar.store import tables as sidecar_tables
 from tests.federation import Federation, migrate
 from tests.postgres import HOSTILE, running_postgres
 from tests.proxy import start_proxy

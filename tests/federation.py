@@ -24,15 +24,15 @@ from perpro._core.credentials import basic_authorization
 from perpro._files.key_files import write_key_pair
 from perpro._files.settings import check_settings
 from perpro._files.text import read_secret
-from perpro_cli.sample import free_ports, write_sample
-from perpro_cli.scenarios import SCENARIOS, SampleEngine, Scenario
+from perpro_cli.federation.sample import free_ports, write_sample
+from perpro_cli.federation.scenarios import SCENARIOS, SampleEngine, Scenario
 from perpro_engines.server import EngineConfig, run_engine
-from perpro_gateway import tables as gateway_tables
 from perpro_gateway.config import GatewayConfig
-from perpro_gateway.server import run_gateway
-from perpro_sidecar import tables as sidecar_tables
+from perpro_gateway.runtime.server import run_gateway
+from perpro_gateway.store import tables as gateway_tables
 from perpro_sidecar.config import SidecarConfig
-from perpro_sidecar.server import run_sidecar
+from perpro_sidecar.runtime.server import run_sidecar
+from perpro_sidecar.store import tables as sidecar_tables
 from tests.kie_server import GATEWAY_TIMEOUT
 from tests.postgres import query
 

@@ -11,7 +11,7 @@ import urllib.request
 import zipfile
 from pathlib import Path
 
-from perpro_cli.sample import free_ports
+from perpro_cli.federation.sample import free_ports
 
 PROJECT = Path(__file__).with_name("kie-server")
 USER = "kieserver"

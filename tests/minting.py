@@ -1,4 +1,4 @@
-"""Format 1, written again on jwcrypto from docs/voucher-format.md. It shares no code with perpro."""
+"""Format 1, written again on jwcrypto from docs/reference/voucher-format.md. It shares no code with perpro."""
 
 import base64
 import json

@@ -14,7 +14,7 @@ from pathlib import Path
 import asyncpg
 import psutil
 
-from perpro_cli.sample import free_ports
+from perpro_cli.federation.sample import free_ports
 
 _OLDEST = 15  # the oldest version on which the tests have run
 PASSWORD = "p@ss/word"

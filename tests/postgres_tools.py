@@ -5,7 +5,7 @@ import os
 import subprocess
 from contextlib import contextmanager
 
-from perpro_cli.sample import free_ports
+from perpro_cli.federation.sample import free_ports
 from tests.postgres import PASSWORD
 
 

@@ -15,10 +15,10 @@ from perpro import SidecarClient
 from perpro._files.settings import read_settings
 from perpro._service.database import open_database
 from perpro_cli.main import app
-from perpro_sidecar import tables
 from perpro_sidecar.config import SidecarConfig
-from perpro_sidecar.journal_places import journal_paths
-from perpro_sidecar.server import run_sidecar
+from perpro_sidecar.runtime.server import run_sidecar
+from perpro_sidecar.store import tables
+from perpro_sidecar.store.journal_locations import journal_paths
 from tests.federation import eventually
 from tests.postgres import query
 from tests.postgres_tools import shell
@@ -107,7 +107,7 @@ class Site:
     async def write_first_version(self, path):
         """A database as the first release left it. Gives the voucher that is revoked in it."""
         voucher, migrations = self.fed.issue("clerk"), Path(tempfile.mkdtemp(dir=self.fed.folder.parent))
-        shutil.copy(Path(tables.__file__).with_name("migrations") / "v001_first_tables.py", migrations)
+        shutil.copy(Path(tables.__file__).parents[1] / "migrations/v001_first_tables.py", migrations)
         path.unlink(missing_ok=True)
         row = f"1, 'a', 'ruote', 'manager', '{voucher.unverified.id}', 'clerk', NULL, 'manager', 0"
         async with open_database(f"sqlite:///{path}", "sidecar", migrations) as old, old.write() as connection:

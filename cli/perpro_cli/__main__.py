@@ -14,7 +14,7 @@ def main() -> None:
     atexit.register(gc.freeze)
 
     from perpro_cli.main import app
-    from perpro_cli.voucher_files import joined_pastes
+    from perpro_cli.terminal.voucher_files import joined_pastes
 
     app(joined_pastes(sys.argv[1:]), prog_name="perpro")
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from perpro_cli.commands import asking, backing_up, enrolment, inbox, operating, revoking, running, signing, verify
+from perpro_cli.commands import backup, enrolment, inbox, operator, requests, revocation, services, verify, vouchers
 
 app = typer.Typer(
     help="Delegate narrow, expiring, revocable rights over outsourced business processes.",
@@ -29,32 +29,32 @@ def _options(
 
 
 for _panel, _commands in {
-    "Try it": (running.demo, running.init, running.up),
+    "Try it": (services.demo, services.init, services.up),
     "Vouchers": (
-        signing.issue,
-        signing.delegate,
-        signing.show,
-        signing.send,
+        vouchers.issue,
+        vouchers.delegate,
+        vouchers.show,
+        vouchers.send,
         inbox.renew,
-        revoking.revoke,
-        revoking.revocations,
+        revocation.revoke,
+        revocation.revocations,
     ),
-    "Requests": (asking.call, asking.check, asking.introspect),
-    "Inbox": (inbox.inbox, inbox.take, inbox.approve, inbox.decline, running.agent),
+    "Requests": (requests.call, requests.check, requests.introspect),
+    "Inbox": (inbox.inbox, inbox.take, inbox.approve, inbox.decline, services.agent),
     "Operate": (
         verify.verify,
-        asking.explain,
+        requests.explain,
         enrolment.keygen,
         enrolment.new_secret,
         enrolment.enrol,
-        operating.secrets,
-        operating.check_config,
-        operating.audit,
-        backing_up.backup,
-        backing_up.restore,
-        running.sidecar,
-        running.gateway,
-        running.engine,
+        operator.secrets,
+        operator.check_config,
+        operator.audit,
+        backup.backup,
+        backup.restore,
+        services.sidecar,
+        services.gateway,
+        services.engine,
     ),
 }.items():
     for _command in _commands:

@@ -1,5 +1,5 @@
 # Adds the sidecar and Envoy to the one Deployment of the kustomization that includes it.
-# That Deployment's name is the engine's. See docs/deployment.md.
+# That Deployment's name is the engine's. See docs/guides/deployment.md.
 apiVersion: kustomize.config.k8s.io/v1alpha1
 kind: Component
 resources: [network.yaml]

@@ -10,8 +10,8 @@ from perpro._files.settings import Document, FromEnvironment, Name, Seconds, Tab
 from perpro._service.database_url import DatabaseUrl
 from perpro._service.http import ListenAddress
 from perpro._service.tls import TlsConfig
-from perpro_gateway.adapter import EngineSettings
 from perpro_gateway.adapters import adapter_for
+from perpro_gateway.adapters.contract import EngineSettings
 
 
 def _settings_of_its_kind(table: Any, info: ValidationInfo) -> Any:

@@ -122,7 +122,7 @@ def file_of(config: SidecarConfig) -> Path:
 
 
 def load_verifier(config: SidecarConfig) -> Verifier:
-    """Refuses any fault but a name that is left in a list. A running sidecar is more lenient: see `in_force`."""
+    """Refuses any fault but a name that is left in a list. A running sidecar is more lenient: see `loaded_trust`."""
     trust = read_trust(config.trust, lambda fault: _log.warning("a name in the trust file is ignored", cause=fault))
     return verifier_for(config, trust)
 

@@ -11,7 +11,7 @@ from playwright.async_api import expect
 from perpro import Condition, Denied, FourEyes, SealingKey, SigningKey, load_sealing_key
 from perpro._core import direct
 from perpro._core.link import Link
-from perpro_cli.enrolling import enrol_principal
+from perpro_cli.federation.enrolment import enrol_principal
 from tests.federation import listed, replace_key
 from tests.gateway.driving import Job, start_body
 

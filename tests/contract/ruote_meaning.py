@@ -1,4 +1,4 @@
-"""Random conditions, each with the meaning that docs/ruote.md gives it. None of the adapter's code is used."""
+"""Random conditions, each with the meaning in docs/reference/ruote.md. None of the adapter's code is used."""
 
 import json
 import operator

@@ -5,7 +5,7 @@ import pytest
 from aiohttp import web
 
 from perpro import Condition, ServiceError
-from perpro_gateway import given_values
+from perpro_gateway.store import given_values
 from tests.bpmn import flows, in_a_row, on_signal, publish, script, signal, timer, user_task, work_item
 from tests.federation import eventually, listed
 from tests.gateway.driving import Job

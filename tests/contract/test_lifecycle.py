@@ -6,7 +6,7 @@ import pytest
 from aiohttp import web
 
 from perpro import ServiceError
-from perpro_gateway import activations
+from perpro_gateway.processes import activations
 from tests.contract.processes import two_tasks
 from tests.federation import eventually, listed
 from tests.gateway.driving import Job

@@ -1,4 +1,4 @@
-"""The engine takes the branch that docs/ruote.md promises."""
+"""The engine takes the branch that docs/reference/ruote.md promises."""
 
 import os
 import random

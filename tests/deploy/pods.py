@@ -21,7 +21,7 @@ import yaml
 import perpro
 from perpro._core.credentials import Credentials, basic_authorization
 from perpro._files.text import read_secret
-from perpro_cli.sample import free_ports
+from perpro_cli.federation.sample import free_ports
 from tests.e2e.processes import ROOT, wait_until
 from tests.federation import Answer
 

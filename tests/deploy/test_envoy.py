@@ -11,7 +11,7 @@ import pytest
 import perpro
 from perpro import Condition, OnlyInstances
 from perpro._core.proofs import make_proof
-from perpro_cli.certificates import Authority
+from perpro_cli.federation.certificates import Authority
 from tests.e2e.processes import wait_until
 
 KIE = "/kie-server/services/rest/server"

@@ -7,7 +7,7 @@ import pytest
 
 from perpro import Check, Condition, Denied, FourEyes, ServiceError, sign_approval, sign_renewal
 from perpro._core.caveats import caveat_to_json
-from perpro_gateway.given_values import GivenValues
+from perpro_gateway.store.given_values import GivenValues
 from tests.federation import eventually, listed
 from tests.forging import child, held_by
 from tests.gateway.driving import Job, step, tree

@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 from perpro import load_trust
 from perpro._files.lookalikes import name_faults
-from perpro_cli.enrolling import enrol_principal
+from perpro_cli.federation.enrolment import enrol_principal
 from perpro_cli.main import app
 
 CYRILLIC = "m\u0430nager"

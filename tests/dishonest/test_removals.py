@@ -15,9 +15,9 @@ from perpro._core.credentials import hash_secret
 from perpro._files.key_files import write_key_pair
 from perpro._files.trust_salvage import salvage_trust
 from perpro.v1 import voucher_service_pb2 as pb
-from perpro_cli.sample import free_ports
+from perpro_cli.federation.sample import free_ports
 from perpro_sidecar.config import SidecarConfig
-from perpro_sidecar.in_force import read_gateway_hashes
+from perpro_sidecar.runtime.loaded_trust import read_gateway_hashes
 from tests import minting
 from tests.federation import eventually, merge
 

@@ -8,9 +8,9 @@ from contextlib import closing
 import pytest
 
 from perpro import Condition, Denied, FourEyes, InputError, SealingKey, sign_approval
-from perpro_cli.sample import write_sample
-from perpro_sidecar import journal, rollbacks
-from perpro_sidecar.approved_values import Record
+from perpro_cli.federation.sample import write_sample
+from perpro_sidecar.store import journal, rollbacks
+from perpro_sidecar.store.approved_values import Record
 from tests.federation import SCENARIO, eventually, listed, replace_key
 from tests.rollback import Site
 

@@ -15,10 +15,10 @@ from typer.testing import CliRunner
 from perpro import ApprovalRequest, InboxItem, InputError, Voucher, load_sealing_key
 from perpro._core.sealing import open_parent
 from perpro._files.settings import check_settings
-from perpro_cli.agent import run_agent
+from perpro_cli.agent.policy import Policy
+from perpro_cli.agent.renewal_agent import run_agent
 from perpro_cli.main import app
-from perpro_cli.origin import objection_to
-from perpro_cli.policy import Policy
+from perpro_cli.principal.item_origin import objection_to
 from tests import minting
 from tests.cli.conftest import run, store  # noqa: F401
 from tests.federation import WORKFLOWS, eventually

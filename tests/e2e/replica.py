@@ -5,7 +5,7 @@ import subprocess
 import tomlkit
 
 from perpro import SidecarClient
-from perpro_cli.sample import free_ports
+from perpro_cli.federation.sample import free_ports
 from tests.federation import eventually
 
 

@@ -11,7 +11,7 @@ import aiohttp
 import psutil
 import rtoml
 
-from perpro_cli.sample import free_ports
+from perpro_cli.federation.sample import free_ports
 from tests.federation import eventually, merge
 
 _HEAD = "HTTP/1.1 {}\r\nContent-Type: {}\r\nContent-Length: {}\r\nConnection: close\r\n\r\n"

@@ -7,7 +7,7 @@ import shutil
 
 import pytest
 
-from perpro_cli.sample import free_ports
+from perpro_cli.federation.sample import free_ports
 from tests.e2e.rig import Rig
 from tests.federation import Federation, eventually
 from tests.postgres import running_postgres

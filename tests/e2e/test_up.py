@@ -10,7 +10,7 @@ import urllib.request
 import pytest
 
 from perpro._core.credentials import Credentials, basic_authorization
-from perpro_cli.sample import free_ports
+from perpro_cli.federation.sample import free_ports
 from tests.e2e.processes import ROOT, wait_until
 
 
@@ -52,7 +52,7 @@ needs_curl_and_jq = pytest.mark.skipif(
 
 @needs_curl_and_jq
 def test_the_tutorial_works_as_written_and_the_logs_keep_its_secrets(launcher, port, up):
-    _, *steps = blocks("docs/tutorial.md", "sh")  # the first block is what the fixtures have done
+    _, *steps = blocks("docs/start/tutorial.md", "sh")  # the first block is what the fixtures have done
     expected = re.findall(r"^# → (.*)", "".join(steps), re.MULTILINE)
 
     result = launcher.run("bash", "-c", "".join(steps).replace("8080", str(port)))
@@ -77,7 +77,7 @@ def test_the_tutorial_works_as_written_and_the_logs_keep_its_secrets(launcher, p
 
 @needs_curl_and_jq
 def test_the_example_of_caveats_works_as_written(launcher, up):
-    (script,) = blocks("docs/caveats.md", "sh")
+    (script,) = blocks("docs/reference/caveats.md", "sh")
 
     result = launcher.run("bash", "-c", f"cd federation\n{script}")
 

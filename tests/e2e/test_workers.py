@@ -10,7 +10,7 @@ from perpro import Credentials, InputError
 from perpro._clients.messages import credentials_message
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro.v1.voucher_service_pb2_grpc import VoucherServiceStub
-from perpro_cli.sample import free_ports
+from perpro_cli.federation.sample import free_ports
 from tests.e2e.processes import wait_until
 from tests.e2e.replica import Replica
 from tests.federation import eventually

@@ -9,10 +9,10 @@ import tomlkit
 import typer
 
 from perpro import InputError, ServiceError
-from perpro_cli.commands.running import _until_stopped
+from perpro_cli.commands.services import _until_stopped
 from perpro_cli.demo.billing import play_billing
 from perpro_cli.demo.stage import run_demo
-from perpro_cli.output import reporting
+from perpro_cli.terminal.output import reporting
 from tests import kie_server
 from tests.java.handler_server import build_handler, replace_mock
 

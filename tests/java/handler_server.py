@@ -1,4 +1,4 @@
-"""A real KIE Server with the Java handler installed as docs/outsourcing.md says."""
+"""A real KIE Server with the Java handler installed as docs/guides/outsourcing.md says."""
 
 import fcntl
 import functools

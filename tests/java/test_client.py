@@ -16,7 +16,7 @@ from perpro._core.claims import public_claims
 from perpro._core.encoding import dump_exact
 from perpro._core.keys import Suite
 from perpro._files.key_files import write_key_pair
-from perpro_cli.certificates import Authority
+from perpro_cli.federation.certificates import Authority
 from tests.federation import eventually, listed, replace_key
 from tests.java.handler_server import PROJECT, build_handler
 from tests.sdk.test_vectors import FILE

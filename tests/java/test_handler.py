@@ -18,9 +18,9 @@ from perpro._core.claims import lineage_of
 from perpro._core.credentials import basic_authorization
 from perpro._core.link import Link
 from perpro_cli.demo.cast import Cast, until_expired
-from perpro_cli.sample import free_ports, write_sample
-from perpro_cli.scenarios import SCENARIOS
-from perpro_cli.supervisor import run_federation
+from perpro_cli.federation.sample import free_ports, write_sample
+from perpro_cli.federation.scenarios import SCENARIOS
+from perpro_cli.federation.supervisor import run_federation
 from tests.federation import eventually, listed
 from tests.java import processes
 from tests.java.handler_server import replace_mock

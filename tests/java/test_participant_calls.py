@@ -1,4 +1,4 @@
-"""Runs the HTTP calls that docs/outsourcing.md gives for a Ruote participant."""
+"""Runs the HTTP calls that docs/guides/outsourcing.md gives for a Ruote participant."""
 
 import asyncio
 import json
@@ -9,7 +9,7 @@ from pathlib import Path
 import perpro
 from tests.federation import listed
 
-PAGE = Path(__file__).parents[2] / "docs/outsourcing.md"
+PAGE = Path(__file__).parents[2] / "docs/guides/outsourcing.md"
 
 
 async def test_the_documented_calls_start_inspect_and_renew(live):

@@ -20,8 +20,8 @@ import perpro
 from perpro._clients.messages import renewal_message
 from perpro._files.settings import check_settings
 from perpro.v1 import voucher_service_pb2 as pb
-from perpro_cli.agent import run_agent
-from perpro_cli.policy import Policy
+from perpro_cli.agent.policy import Policy
+from perpro_cli.agent.renewal_agent import run_agent
 from tests.federation import WORKFLOWS, listed
 from tests.model.liar import MARK, Liar, Network, send
 from tests.model.machine import Impossible, Machine, Play, Violation, pick, picks, seldom

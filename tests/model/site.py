@@ -13,7 +13,7 @@ from unittest.mock import patch
 from warnings import catch_warnings
 
 import perpro
-from perpro_cli.enrolling import enrol_principal
+from perpro_cli.federation.enrolment import enrol_principal
 from tests import minting
 from tests.federation import WORKFLOWS, Federation
 

@@ -11,12 +11,12 @@ from alembic.migration import MigrationContext
 from perpro import InputError
 from perpro._files.settings import check_settings
 from perpro._service.database import open_database
-from perpro_gateway import tables as gateway
-from perpro_gateway.adapter import Instance
+from perpro_gateway.adapters.contract import Instance
 from perpro_gateway.config import GatewayConfig
-from perpro_gateway.given_values import GivenValues
-from perpro_gateway.records import Records
-from perpro_sidecar import tables as sidecar
+from perpro_gateway.store import tables as gateway
+from perpro_gateway.store.given_values import GivenValues
+from perpro_gateway.store.records import Records
+from perpro_sidecar.store import tables as sidecar
 
 
 @pytest.fixture
@@ -42,7 +42,7 @@ async def test_the_migrations_make_the_tables_that_the_code_expects(url, service
 
 
 async def test_a_gateway_database_of_version_1_opens_whole(url, tmp_path):
-    shutil.copy(Path(gateway.__file__).with_name("migrations") / "v001_first_tables.py", tmp_path)
+    shutil.copy(Path(gateway.__file__).parents[1] / "migrations/v001_first_tables.py", tmp_path)
     variables = json.dumps({"n": 0.1, "s": "é"})
     row = f"'a', 'acme', 'jbpm', 'delivery', 1, NULL, 'digest', 'c/1', 'active', '[]', '{variables}', false"
     async with open_database(url, "gateway", tmp_path) as database:

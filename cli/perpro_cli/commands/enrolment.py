@@ -10,8 +10,8 @@ from perpro._core import credentials
 from perpro._core.keys import Suite
 from perpro._files.key_files import write_key_pair
 from perpro._files.text import write_new
-from perpro_cli.enrolling import enrol_principal
-from perpro_cli.output import Json, reporting
+from perpro_cli.federation.enrolment import enrol_principal
+from perpro_cli.terminal.output import Json, reporting
 
 SuiteOption = Annotated[Suite, typer.Option(help="The kind of key. The default is Ed25519, or X25519 for sealing.")]
 

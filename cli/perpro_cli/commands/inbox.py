@@ -10,14 +10,14 @@ from rich.table import Table
 from perpro import GatewayClient, InboxItem, InputError, sign_approval, sign_renewal
 from perpro._core.claims import public_claims
 from perpro._core.errors import quote
-from perpro_cli.commands.signing import FOR, Out, SealingKeyFile, Until
-from perpro_cli.dates import read_time
-from perpro_cli.inbox_views import item_lines, refusal_lines
-from perpro_cli.origin import FINGERPRINT, fingerprint_of, objection_to
-from perpro_cli.output import Json, reporting
-from perpro_cli.profile import PROFILE_FILE, As, Profile
-from perpro_cli.views import one_line, voucher_table
-from perpro_cli.voucher_files import VoucherFile, read_voucher, write_voucher
+from perpro_cli.commands.vouchers import FOR, Out, SealingKeyFile, Until
+from perpro_cli.principal.item_origin import FINGERPRINT, fingerprint_of, objection_to
+from perpro_cli.principal.profile import PROFILE_FILE, As, Profile
+from perpro_cli.terminal.dates import read_time
+from perpro_cli.terminal.inbox_views import item_lines, refusal_lines
+from perpro_cli.terminal.output import Json, reporting
+from perpro_cli.terminal.views import one_line, voucher_table
+from perpro_cli.terminal.voucher_files import VoucherFile, read_voucher, write_voucher
 
 ItemId = Annotated[str, typer.Argument(metavar="ITEM", help="What `perpro inbox` shows under Item, or an id.")]
 

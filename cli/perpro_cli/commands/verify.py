@@ -13,11 +13,11 @@ from perpro._core.claims import public_claims
 from perpro._core.request import Request
 from perpro._core.verifier import check_request, check_standing, open_chain, read_leaf
 from perpro._files.key_files import read_private_keys
-from perpro_cli.arguments import json_object
-from perpro_cli.output import DENIED, Json, denial_text, reporting
-from perpro_cli.restrictions import Instance, Variables
-from perpro_cli.views import chain_tree
-from perpro_cli.voucher_files import VoucherFile, read_token
+from perpro_cli.terminal.arguments import json_object
+from perpro_cli.terminal.output import DENIED, Json, denial_text, reporting
+from perpro_cli.terminal.restrictions import Instance, Variables
+from perpro_cli.terminal.views import chain_tree
+from perpro_cli.terminal.voucher_files import VoucherFile, read_token
 
 
 def verify(

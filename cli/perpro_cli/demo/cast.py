@@ -14,7 +14,7 @@ from perpro._core.caveats import Caveat
 from perpro_cli.demo.receiver import Receiver
 from perpro_cli.demo.staff import Staff
 from perpro_cli.demo.waiting import eventually
-from perpro_cli.profile import Profile
+from perpro_cli.principal.profile import Profile
 
 _UNSHOWN = ("self", "progress:observers")
 

@@ -7,7 +7,7 @@ from typing import Any
 from rich.text import Text
 
 from perpro import Denied, ServiceError
-from perpro_cli.output import Output, console
+from perpro_cli.terminal.output import Output, console
 
 
 @dataclass(frozen=True, slots=True)

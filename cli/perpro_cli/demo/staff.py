@@ -8,8 +8,8 @@ import aiohttp
 from perpro._files.settings import read_settings
 from perpro_cli.demo.waiting import eventually
 from perpro_gateway.adapters import adapter_for
+from perpro_gateway.adapters.engine_http import EngineHttp
 from perpro_gateway.config import GatewayConfig
-from perpro_gateway.engine_http import EngineHttp
 
 
 class Staff:

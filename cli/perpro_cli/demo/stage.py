@@ -15,10 +15,10 @@ from perpro_cli.demo.cast import Cast
 from perpro_cli.demo.factoring import play_factoring
 from perpro_cli.demo.receiver import receiving_webhooks
 from perpro_cli.demo.script import Script
-from perpro_cli.output import Output
-from perpro_cli.sample import free_ports, write_sample
-from perpro_cli.scenarios import SCENARIOS, ScenarioName
-from perpro_cli.supervisor import run_federation
+from perpro_cli.federation.sample import free_ports, write_sample
+from perpro_cli.federation.scenarios import SCENARIOS, ScenarioName
+from perpro_cli.federation.supervisor import run_federation
+from perpro_cli.terminal.output import Output
 
 Play = Callable[[Cast, Script], Awaitable[None]]
 RealEngines = Callable[[Path, Script], AbstractAsyncContextManager[int]]

@@ -1,4 +1,4 @@
-// The `parent` claim in the folded form: see "Sealed ancestors" in docs/voucher-format.md.
+// The `parent` claim in the folded form: see "Sealed ancestors" in docs/reference/voucher-format.md.
 
 import { b64, bigEndian, joined, randomBytes, sha256, textOf, unb64, utf8 } from "./encoding.js";
 

@@ -3,11 +3,11 @@
 from aiohttp import web
 
 from perpro import Activation, InputError, Signal, State, Task
-from perpro_gateway import bodies, hal
-from perpro_gateway import operations as op
-from perpro_gateway.guard import Grant, Guard
-from perpro_gateway.problems import wrong_state
-from perpro_gateway.records import Record
+from perpro_gateway.guard.routes import Grant, Guard
+from perpro_gateway.http import bodies, hal
+from perpro_gateway.http import operations as op
+from perpro_gateway.http.problems import wrong_state
+from perpro_gateway.store.records import Record
 
 _MAX_KEY_LENGTH = 255
 

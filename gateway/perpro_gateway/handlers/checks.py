@@ -10,10 +10,10 @@ from aiohttp import web
 from perpro import Check, Decision, Denied, Explanation, Reason, SidecarClient
 from perpro._clients.resources import Verdict, Verdicts
 from perpro._core.voucher import claimed_target
-from perpro_gateway import bodies, hal
-from perpro_gateway import operations as op
-from perpro_gateway.guard import Guard, Relay
-from perpro_gateway.sidecars import wrong_engine
+from perpro_gateway.guard.routes import Guard, RelayedRequest
+from perpro_gateway.http import bodies, hal
+from perpro_gateway.http import operations as op
+from perpro_gateway.sidecars.router import wrong_engine
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,7 +35,7 @@ def add_routes(guard: Guard) -> None:
     guard.relay(op.EXPLAIN, _explain)
 
 
-async def _verify(relay: Relay) -> web.Response:
+async def _verify(relay: RelayedRequest) -> web.Response:
     given = zip(relay.request.body(bodies.Batch).checks, relay.request.exact["checks"], strict=True)
     routed = [_route(relay, _check(body, exact)) for body, exact in given]
     checks = [route.check for route in routed]
@@ -53,7 +53,7 @@ async def _verify(relay: Relay) -> web.Response:
     return hal.reply(Verdicts(decisions=verdicts).model_dump(mode="json"))
 
 
-async def _explain(relay: Relay) -> web.Response:
+async def _explain(relay: RelayedRequest) -> web.Response:
     body = relay.request.body(bodies.Question)
     route = _route(relay, _check(body, relay.request.exact))
     explanation = await route.sidecar.explain(relay.credentials, route.check, presenter=body.presenter)
@@ -74,7 +74,7 @@ def _check(body: bodies.OneCheck, exact: Mapping[str, Any]) -> Check:
     return Check(body.voucher, body.action, **target, variables=exact.get("variables"))
 
 
-def _route(relay: Relay, check: Check) -> _Route:
+def _route(relay: RelayedRequest, check: Check) -> _Route:
     token = str(check.voucher)
     if (sidecar := relay.sidecars.home_of(token)) is None:
         return _Route(relay.sidecars.first, Check("", check.action), relay.sidecars.why_homeless(token))

@@ -5,8 +5,8 @@ from importlib.resources import files
 
 from aiohttp import web
 
-from perpro_gateway.guard import Guard, Visit
-from perpro_gateway.problems import not_found
+from perpro_gateway.guard.routes import Guard, PublicRequest
+from perpro_gateway.http.problems import not_found
 
 _TYPES = {"js": "text/javascript", "css": "text/css", "svg": "image/svg+xml"}
 _POLICY = (
@@ -28,14 +28,14 @@ def add_routes(guard: Guard) -> None:
     guard.public("/console/{file}", _file)
 
 
-async def _page(visit: Visit) -> web.Response:
+async def _page(request: PublicRequest) -> web.Response:
     """Its references are relative, so that it works behind a proxy that adds to the path."""
     page = _files()["index.html"]
-    return _reply(page if visit.path.endswith("/") else page.replace('"./', '"./console/'), "text/html")
+    return _reply(page if request.path.endswith("/") else page.replace('"./', '"./console/'), "text/html")
 
 
-async def _file(visit: Visit) -> web.Response:
-    name = visit.parameters["file"]
+async def _file(request: PublicRequest) -> web.Response:
+    name = request.parameters["file"]
     if name not in _files() or (media_type := _TYPES.get(name.rpartition(".")[2])) is None:
         raise not_found("file")
     return _reply(_files()[name], media_type)

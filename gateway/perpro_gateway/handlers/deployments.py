@@ -3,9 +3,9 @@
 from aiohttp import web
 
 from perpro import Deployment
-from perpro_gateway import bodies, hal
-from perpro_gateway import operations as op
-from perpro_gateway.guard import Grant, Guard
+from perpro_gateway.guard.routes import Grant, Guard
+from perpro_gateway.http import bodies, hal
+from perpro_gateway.http import operations as op
 
 
 def add_routes(guard: Guard) -> None:

@@ -5,8 +5,8 @@ from aiohttp import web
 from google.protobuf.json_format import MessageToDict
 
 from perpro._clients.resources import Enrolment
-from perpro_gateway import operations as op
-from perpro_gateway.guard import Guard, Relay
+from perpro_gateway.guard.routes import Guard, RelayedRequest
+from perpro_gateway.http import operations as op
 
 _log = structlog.get_logger()
 
@@ -15,7 +15,7 @@ def add_routes(guard: Guard) -> None:
     guard.relay(op.ME, _me)
 
 
-async def _me(relay: Relay) -> web.Response:
+async def _me(relay: RelayedRequest) -> web.Response:
     paging, only = relay.request.paging(), relay.request.query.get("engine")
     answers = await relay.sidecars.ask_each(only, lambda sidecar: sidecar._enrolment(relay.credentials))
     for engine in [engine for engine, answer in answers.items() if answer.engine != engine]:

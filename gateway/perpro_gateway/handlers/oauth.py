@@ -20,8 +20,8 @@ from perpro import Credentials, Denied, InputError, Reason, Voucher
 from perpro._clients.pasted import resembles_voucher, token_in
 from perpro._core.voucher import claimed_target
 from perpro._files.text import decode_text
-from perpro_gateway import operations as op
-from perpro_gateway.guard import Guard, Relay
+from perpro_gateway.guard.routes import Guard, RelayedRequest
+from perpro_gateway.http import operations as op
 
 Json = dict[str, Any]
 
@@ -91,14 +91,14 @@ def add_routes(guard: Guard) -> None:
     guard.relay(op.REVOKE_TOKEN, lambda relay: _answer(relay, _REVOCATION, _revoke))
 
 
-async def _introspect(relay: Relay, credentials: Credentials, token: str) -> Json:
+async def _introspect(relay: RelayedRequest, credentials: Credentials, token: str) -> Json:
     home = relay.sidecars.home_of(token)
     active = await (home or relay.sidecars.first).introspect(credentials, token if home else "")
     payload: Json = _INTROSPECTION.create_introspection_payload(_Active(token) if home and active else None)
     return payload
 
 
-async def _revoke(relay: Relay, credentials: Credentials, text: str) -> Json:
+async def _revoke(relay: RelayedRequest, credentials: Credentials, text: str) -> Json:
     """RFC 7009 answers an invalid token with success. Here that is only text that is no voucher at all.
 
     One that is refused just now may work at another gateway, under another limit, or once its key is registered.
@@ -121,7 +121,7 @@ async def _revoke(relay: Relay, credentials: Credentials, text: str) -> Json:
 
 
 async def _answer(
-    relay: Relay, endpoint: Any, work: Callable[[Relay, Credentials, str], Awaitable[Json]]
+    relay: RelayedRequest, endpoint: Any, work: Callable[[RelayedRequest, Credentials, str], Awaitable[Json]]
 ) -> web.Response:
     credentials = relay.credentials
     if credentials.secret:  # an OAuth client percent-encodes its id

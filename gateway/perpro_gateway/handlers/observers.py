@@ -3,10 +3,10 @@
 from aiohttp import web
 
 from perpro import Observer
-from perpro_gateway import bodies, hal
-from perpro_gateway import operations as op
-from perpro_gateway.guard import Grant, Guard
-from perpro_gateway.records import Record
+from perpro_gateway.guard.routes import Grant, Guard
+from perpro_gateway.http import bodies, hal
+from perpro_gateway.http import operations as op
+from perpro_gateway.store.records import Record
 
 
 def add_routes(guard: Guard) -> None:

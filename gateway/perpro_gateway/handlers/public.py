@@ -5,11 +5,11 @@ from urllib.parse import quote
 from aiohttp import web
 
 from perpro import Reason, ServiceError, State
-from perpro_gateway import hal, operations
-from perpro_gateway.guard import Guard, Visit
-from perpro_gateway.openapi import openapi_document
-from perpro_gateway.operations import Operation
-from perpro_gateway.problems import not_found
+from perpro_gateway.guard.routes import Guard, PublicRequest
+from perpro_gateway.handlers.openapi import openapi_document
+from perpro_gateway.http import hal, operations
+from perpro_gateway.http.operations import Operation
+from perpro_gateway.http.problems import not_found
 
 
 def add_routes(guard: Guard) -> None:
@@ -22,7 +22,7 @@ def add_routes(guard: Guard) -> None:
     guard.public("/readyz", _ready)
 
 
-async def _index(visit: Visit) -> web.Response:
+async def _index(request: PublicRequest) -> web.Response:
     links = {
         "self": {"href": "/", "title": "This gateway"},
         "service-desc": {"href": "/openapi.json", "title": "The OpenAPI document"},
@@ -30,40 +30,40 @@ async def _index(visit: Visit) -> web.Response:
         "help": {"href": "/rels", "title": "The link relations"},
     }
     engines = {
-        name: {"sealing_keys": f"/engines/{quote(name, safe='')}/sealing-keys"} for name in visit.sidecars.engines
+        name: {"sealing_keys": f"/engines/{quote(name, safe='')}/sealing-keys"} for name in request.sidecars.engines
     }
     return hal.reply({"engines": engines, "_links": links})
 
 
-async def _rels(visit: Visit) -> web.Response:
+async def _rels(request: PublicRequest) -> web.Response:
     rels = [_described(operation) for operation in operations.ALL]
     return hal.reply(
         {"_embedded": {"rels": rels}, "_links": {"self": {"href": "/rels", "title": "The link relations"}}}
     )
 
 
-async def _rel(visit: Visit) -> web.Response:
+async def _rel(request: PublicRequest) -> web.Response:
     for operation in operations.ALL:
-        if operation.rel == f"{visit.parameters['prefix']}:{visit.parameters['name']}":
+        if operation.rel == f"{request.parameters['prefix']}:{request.parameters['name']}":
             return hal.reply(_described(operation))
     raise not_found("relation")
 
 
-async def _openapi(visit: Visit) -> web.Response:
+async def _openapi(request: PublicRequest) -> web.Response:
     return web.json_response(openapi_document())
 
 
-async def _sealing_keys(visit: Visit) -> web.Response:
-    keys = await visit.sidecars.of(visit.parameters["engine"]).sealing_keys()
+async def _sealing_keys(request: PublicRequest) -> web.Response:
+    keys = await request.sidecars.of(request.parameters["engine"]).sealing_keys()
     return web.json_response({"keys": [key.to_jwk() for key in keys]}, content_type="application/jwk-set+json")
 
 
-async def _alive(visit: Visit) -> web.Response:
+async def _alive(request: PublicRequest) -> web.Response:
     return web.json_response({"status": "alive"})
 
 
-async def _ready(visit: Visit) -> web.Response:
-    if missing := await visit.health.missing():
+async def _ready(request: PublicRequest) -> web.Response:
+    if missing := await request.health.missing():
         raise ServiceError(503, Reason.UNAVAILABLE, f"No answer from {', '.join(missing)}.")
     return web.json_response({"status": "ready"})
 

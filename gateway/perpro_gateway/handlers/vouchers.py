@@ -12,12 +12,12 @@ from aiohttp import web
 from perpro import InboxItem, Revocation, SidecarClient
 from perpro._clients.pasted import engines_in, resembles_voucher, token_in
 from perpro._core.voucher import claimed_target
-from perpro_gateway import bodies, hal
-from perpro_gateway import operations as op
-from perpro_gateway.events import Events
-from perpro_gateway.guard import Guard, Relay
-from perpro_gateway.hal import Paging
-from perpro_gateway.sidecars import wrong_engine
+from perpro_gateway.guard.routes import Guard, RelayedRequest
+from perpro_gateway.http import bodies, hal
+from perpro_gateway.http import operations as op
+from perpro_gateway.http.events import Events
+from perpro_gateway.http.hal import Paging
+from perpro_gateway.sidecars.router import wrong_engine
 
 _Item = TypeVar("_Item", InboxItem, Revocation)
 
@@ -34,14 +34,14 @@ def add_routes(guard: Guard) -> None:
     guard.relay(op.DECLINE, _decline)
 
 
-async def _deliver(relay: Relay) -> web.Response:
+async def _deliver(relay: RelayedRequest) -> web.Response:
     token = relay.request.body(bodies.OneVoucher).voucher
     sidecar = await relay.sidecars.for_voucher(relay.credentials, token)
     await sidecar.deliver(relay.credentials, token)
     return hal.reply({"status": "delivered"}, op.DELIVER.status)
 
 
-async def _revoke(relay: Relay) -> web.Response:
+async def _revoke(relay: RelayedRequest) -> web.Response:
     body, outcome = relay.request.body(bodies.Revoking), {}
     if body.voucher is not None:
         sidecar = await relay.sidecars.for_voucher(relay.credentials, token := token_in(body.voucher))
@@ -60,13 +60,13 @@ async def _revoke(relay: Relay) -> web.Response:
     return hal.reply({"status": "revoked", **outcome}, op.REVOKE.status)
 
 
-async def _revocations(relay: Relay) -> web.Response:
+async def _revocations(relay: RelayedRequest) -> web.Response:
     paging = relay.request.paging()
     items = await _merged(relay, paging, lambda sidecar: sidecar.revocations(relay.credentials, after=paging.after))
     return paging.reply(op.REVOCATIONS, [(item.id, item) for item in items])
 
 
-async def _renew(relay: Relay) -> web.Response:
+async def _renew(relay: RelayedRequest) -> web.Response:
     token = relay.request.body(bodies.OneVoucher).voucher
     sidecar = await relay.sidecars.for_voucher(relay.credentials, token)
     await sidecar.renew(relay.credentials, token)
@@ -75,13 +75,13 @@ async def _renew(relay: Relay) -> web.Response:
     )
 
 
-async def _inbox(relay: Relay) -> web.Response:
+async def _inbox(relay: RelayedRequest) -> web.Response:
     paging = relay.request.paging()
     items = await _merged(relay, paging, lambda sidecar: sidecar.inbox(relay.credentials, after=paging.after))
     return paging.reply(op.INBOX, [(item.id, _linked(item)) for item in items])
 
 
-async def _watch(relay: Relay) -> Events:
+async def _watch(relay: RelayedRequest) -> Events:
     sidecar = relay.sidecars.of(relay.request.parameters["engine"])
 
     async def events() -> Events:
@@ -92,13 +92,13 @@ async def _watch(relay: Relay) -> Events:
     return events()
 
 
-async def _acknowledge(relay: Relay) -> web.Response:
+async def _acknowledge(relay: RelayedRequest) -> web.Response:
     sidecar, item_id = _item(relay)
     await sidecar.acknowledge(relay.credentials, item_id)
     return web.Response(status=204)
 
 
-async def _approve(relay: Relay) -> web.Response:
+async def _approve(relay: RelayedRequest) -> web.Response:
     sidecar, item_id = _item(relay)
     body = relay.request.body(bodies.Answer)
     engine, signed = relay.request.parameters["engine"], body.voucher or body.approval or ""
@@ -110,18 +110,18 @@ async def _approve(relay: Relay) -> web.Response:
     return web.Response(status=204)
 
 
-async def _decline(relay: Relay) -> web.Response:
+async def _decline(relay: RelayedRequest) -> web.Response:
     sidecar, item_id = _item(relay)
     await sidecar.decline(relay.credentials, item_id)
     return web.Response(status=204)
 
 
-def _item(relay: Relay) -> tuple[SidecarClient, str]:
+def _item(relay: RelayedRequest) -> tuple[SidecarClient, str]:
     return relay.sidecars.of(relay.request.parameters["engine"]), relay.request.parameters["id"]
 
 
 async def _merged(
-    relay: Relay, paging: Paging, listing: Callable[[SidecarClient], AsyncGenerator[_Item]]
+    relay: RelayedRequest, paging: Paging, listing: Callable[[SidecarClient], AsyncGenerator[_Item]]
 ) -> list[_Item]:
     """The start of a list that each sidecar has a part of."""
 

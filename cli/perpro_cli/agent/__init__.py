@@ -1,0 +1,1 @@
+"""`perpro agent`, which answers renewal requests within a policy."""

@@ -1,0 +1,149 @@
+"""Commands that make, show and send a voucher."""
+
+import asyncio
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import perpro
+from perpro import Denied, Reason, Voucher
+from perpro._core.claims import public_claims
+from perpro_cli.principal.profile import As, Profile
+from perpro_cli.terminal import restrictions as narrow
+from perpro_cli.terminal.dates import read_time
+from perpro_cli.terminal.output import Json, Output, reporting
+from perpro_cli.terminal.views import voucher_table
+from perpro_cli.terminal.voucher_files import VoucherFile, read_voucher, write_voucher
+
+To = Annotated[str, typer.Option("--to", metavar="NAME", help="Who receives the voucher.")]
+Depth = Annotated[int | None, typer.Option(min=0, help="How many delegations may follow; 0 is none.")]
+Out = Annotated[Path | None, typer.Option("--out", "-o", metavar="FILE", help="Save the voucher to a new file.")]
+Send = Annotated[bool, typer.Option("--send", help="Put it in the recipient's inbox, through the gateway.")]
+SealingKeyFile = Annotated[
+    Path | None, typer.Option("--sealing-key", metavar="FILE", help="The engine's public key, if not your folder's.")
+]
+
+Until = Annotated[str | None, typer.Option(metavar="TIME", help="In place of --for: 2027-01-03, or 2027-01-03T17:00Z.")]
+
+FOR = typer.Option("--for", metavar="DURATION", help="How long it is valid, such as 2h or 14d.")
+_ACTIONS = typer.Option("--actions", metavar="A,B", help="What it grants, such as start,inspect.")
+
+
+def issue(
+    folder: As,
+    to: To,
+    engine: Annotated[str, typer.Option(metavar="NAME", help="The engine.")],
+    workflow: Annotated[str, typer.Option(metavar="NAME", help="A workflow that you own there.")],
+    actions: Annotated[str, _ACTIONS],
+    valid_for: Annotated[str | None, FOR] = None,
+    until: Until = None,
+    depth: Depth = None,
+    not_before: narrow.NotBefore = None,
+    only_instances: narrow.Only = None,
+    tests: narrow.If = None,
+    required_for: narrow.RequiredFor = "start",
+    approval_for: narrow.ApprovalFor = None,
+    approvers: narrow.Approvers = None,
+    approvals: narrow.Approvals = None,
+    unless: narrow.Unless = None,
+    out: Out = None,
+    sending: Send = False,
+    as_json: Json = False,
+) -> None:
+    """Sign a root voucher, as an owner of a workflow. This works offline."""
+    with reporting(as_json) as output:
+        profile = Profile.load(folder)
+        if valid_for is None and until is None:
+            raise perpro.InputError("say how long it is valid, such as --for 14d or --until 2027-01-03")
+        voucher = perpro.issue(
+            profile.key(),
+            issuer=profile.name,
+            subject=to.strip(),
+            engine=engine,
+            workflow=workflow,
+            actions=narrow.names(actions),
+            valid_for=valid_for,
+            until=read_time(until, "--until", output.note, day_ends=True),
+            not_before=read_time(not_before, "--not-before", output.note),
+            depth=depth,
+            caveats=narrow.restrictions(only_instances, tests, required_for)
+            + narrow.four_eyes(approval_for, approvers, approvals, unless),
+        )
+        _hand_over(voucher, profile, out, sending, output)
+
+
+def delegate(
+    file: VoucherFile,
+    folder: As,
+    to: To,
+    actions: Annotated[str | None, _ACTIONS] = None,
+    valid_for: Annotated[str | None, FOR] = None,
+    until: Until = None,
+    depth: Depth = None,
+    not_before: narrow.NotBefore = None,
+    only_instances: narrow.Only = None,
+    tests: narrow.If = None,
+    required_for: narrow.RequiredFor = "start",
+    approval_for: narrow.ApprovalFor = None,
+    approvers: narrow.Approvers = None,
+    approvals: narrow.Approvals = None,
+    unless: narrow.Unless = None,
+    sealing_key: SealingKeyFile = None,
+    out: Out = None,
+    sending: Send = False,
+    as_json: Json = False,
+) -> None:
+    """Pass on some of a voucher that you hold; what you leave out is inherited. This works offline."""
+    with reporting(as_json) as output:
+        profile, parent = Profile.load(folder), read_voucher(file)
+        if (holder := parent.unverified.subject) != profile.name:
+            message = f"The voucher was made out to {holder!r}, and you are {profile.name!r}. Delegate from your own."
+            raise Denied(Reason.WRONG_SUBJECT, message)
+        voucher = perpro.delegate(
+            parent,
+            profile.key(),
+            subject=to.strip(),
+            sealing_key=asyncio.run(profile.sealing_key(parent.unverified.engine, sealing_key)),
+            actions=None if actions is None else narrow.names(actions),
+            valid_for=valid_for,
+            until=read_time(until, "--until", output.note, day_ends=True),
+            not_before=read_time(not_before, "--not-before", output.note),
+            depth=depth,
+            caveats=narrow.restrictions(only_instances, tests, required_for)
+            + narrow.four_eyes(approval_for, approvers, approvals, unless),
+        )
+        _hand_over(voucher, profile, out, sending, output)
+
+
+def show(file: VoucherFile, as_json: Json = False) -> None:
+    """Show what a voucher says of itself. Nothing is verified."""
+    with reporting(as_json) as output:
+        claims = read_voucher(file).unverified
+        output.result({"claims": public_claims(claims), "root": claims.parent is None}, voucher_table(claims))
+
+
+def send(file: VoucherFile, folder: As, as_json: Json = False) -> None:
+    """Have a voucher that you signed checked, and put in its recipient's inbox."""
+    with reporting(as_json) as output:
+        _hand_over(read_voucher(file), Profile.load(folder), None, True, output)
+
+
+def _hand_over(voucher: Voucher, profile: Profile, out: Path | None, sending: bool, output: Output) -> None:
+    claims, done = voucher.unverified, []
+    if out is not None:
+        write_voucher(out, voucher)  # before sending: whoever sends should keep the means to revoke
+        done.append(f"Saved to {out}.")
+    if sending:
+        try:
+            profile.call(lambda gateway: gateway.deliver(voucher))
+        except perpro.PerproError:
+            if out is not None:
+                output.note(f"The voucher is saved to {out}, but was not sent.")
+            raise
+        done.append(f"Sent to the inbox of {claims.subject}.")
+    document = {"voucher": voucher.token, "claims": public_claims(claims), "file": out and str(out), "sent": sending}
+    # With nowhere else to go, the token is the output, and the table steps aside for a pipe.
+    output.result(document, voucher_table(claims), *done, stderr=not done)
+    if not done and not output.as_json:
+        typer.echo(voucher.token)

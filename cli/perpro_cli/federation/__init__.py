@@ -1,0 +1,1 @@
+"""Writing a federation's files, and running its services."""

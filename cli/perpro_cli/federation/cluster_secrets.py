@@ -1,0 +1,116 @@
+"""A federation's folder, as the Secrets that deploy/ mounts. No person's key or secret is among them."""
+
+import base64
+import hashlib
+import json
+import os
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+
+from perpro import InputError, SealingKey, SigningKey, load_signing_key, load_trust
+from perpro._core.errors import quote
+from perpro._core.names import composed
+from perpro._files.key_files import read_private_keys
+from perpro._files.settings import read_settings
+from perpro._files.text import read_secret, read_text, write_new
+from perpro._service.database_url import POSTGRES
+from perpro_cli.federation.certificates import Authority
+from perpro_gateway.config import GatewayConfig
+from perpro_sidecar.config import SidecarConfig, load_gateway_hashes, load_verifier
+
+Secrets = dict[str, dict[str, str]]
+
+_LOCAL = ("localhost", "127.0.0.1")  # for a forwarded port
+_LARGEST = 1 << 20
+
+
+def make_secrets(folder: Path, engines: Sequence[str], hosts: Sequence[str], namespace: str) -> Secrets:
+    gateway = read_settings(folder / "gateway.toml", GatewayConfig)
+    authority, own = Authority.in_folder(folder / "tls"), _database(gateway.database)
+
+    def server(service: str, *more: str) -> dict[str, str]:
+        return authority.issue([service, f"{service}.{namespace}", f"{service}.{namespace}.svc", *_LOCAL, *more])
+
+    secrets = {
+        "perpro-trust": _trust(folder / "trust.toml"),
+        "gateway-perpro": own,
+        "gateway-tls": server("gateway", *hosts),
+        "gateway-client-tls": authority.issue(["perpro-gateway"], client=True),
+    }
+    for name in engines or gateway.engines:
+        if name not in gateway.engines or name == "gateway" or not re.fullmatch(r"[a-z][a-z0-9-]{0,49}(?<!-)", name):
+            raise InputError(f"{quote(name)} must be an engine in gateway.toml, with a name that suits a Service")
+        files = _sidecar(read_settings(folder / "engines" / name / "sidecar.toml", SidecarConfig))
+        settings = gateway.engines[name]
+        if settings.sidecar_secret_file is not None:
+            own[f"{name}-secret"] = read_secret(settings.sidecar_secret_file)
+        if password_file := getattr(settings, "password_file", None):
+            files["password"] = own[f"{name}-password"] = read_secret(password_file)
+        secrets |= {f"{name}-perpro": files, f"{name}-tls": server(name)}
+    return secrets
+
+
+def as_manifests(secrets: Secrets, namespace: str) -> dict[str, Any]:
+    items = []
+    for name, files in secrets.items():
+        if sum(len(text.encode()) for text in files.values()) > _LARGEST:
+            raise InputError(f"{name} is over the 1 MiB that a Secret holds; use --out, and mount it from a volume")
+        items.append(
+            {
+                "apiVersion": "v1",
+                "kind": "Secret",
+                "metadata": {"name": name, "namespace": namespace},
+                "type": "kubernetes.io/tls" if "tls.key" in files else "Opaque",
+                "data": {key: base64.b64encode(text.encode()).decode() for key, text in files.items()},
+            }
+        )
+    return {"apiVersion": "v1", "kind": "List", "items": items}
+
+
+def write_folders(secrets: Secrets, out: Path) -> None:
+    """Each file is replaced whole, since a running service may be reading it."""
+    for name, files in secrets.items():
+        for key, text in files.items():
+            write_new(draft := out / name / f".{key}.{os.getpid()}", text, private=True)
+            draft.replace(out / name / key)
+
+
+def _trust(path: Path) -> dict[str, str]:
+    """A Secret is flat, and its keys are ASCII. The key files are named by content, and hold public halves."""
+    trust, document, files = load_trust(path), tomlkit.parse(read_text(path)).unwrap(), dict[str, str]()
+
+    def stored(keys: Sequence[SigningKey | SealingKey]) -> list[str]:
+        if not keys:
+            return []
+        name = hashlib.sha256((text := _key_set(keys)).encode()).hexdigest()[:24] + ".jwks"
+        files[name] = text
+        return [name]
+
+    for name, entry in document.get("principals", {}).items():
+        entry["keys"] = stored(trust.principals[composed(name)].keys)
+    for name, engine in trust.engines.items():
+        document["engines"][name]["sealing_keys"] = stored(engine.sealing_keys)
+    return files | {"trust.toml": tomlkit.dumps(document)}
+
+
+def _sidecar(config: SidecarConfig) -> dict[str, str]:
+    load_verifier(config)  # what a sidecar would refuse is not shipped
+    held = [key for path in config.sealing_keys for key in read_private_keys(path, SealingKey)]
+    return {
+        "sealing.jwks": _key_set(held, private=True),
+        "gateway-hashes": "\n".join(sorted(load_gateway_hashes(config))),
+        **({"signer.jwks": _key_set([load_signing_key(config.signer.key)], private=True)} if config.signer else {}),
+        **_database(config.database),
+    }
+
+
+def _database(url: str) -> dict[str, str]:
+    return {"database": url} if url.startswith(POSTGRES) else {}
+
+
+def _key_set(keys: Iterable[SigningKey | SealingKey], *, private: bool = False) -> str:
+    return json.dumps({"keys": [key.to_jwk(private=private) for key in keys]})

@@ -1,0 +1,1 @@
+"""Acting as one principal: their folder, and their gateway."""

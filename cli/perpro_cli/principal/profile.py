@@ -1,0 +1,137 @@
+"""A principal's folder: their name, key and secret, and where their gateway is."""
+
+import asyncio
+import functools
+import os
+import sys
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Self, TypeVar
+
+import typer
+from pydantic import AfterValidator, Field
+
+from perpro import (
+    Credentials,
+    Denied,
+    GatewayClient,
+    InputError,
+    SealingKey,
+    ServiceError,
+    SigningKey,
+    load_sealing_key,
+)
+from perpro._clients.transport import check_url, not_a_gateway
+from perpro._core.errors import quote
+from perpro._files.key_files import read_private_keys
+from perpro._files.settings import Document, FilePath, Name, PrincipalName, read_settings
+from perpro._files.text import is_there, read_secret, respelt
+from perpro_cli.principal.confined_client import ConfinedClient
+from perpro_cli.terminal.views import one_line
+
+_T = TypeVar("_T")
+
+PROFILE_FILE = "principal.toml"
+
+As = Annotated[
+    Path,
+    typer.Option("--as", envvar="PERPRO_AS", metavar="DIR", help="Your principal folder, such as principals/manager."),
+]
+
+
+class ProfileFile(Document):
+    name: PrincipalName
+    key: FilePath = Field(default=Path("key.jwk"), validate_default=True)
+    secret: FilePath = Field(default=Path("secret"), validate_default=True)
+    access_token: FilePath | None = None
+    gateway: Annotated[str, AfterValidator(check_url)] | None = None
+    engines: Annotated[list[Name], Field(min_length=1)] | None = None
+    """Those for which the gateway speaks. `sealing_keys` implies nothing: it may list only some, or another's."""
+    sealing_keys: dict[Name, FilePath] = {}
+
+
+@dataclass(frozen=True, slots=True)
+class Profile:
+    _path: Path
+    _file: ProfileFile
+
+    @classmethod
+    def load(cls, folder: Path) -> Self:
+        path = Path(respelt(folder / PROFILE_FILE))
+        if not path.exists():
+            raise InputError(f"{folder}: is not a principal's folder, as it has no {PROFILE_FILE}; see `perpro enrol`")
+        file = read_settings(path, ProfileFile)
+        if url := os.environ.get("PERPRO_GATEWAY"):
+            file = file.model_copy(update={"gateway": url})
+        return cls(path, file)
+
+    @property
+    def name(self) -> str:
+        return self._file.name
+
+    def key(self) -> SigningKey:
+        return _unlocked(self._file.key)
+
+    @property
+    def gateway(self) -> str:
+        if self._file.gateway is None:
+            raise InputError(f'{self._path}: names no gateway; add a line like gateway = "http://127.0.0.1:8080"')
+        return self._file.gateway
+
+    def speaks_for(self, engine: str) -> bool:
+        """Whether the gateway is believed about this engine."""
+        return self._file.engines is None or engine in self._file.engines
+
+    def check_engine(self, engine: str) -> None:
+        if not self.speaks_for(engine):
+            raise InputError(
+                f"{self._path}: `engines` does not list {quote(engine)}, so this folder's gateway does not speak for it"
+            )
+
+    def client(self, key: SigningKey | None = None) -> GatewayClient:
+        return ConfinedClient(self.gateway, self._credentials(key), self.check_engine)
+
+    def _credentials(self, key: SigningKey | None) -> Credentials:
+        if self._file.access_token is not None:
+            return Credentials(self.name, access_token=read_secret(self._file.access_token))
+        if key is not None or is_there(self._file.key):
+            return Credentials(self.name, key=key or self.key())
+        return Credentials(self.name, read_secret(self._file.secret))
+
+    def call(self, work: Callable[[GatewayClient], Awaitable[_T]]) -> _T:
+        """Do `work` with a client, from a command that is not itself asynchronous."""
+
+        async def with_client() -> _T:
+            async with self.client() as gateway:
+                return await work(gateway)
+
+        try:
+            return asyncio.run(with_client())
+        except (Denied, ServiceError) as error:
+            error.message = one_line(error.message)  # a sidecar's words, which are about to be printed
+            if isinstance(error, Denied) and error.decision_id is not None:
+                error.decision_id = one_line(str(error.decision_id))
+            raise
+
+    async def sealing_key(self, engine: str, given: Path | None = None) -> SealingKey:
+        """A key on disk comes first: it works offline, and no gateway can swap it."""
+        if path := given or self._file.sealing_keys.get(engine):
+            return load_sealing_key(path)
+        if self._file.gateway is None:
+            raise InputError(f"{self._path}: names no sealing key for {engine} and no gateway; pass --sealing-key")
+        async with self.client() as gateway:
+            keys = await gateway.sealing_keys(engine)
+        if not keys:
+            raise not_a_gateway()
+        return keys[0]
+
+
+def _unlocked(path: Path) -> SigningKey:
+    """At a terminal, a passphrase is asked for, once in a run."""
+    return read_private_keys(path, SigningKey, _ask if sys.stdin.isatty() else None)[0]
+
+
+@functools.cache
+def _ask(path: str) -> str:
+    return str(typer.prompt(f"Passphrase for {path}", hide_input=True, err=True))

@@ -1,0 +1,1 @@
+"""Reading arguments and printing results."""

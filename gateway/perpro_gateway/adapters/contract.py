@@ -1,0 +1,154 @@
+"""What the gateway needs from a kind of engine. See `adapters/` for the kinds there are."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar
+
+from pydantic import AfterValidator, Field, ValidationInfo, field_validator
+
+from perpro import InputError, State, Step, Task
+from perpro._clients.transport import check_url
+from perpro._core.addresses import check_sidecar_address, require_https
+from perpro._files.settings import FilePath, Name, Seconds, Table
+from perpro._service.tls import MutualTlsConfig
+from perpro_gateway.adapters.engine_http import EngineHttp
+
+Variables = Mapping[str, Any]
+"""JSON values. A fraction is a float, or a `Decimal` if a float would round it."""
+
+VOUCHERS_VARIABLE = "perpro_vouchers"
+"""Where a process finds the vouchers that were handed to it."""
+
+
+class EngineSettings(Table):
+    """One table under `engines`. An adapter may subclass it to take more keys."""
+
+    kind: str
+    url: Annotated[str, AfterValidator(check_url)]
+    tls: MutualTlsConfig | None = None
+    sidecar: str
+    sidecar_secret_file: FilePath | None = None
+    definitions: dict[Name, FilePath] = {}
+    timeout: Annotated[Seconds, Field(ge=1, le=60)] = 10
+    sidecar_timeout: Annotated[Seconds, Field(ge=1, le=15)] = 5
+
+    @field_validator("tls")
+    @classmethod
+    def _covers_the_engine(cls, tls: MutualTlsConfig | None, info: ValidationInfo) -> MutualTlsConfig | None:
+        try:
+            require_https(info.data.get("url", "https://faulty"))
+        except InputError:
+            raise InputError("with tls, the engine's url must be https too") from None
+        return tls
+
+    @field_validator("sidecar")
+    @classmethod
+    def _is_local_or_encrypted(cls, address: str, info: ValidationInfo) -> str:
+        check_sidecar_address(address, encrypted=info.data.get("tls", "faulty") is not None)
+        return address
+
+
+@dataclass(frozen=True, slots=True)
+class Instance:
+    """What the gateway remembers of an activation, as an adapter needs it."""
+
+    id: str
+    ref: str
+    """The engine's own name for it, as `start` gave it."""
+    state: State
+    variables: Variables
+    """The last ones seen."""
+    given: Sequence[tuple[str, Any]] = ()
+    """For `report`: the (name, value) pairs sent since then, newest first. A signal's value has an empty name."""
+
+
+@dataclass(frozen=True, slots=True)
+class Report:
+    steps: Sequence[Step]
+    variables: Variables
+    has_ended: bool = False
+    """Set it if the variables are worked out from what remains of an ended instance, for which `given` matters."""
+
+
+class Adapter(ABC):
+    """Speaks one engine's protocol. It decides nothing about rights, tenants or allowed states.
+
+    Raise `InputError` for what the caller got wrong, and `EngineError` for what the engine did.
+    """
+
+    Settings: ClassVar[type[EngineSettings]] = EngineSettings
+
+    actions: ClassVar[frozenset[str]] = frozenset({"start", "get", "inspect", "abort", "deploy", "undeploy"})
+    """What the engine can do. Add `pause`, `resume`, `complete` or `signal` along with their methods."""
+
+    def __init__(self, settings: EngineSettings, http: EngineHttp) -> None:
+        self.http = http
+        self.definitions: Mapping[str, Any] = {}
+        """The operator's, by workflow, once checked. A tenant that has deployed none of its own runs these."""
+
+    @abstractmethod
+    async def ping(self) -> None:
+        """Return if the engine is up."""
+
+    @abstractmethod
+    def check_definition(self, definition: Any, provided: Any) -> None:
+        """Refuse a definition that is unsafe or makes no sense. `provided` is the operator's, or None."""
+
+    async def deploy(self, definition: Any) -> None:  # noqa: B027 (an engine may have nothing to do here)
+        """Make a checked definition ready to be started."""
+
+    def check_variables(self, variables: Variables) -> None:  # noqa: B027
+        """Refuse variables that the engine would drop, or treat as anything but data."""
+
+    def keeps_name(self, result: str) -> bool:
+        """Whether a task's result of this name can only end up in the variable of the same name."""
+        return False
+
+    def variable_of_signal(self, signal: str) -> str | None:
+        """The only variable in which this signal's value can end up, if that is known."""
+        return None
+
+    @abstractmethod
+    async def start(
+        self, activation_id: str, definition: Any, variables: Variables, vouchers: Sequence[str]
+    ) -> tuple[str, State]:
+        """Start an instance, marked so that `find` can find it. Give its ref and its state."""
+
+    @abstractmethod
+    async def find(self, activation_id: str) -> str | None:
+        """The ref of an instance whose `start` got no answer, if it was started after all."""
+
+    @abstractmethod
+    async def state(self, instance: Instance) -> State: ...
+
+    @abstractmethod
+    async def report(self, instance: Instance) -> Report | None:
+        """Steps and variables, or None if the engine has nothing on the instance."""
+
+    @abstractmethod
+    async def abort(self, instance: Instance) -> bool:
+        """False if the instance had ended already."""
+
+    async def release(self, instance: Instance) -> bool:
+        """Let go of an instance whose end is on record. False if the engine still has it, to be called again."""
+        return True
+
+    async def pause(self, instance: Instance) -> None:
+        raise NotImplementedError
+
+    async def resume(self, instance: Instance) -> None:
+        raise NotImplementedError
+
+    async def tasks(self, instance: Instance) -> list[Task]:
+        raise NotImplementedError
+
+    async def complete(self, instance: Instance, task_id: str, variables: Variables) -> bool:
+        """False if this instance has no such task. An id from another instance must not work."""
+        raise NotImplementedError
+
+    async def signals(self, instance: Instance) -> list[str]:
+        raise NotImplementedError
+
+    async def signal(self, instance: Instance, name: str, value: Any) -> None:
+        raise NotImplementedError

@@ -1,0 +1,5 @@
+"""Ruote, through ruote-kit."""
+
+from perpro_gateway.adapters.ruote.adapter import Ruote
+
+ADAPTER = Ruote

@@ -1,0 +1,108 @@
+"""Reading who a request says it is from. The sidecar decides whether that is true.
+
+No sidecar is shown a proof until it is spent here. Otherwise a dishonest one could send it again, and be first.
+"""
+
+import time
+from urllib.parse import unquote
+
+from aiohttp import web
+
+from perpro import Credentials, Denied, InputError, Reason, Voucher
+from perpro._clients.binding import Forwarded
+from perpro._core import proofs
+from perpro._core.names import composed, is_name
+from perpro._core.statements import Statement
+from perpro._service.authorization import plain_credentials, split_authorization
+from perpro._service.failures import Failures
+from perpro._service.spent import Spent
+from perpro.v1 import voucher_service_pb2 as pb
+from perpro_gateway.guard.request import request_digest, single_header
+from perpro_gateway.sidecars.router import Sidecars
+
+_PROOFS = "DPoP"
+
+
+class Callers:
+    def __init__(self, public_url: str | None, spent: Spent, sidecars: Sidecars, failures_per_minute: int) -> None:
+        self._sidecars = sidecars
+        self._failures = Failures(failures_per_minute)
+        self._public_url = public_url
+        self._spent = spent
+
+    async def with_voucher(self, request: web.Request) -> tuple[Credentials, str]:
+        scheme, value = _authorization(request)
+        token = single_header(request, "Voucher")
+        if scheme != "dpop":
+            return plain_credentials(scheme, value), token or ""
+        if token not in (None, value):
+            raise InputError("with DPoP the voucher goes in the Authorization header, and the Voucher header differs")
+        credentials = await self._with_proof_of_voucher(request, value)
+        await self._spend(credentials, asking=credentials.voucher_engine or "")
+        return credentials, value
+
+    async def alone(self, request: web.Request) -> Credentials:
+        """On a route that takes no voucher, what follows "DPoP" is the principal's name, or a voucher all the same."""
+        scheme, value = _authorization(request)
+        if scheme != "dpop":
+            return plain_credentials(scheme, value)
+        credentials = await self._with_proof_of_voucher(request, value)
+        if not credentials.voucher_engine:
+            if value and not is_name(composed(unquote(value))):  # a damaged voucher must not go round as a name
+                raise Denied(Reason.BAD_CREDENTIALS, 'What follows "DPoP" is no name and no voucher. Check it.')
+            credentials = Forwarded(unquote(value), proof=credentials.proof)
+        await self._spend(credentials)
+        return credentials
+
+    async def _with_proof_of_voucher(self, request: web.Request, token: str) -> Forwarded:
+        proof = pb.Proof(
+            jwt=single_header(request, "DPoP") or "",
+            method=request.method,
+            url=self._base(request) + request.rel_url.raw_path,
+            token=token,
+            request_digest=await request_digest(request),
+        )
+        try:
+            claims = Voucher(token).unverified
+        except InputError:
+            return Forwarded("", proof=proof, voucher_engine="")
+        return Forwarded("", proof=proof, voucher_engine=claims.engine, voucher_subject=claims.subject)
+
+    async def _spend(self, credentials: Forwarded, asking: str = "") -> None:
+        """`asking` is the engine that the request will go to, if that is known."""
+        given, now = credentials.proof, time.time()
+        try:
+            proof, token_hash = Statement.parse(given.jwt, proofs.TYP), proofs.hash_of(given.token)
+            # Not left to a sidecar: one of the first release ignores `req`, and most are not shown the token.
+            proofs.check_token(proof, token_hash)
+            proofs.check_digest(proof, given.request_digest)
+            if proof.time("iat") > now + 2 * proofs.WINDOW:  # it could still be good once it is forgotten here
+                proofs.check_fresh(proof, now, "gateway")
+            if self._failures.is_over(_PROOFS):
+                # Anyone can make a proof. While many fail, only one by a registered key gets a database write.
+                # The signature comes first, so that only the key's holder learns whether it is registered.
+                proofs.check_proof(proof, key := proofs.key_named_by(proof), given.method, given.url, token_hash)
+                proofs.check_fresh(proof, now, "gateway")
+                await self._sidecars.check_key(key.thumbprint, asking)
+            # Refused here and not by a sidecar, since each engine's knows only the proofs that it has seen.
+            await self._spent.spend_proof(proof)
+        except InputError as error:
+            raise Denied(Reason.BAD_CREDENTIALS, f"The DPoP proof is refused: {error}. Make a new one.") from None
+
+    async def note_answer(self, request: web.Request, response: web.StreamResponse) -> None:
+        """Count each proof that may have been spent with no sidecar having accepted it."""
+        if "DPoP" in request.headers and response.status >= 400 and response.status not in (403, 409):
+            self._failures.count(_PROOFS)
+
+    def _base(self, request: web.Request) -> str:
+        """Never just what the request says: a proof made for another server could be replayed with its Host."""
+        if self._public_url is not None:
+            return self._public_url
+        host, port, *_ = request.get_extra_info("sockname") or ("", 0)
+        if request.headers.get("Host", "").lower() == f"localhost:{port}":
+            host = "localhost"
+        return f"{request.scheme}://{f'[{host}]' if ':' in host else host}:{port}"
+
+
+def _authorization(request: web.Request) -> tuple[str, str]:
+    return split_authorization(single_header(request, "Authorization") or "")

@@ -1,0 +1,1 @@
+"""The REST API's vocabulary: its operations, bodies, links and errors."""

@@ -1,0 +1,90 @@
+"""Replies in HAL, and lists in pages."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+from urllib.parse import quote, urlencode
+
+from aiohttp import web
+
+from perpro import HalLink, InputError
+from perpro._clients.resources import Resource
+from perpro._core.encoding import dump_exact
+from perpro_gateway.http.operations import Operation
+
+DEFAULT_PAGE, MAX_PAGE = 50, 200
+MEDIA_TYPE = "application/hal+json"
+
+Links = dict[str, HalLink]
+
+
+def link_to(operation: Operation, **values: str) -> HalLink:
+    href = operation.path.format(**{name: quote(value, safe="") for name, value in values.items()})
+    return HalLink(href=href, title=operation.title, method=operation.method)
+
+
+def links_to(operations: Iterable[Operation], **values: str) -> Links:
+    return {operation.rel: link_to(operation, **values) for operation in operations}
+
+
+def with_self(links: Links, operation: Operation) -> Links:
+    """Add `self`, but only where the holder could follow it."""
+    return {"self": links[operation.rel], **links} if operation.rel in links else links
+
+
+def document_of(resource: Resource) -> dict[str, Any]:
+    """pydantic's JSON would turn a `Decimal` among the users' own values into text."""
+    values = {name: getattr(resource, name) for name in ("variables", "definition") if hasattr(resource, name)}
+    return resource.model_dump(mode="json") | values
+
+
+def reply(content: Resource | Mapping[str, Any], status: int = 200, location: str | None = None) -> web.Response:
+    document = document_of(content) if isinstance(content, Resource) else dict(content)
+    embedded = [item for items in document.get("_embedded", {}).values() for item in items]
+    rels = [rel for resource in (document, *embedded) for rel in resource.get("_links", ())]
+    if "_links" in document:
+        document["_links"] = document.pop("_links")  # last, where a person reading with curl expects them
+    if prefixes := sorted({rel.partition(":")[0] for rel in rels if ":" in rel}):
+        curies = [{"name": name, "href": f"/rels/{name}/{{rel}}", "templated": True} for name in prefixes]
+        document["_links"] = {**document["_links"], "curies": curies}
+    headers = {"Location": location} if location else None
+    return web.Response(status=status, body=dump_exact(document).encode(), content_type=MEDIA_TYPE, headers=headers)
+
+
+@dataclass(frozen=True, slots=True)
+class Paging:
+    path: str
+    query: Mapping[str, str]
+    after: str
+    limit: int
+
+    @classmethod
+    def of(cls, path: str, query: Mapping[str, str]) -> Self:
+        text = query.get("limit", str(DEFAULT_PAGE))
+        if not (text.isdecimal() and len(text) < 9 and 1 <= int(text) <= MAX_PAGE):
+            raise InputError(f"limit must be a number from 1 to {MAX_PAGE}")
+        return cls(path, query, query.get("after", ""), int(text))
+
+    @property
+    def wanted(self) -> int:
+        """One more than a page, which shows whether another follows."""
+        return self.limit + 1
+
+    def reply(
+        self, operation: Operation, items: Sequence[tuple[str, Resource]], links: Links | None = None, **members: Any
+    ) -> web.Response:
+        """`items` are those behind `after`, in order, each with its cursor."""
+        page = items[: self.limit]
+        every = {"self": self._link("This page", self.query), **(links or {})}
+        if len(items) > self.limit:
+            every["next"] = self._link("The next page", {**self.query, "after": page[-1][0]})
+        return reply(
+            {
+                **members,
+                "_embedded": {operation.page: [document_of(item) for _, item in page]},
+                "_links": {rel: link.model_dump() for rel, link in every.items()},
+            }
+        )
+
+    def _link(self, title: str, query: Mapping[str, str]) -> HalLink:
+        return HalLink(href=self.path + (f"?{urlencode(query)}" if query else ""), title=title)

@@ -1,0 +1,112 @@
+"""Everything that the gateway can be asked to do.
+
+The guard, the links, /rels and the OpenAPI document all read this one table, so what is offered, what
+is allowed and what is documented cannot drift apart.
+"""
+
+from dataclasses import dataclass
+
+from pydantic import BaseModel
+
+from perpro import Activation, Deployment, Explanation, InboxItem, Observer, Progress, Revocation, Signal, State, Task
+from perpro._clients.resources import Enrolment, Verdicts
+from perpro_gateway.http import bodies
+
+
+@dataclass(frozen=True, slots=True)
+class Operation:
+    rel: str
+    method: str
+    path: str
+    title: str
+    action: str | None = None
+    """What a voucher must grant."""
+    states: frozenset[State] | None = None
+    """For an operation on one activation: the states in which it can be done."""
+    body: type[bodies.Body] | None = None
+    status: int = 200
+    reply: type[BaseModel] | None = None
+    page: str | None = None
+    """For a list: the name under `_embedded` of its items, each a `reply`."""
+
+
+_ANY = frozenset(State)
+_LIVE = _ANY - {State.COMPLETED, State.ABORTED}
+_LAUNCHED = _ANY - {State.PENDING}
+_ACTIVE = frozenset({State.ACTIVE})
+_ONE = "/activations/{id}"
+
+# fmt: off
+START = Operation("process:start", "POST", "/activations", "Start the workflow",
+                  "start", body=bodies.Start, status=201, reply=Activation)
+LIST = Operation("process:list", "GET", "/activations", "List activations, newest first",
+                 "get", reply=Activation, page="activations")
+GET = Operation("process:get", "GET", _ONE, "Get the activation",
+                "get", _ANY, reply=Activation)
+ABORT = Operation("process:abort", "DELETE", _ONE, "Abort the process",
+                  "abort", _LIVE, reply=Activation)
+PAUSE = Operation("process:pause", "PUT", _ONE + "/pause", "Pause the process",
+                  "pause", _ACTIVE, reply=Activation)
+RESUME = Operation("process:resume", "PUT", _ONE + "/resume", "Resume the process",
+                   "resume", frozenset({State.PAUSED}), reply=Activation)
+TASKS = Operation("process:tasks", "GET", _ONE + "/tasks", "List the open tasks",
+                  "complete", _ACTIVE, reply=Task, page="tasks")
+COMPLETE = Operation("process:complete", "POST", _ONE + "/tasks/{task}", "Complete the task",
+                     "complete", _ACTIVE, bodies.Completion, reply=Activation)
+SIGNALS = Operation("process:signals", "GET", _ONE + "/signals", "List the awaited signals",
+                    "signal", _ACTIVE, reply=Signal, page="signals")
+SIGNAL = Operation("process:signal", "POST", _ONE + "/signals/{name}", "Send the signal",
+                   "signal", _ACTIVE, bodies.SignalValue, reply=Activation)
+
+INSPECT = Operation("progress:get", "GET", "/progress/{id}", "Inspect state, steps and variables",
+                    "inspect", _LAUNCHED, reply=Progress)
+OBSERVERS = Operation("progress:observers", "GET", "/progress/{id}/observers", "List your observers",
+                      "inspect", _LAUNCHED, reply=Observer, page="observers")
+OBSERVE = Operation("progress:observe", "POST", "/progress/{id}/observers", "Have progress posted to a URL",
+                    "inspect", _LAUNCHED & _LIVE, bodies.Subscription, status=201, reply=Observer)
+UNOBSERVE = Operation("progress:unobserve", "DELETE", "/progress/{id}/observers/{observer}", "Remove the observer",
+                      "inspect", _LAUNCHED, status=204)
+
+DEPLOY = Operation("deployment:create", "POST", "/deployments", "Deploy a definition",
+                   "deploy", body=bodies.Definition, status=201, reply=Deployment)
+DEPLOYMENTS = Operation("deployment:list", "GET", "/deployments", "List deployments, newest first",
+                        "deploy", reply=Deployment, page="deployments")
+DEPLOYMENT = Operation("deployment:get", "GET", "/deployments/{id}", "Get the deployment",
+                       "deploy", reply=Deployment)
+REDEPLOY = Operation("deployment:update", "PUT", "/deployments/{id}", "Replace the definition",
+                     "deploy", body=bodies.Definition, reply=Deployment)
+UNDEPLOY = Operation("deployment:delete", "DELETE", "/deployments/{id}", "Remove the deployment",
+                     "undeploy", status=204)
+
+DELIVER = Operation("voucher:deliver", "POST", "/delegations", "Put a voucher in its subject's inbox",
+                    body=bodies.OneVoucher, status=201)
+REVOKE = Operation("voucher:revoke", "POST", "/revocations", "Revoke vouchers and their descendants",
+                   body=bodies.Revoking, status=201)
+REVOCATIONS = Operation("voucher:revocations", "GET", "/revocations", "List your revocations, oldest first",
+                        reply=Revocation, page="revocations")
+RENEW = Operation("voucher:renew", "POST", "/renewals", "Ask for more time",
+                  body=bodies.OneVoucher, status=202)
+INBOX = Operation("voucher:inbox", "GET", "/inbox", "List your inbox, oldest first",
+                  reply=InboxItem, page="items")
+WATCH = Operation("voucher:watch", "GET", "/inbox/{engine}/stream", "Follow your inbox as server-sent events")
+ACKNOWLEDGE = Operation("voucher:acknowledge", "DELETE", "/inbox/{engine}/{id}", "Remove the item",
+                        status=204)
+APPROVE = Operation("voucher:approve", "POST", "/inbox/{engine}/{id}/approve", "Approve the request",
+                    body=bodies.Answer, status=204)
+DECLINE = Operation("voucher:decline", "POST", "/inbox/{engine}/{id}/decline", "Decline the request",
+                    status=204)
+VERIFY = Operation("voucher:verify", "POST", "/verifications", "See how requests of yours would be decided",
+                   body=bodies.Batch, reply=Verdicts)
+EXPLAIN = Operation("voucher:explain", "POST", "/explanations", "As an operator, see a chain and what fails",
+                    body=bodies.Question, reply=Explanation)
+ME = Operation("voucher:me", "GET", "/me", "See who you are at each engine, and what you own",
+               reply=Enrolment, page="engines")
+
+INTROSPECT = Operation("oauth:introspect", "POST", "/oauth/introspect", "Introspect a voucher (RFC 7662)")
+REVOKE_TOKEN = Operation("oauth:revoke", "POST", "/oauth/revoke", "Revoke a voucher (RFC 7009)")
+# fmt: on
+
+ALL = tuple(value for value in list(globals().values()) if isinstance(value, Operation))
+
+ON_ACTIVATION = (GET, ABORT, PAUSE, RESUME, TASKS, SIGNALS, INSPECT)
+"""The links that an activation may carry."""

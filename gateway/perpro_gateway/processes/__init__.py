@@ -1,0 +1,1 @@
+"""Activations, deployments and observers, and keeping them in step with their engines."""

@@ -1,0 +1,97 @@
+"""Keeping the records of one engine in step with it. Both engines forget; the records do not."""
+
+import asyncio
+import time
+from collections.abc import Callable
+
+from perpro import State
+from perpro_gateway.adapters.contract import Adapter
+from perpro_gateway.adapters.engine_http import EngineError, despite_bad_answers, reading_answers
+from perpro_gateway.store.records import FINAL, Record, Records
+
+_SETTLING_TIME = 3.0  # an idle Ruote worker sleeps up to half a second between messages
+
+
+class Tracker:
+    def __init__(self, engine: str, adapter: Adapter, records: Records, launch_timeout: int) -> None:
+        self._engine = engine
+        self._adapter = adapter
+        self._records = records
+        self._launch_timeout = launch_timeout
+
+    async def refresh(self, record: Record) -> Record:
+        """The record in the engine's present state. If that is an end, the result is stored with it."""
+        if record.state in FINAL:
+            return record
+        state = await self._adapter.state(record.instance)
+        return await (self.report(record, state) if state in FINAL else self._records.observe(record, state))
+
+    async def snapshot(self, record: Record, *, after_giving: bool = False) -> Record:
+        """`refresh`, with steps and variables."""
+        if record.state in FINAL:
+            return record
+        return await self.report(record, await self._adapter.state(record.instance), after_giving=after_giving)
+
+    async def settle(self, record: Record, has_settled: Callable[[State], bool]) -> Record:
+        """Give an engine that only queues what it is told a moment to act on it."""
+        deadline, pause = time.monotonic() + _SETTLING_TIME, 0.02
+        while not has_settled(record.state) and time.monotonic() < deadline:
+            await asyncio.sleep(pause)
+            record, pause = await self.refresh(record), min(pause * 1.5, 0.2)
+        return record
+
+    async def abort(self, record: Record) -> Record:
+        with despite_bad_answers():  # an instance that cannot be read is one that somebody will want to stop
+            record = await self.snapshot(record)
+        if record.state not in FINAL and await self._adapter.abort(record.instance):
+            return await self._records.observe(record, State.ABORTED)
+        return await self.refresh(record)
+
+    async def adopt(self, record: Record) -> Record:
+        """Look in the engine for a start that got no answer."""
+        ref = await self._adapter.find(record.id)
+        return record if ref is None else await self._records.confirm(record, ref, State.ACTIVE)
+
+    async def sweep_starts_and_ends(self) -> None:
+        """Runs often: see each launch appear, so that a later 404 is understood, and let go of what has ended."""
+        await self._sweep(frozenset({State.PENDING, *FINAL}), thorough=False)
+
+    async def sweep_all(self) -> None:
+        """Runs seldom: collect the results that nobody has asked for, and settle unanswered starts."""
+        await self._sweep(frozenset(State) - FINAL, thorough=True)
+
+    async def report(self, record: Record, state: State, *, after_giving: bool = False) -> Record:
+        instance = await self._records.with_given(record) if after_giving or state in FINAL else record.instance
+        report = await self._adapter.report(instance)
+        ended_meanwhile = report is not None and report.has_ended and state not in FINAL
+        if ended_meanwhile and (end := await self._adapter.state(instance)) in FINAL:
+            return await self.report(record, end)
+        return await self._records.observe(record, state, report)
+
+    async def _sweep(self, states: frozenset[State], *, thorough: bool) -> None:
+        after, failure = "", None
+        while batch := await self._records.unreleased(self._engine, states, after):
+            after = batch[-1].id
+            for record in batch:
+                try:
+                    with reading_answers():
+                        await self._visit(record, thorough=thorough)
+                except EngineError as error:
+                    if error.reason != "engine_error":  # it is down, not just confused by this instance
+                        raise
+                    failure = error
+        if failure is not None:
+            raise failure
+
+    async def _visit(self, record: Record, *, thorough: bool) -> None:
+        overdue = time.time() > record.started_at + self._launch_timeout
+        if record.ref is None:
+            if thorough and (await self.adopt(record)).ref is None and overdue:
+                await self._records.discard(record)
+        elif record.state in FINAL:
+            if await self._adapter.release(record.instance) is not False:  # an adapter may return nothing
+                await self._records.mark_released(record)
+        elif record.state is not State.PENDING:
+            await self.snapshot(record)
+        elif (await self.refresh(record)).state is State.PENDING and overdue:
+            await self.abort(record)  # lost, or queued for too long: cancelling makes "aborted" true either way

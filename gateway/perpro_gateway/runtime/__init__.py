@@ -1,0 +1,1 @@
+"""Starting a gateway, or checking its configuration without starting it."""

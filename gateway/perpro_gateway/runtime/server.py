@@ -1,0 +1,96 @@
+"""Putting a gateway together, and serving it."""
+
+import ssl
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager
+
+from aiohttp import web
+
+from perpro._service.admin import Admin
+from perpro._service.background import repeating
+from perpro._service.database import Database
+from perpro._service.http import serving
+from perpro._service.reloading import Reloading
+from perpro._service.spent import Spent
+from perpro._service.tls import Identity, TlsConfig
+from perpro_gateway.config import GatewayConfig, LimitsConfig
+from perpro_gateway.guard.admission import admission
+from perpro_gateway.guard.routes import Guard
+from perpro_gateway.handlers import (
+    activations,
+    checks,
+    console,
+    deployments,
+    enrolment,
+    oauth,
+    observers,
+    public,
+    vouchers,
+)
+from perpro_gateway.http.problems import as_problems
+from perpro_gateway.http.telemetry import telemetry
+from perpro_gateway.processes.engines import ConnectedEngine, connect_engine
+from perpro_gateway.processes.health import database_is_up
+from perpro_gateway.store.tables import open_store, spent
+
+_LAST_REQUESTS = 15  # seconds
+_IDLE = 75  # longer than proxies keep a connection, or they would send on one that is closing
+
+
+@asynccontextmanager
+async def run_gateway(config: GatewayConfig) -> AsyncIterator[str]:
+    """Serve for the length of the block, and give the address that was bound."""
+    async with AsyncExitStack() as stack:
+        admin = Admin()
+        tls = await stack.enter_async_context(_certificate(config.tls, admin)) if config.tls else None
+        database = await stack.enter_async_context(open_store(config.database))
+        engines = {
+            name: await stack.enter_async_context(connect_engine(config, name, database, admin))
+            for name in config.engines
+        }
+        await stack.enter_async_context(repeating("forgetting old proofs", Spent(database, spent).forget_old, 60))
+        app = make_app(engines, database, config.limits, config.public_url)
+        # Room above the limit, so that a voucher just over it is told `too_large` instead of a bare 400.
+        longest_header = 2 * config.limits.voucher_size + 8_190
+        app.middlewares.insert(0, telemetry(admin.registry))
+        options = {
+            "max_field_size": longest_header,
+            "max_headers": 100,
+            "keepalive_timeout": _IDLE,
+            "auto_decompress": False,
+        }
+        server = serving(app, config.listen, tls=tls, shutdown_timeout=_LAST_REQUESTS, **options)
+        address = await stack.enter_async_context(server)
+        # Not the engines: one that is down must not take the gateway away from the others' callers.
+        async with admin.serving(config.admin_listen, lambda: database_is_up(database), config.drain):
+            yield address
+
+
+@asynccontextmanager
+async def _certificate(config: TlsConfig, admin: Admin) -> AsyncIterator[ssl.SSLContext]:
+    identity = Reloading("the certificate", lambda: Identity.load(config, server=True))
+    admin.report(identity)
+
+    def use_newest(connection: ssl.SSLObject | ssl.SSLSocket, name: str | None, context: object) -> None:
+        connection.context = identity.value.context
+
+    identity.value.context.sni_callback = use_newest  # called for each handshake, with a server name or without
+    async with identity.following():
+        yield identity.value.context
+
+
+def make_app(
+    engines: Mapping[str, ConnectedEngine], database: Database, limits: LimitsConfig, public_url: str | None = None
+) -> web.Application:
+    app = web.Application(middlewares=[as_problems, admission(limits)], client_max_size=limits.body_size)
+    app.on_response_prepare.append(_keep_private)
+    guard = Guard(app, engines, database, limits, public_url)
+    for module in (activations, observers, deployments, vouchers, checks, enrolment, oauth, public, console):
+        module.add_routes(guard)
+    return app
+
+
+async def _keep_private(request: web.Request, response: web.StreamResponse) -> None:
+    response.headers["Cache-Control"] = "no-store"
+    response.headers["X-Content-Type-Options"] = "nosniff"
+    response.headers["Server"] = "perpro"

@@ -1,0 +1,1 @@
+"""Sharing work between threads and between worker processes."""

@@ -1,0 +1,51 @@
+"""Slow cryptography, kept off the event loop. One chain of RSA-4096 takes as long as a hundred known ones."""
+
+import asyncio
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import TypeVar, TypeVarTuple
+
+from perpro import Verifier
+from perpro._service.overload import Shares
+
+_T = TypeVar("_T")
+_Arguments = TypeVarTuple("_Arguments")
+
+MAX_WAITING_PER_CALLER = 256
+
+
+class CryptoQueue:
+    """One thread, at which callers take turns: however much one of them sends, another waits for one piece of it."""
+
+    def __init__(self, executor: ThreadPoolExecutor | None) -> None:
+        """With no executor the work is quick, and is done on the spot."""
+        self._executor = executor
+        self._waiting = Shares(MAX_WAITING_PER_CALLER)
+        self._turns: dict[str, asyncio.Lock] = {}
+
+    async def run(self, caller: str, work: Callable[[*_Arguments], _T], *arguments: *_Arguments) -> _T:
+        if self._executor is None:
+            return work(*arguments)
+        try:
+            with self._waiting.one_for(caller):
+                async with self._turns.setdefault(caller, asyncio.Lock()):
+                    return await asyncio.get_running_loop().run_in_executor(self._executor, work, *arguments)
+        finally:
+            if not self._waiting.is_held_by(caller):
+                del self._turns[caller]
+
+
+def is_quick(verifier: Verifier) -> bool:
+    """Whether no key is slow to check a link with. Which ones a chain uses is not known until it has been opened."""
+    signing = {key._algorithms[0] for principal in verifier.trust.principals.values() for key in principal.keys}
+    return all(key._x25519 for key in verifier.sealing_keys) and signing.isdisjoint({"ES384", "ES512"})
+
+
+@contextmanager
+def crypto_thread() -> Iterator[ThreadPoolExecutor]:
+    executor = ThreadPoolExecutor(1, "crypto")
+    try:
+        yield executor
+    finally:
+        executor.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,36 @@
+"""What the worker processes of one sidecar share, besides the database."""
+
+import fcntl
+import mmap
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+_MARK_SIZE = 16  # bytes
+
+
+class WorkerGroup:
+    """One small file, mapped by each worker."""
+
+    def __init__(self, path: Path) -> None:
+        self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
+        os.ftruncate(self._descriptor, _MARK_SIZE)
+        self._shared = mmap.mmap(self._descriptor, _MARK_SIZE)
+
+    @property
+    def change_mark(self) -> bytes:
+        """Differs from every earlier value once a worker has announced a change to the revocations."""
+        return self._shared[:]
+
+    def announce_change(self) -> None:
+        self._shared[:] = os.urandom(_MARK_SIZE)  # not a count, which two workers could raise to the same number
+
+    @contextmanager
+    def exclusive(self) -> Iterator[None]:
+        """Hold up the other workers that ask for this. The kernel lets go for one that dies."""
+        fcntl.lockf(self._descriptor, fcntl.LOCK_EX)
+        try:
+            yield
+        finally:
+            fcntl.lockf(self._descriptor, fcntl.LOCK_UN)

@@ -1,0 +1,65 @@
+"""Whose approval a request needs: by the caveats of its chain, and by what was approved for its instance before."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from perpro import Claims, FourEyes, Reason
+from perpro._core.approvers import Panel, holders_in, panels
+from perpro._core.chain import Chain, Fault
+from perpro._core.people import People
+from perpro._core.verifier import ASK_FOR_APPROVAL, approval_required
+from perpro_sidecar.store.approved_values import Approvers, History
+
+
+@dataclass(frozen=True, slots=True)
+class ApprovalNeed:
+    panel: Panel
+    approvers: Approvers
+    """The same people, as they are remembered with the values that they approve."""
+    caveat: tuple[Claims, FourEyes] | None
+    """With its link. None if the request would change what they have approved."""
+
+    def fault(self, chain: Chain) -> Fault:
+        if self.caveat is not None:
+            return approval_required(chain, self.caveat[0], str(self.caveat[1]))
+        message = f"This request could change a value that was approved, and needs a new approval. {ASK_FOR_APPROVAL}"
+        note = f"it could change what was approved by some of {', '.join(self.approvers.eligible)}"
+        return Fault(Reason.APPROVAL_REQUIRED, message, at=chain.leaf, note=note)
+
+
+def needs_of(chain: Chain, presenter: str, history: History, people: People) -> list[ApprovalNeed]:
+    return [*_by_caveats(chain, presenter, history, people), *_by_history(chain, presenter, history, people)]
+
+
+def _by_caveats(chain: Chain, presenter: str, history: History, people: People) -> Iterator[ApprovalNeed]:
+    if not any(isinstance(caveat, FourEyes) for _, caveat in chain.caveats):
+        return
+    for link, caveat, panel in panels(chain, presenter, people):
+        if caveat.applies_to(history.request) or history.may_undo(caveat):
+            approvers = Approvers(
+                required=panel.required,
+                eligible=tuple(sorted(panel.eligible)),
+                givers=tuple(panel.givers),
+                above=tuple(panel.above),
+                sees_tenant=panel.sees_tenant,
+            )
+            yield ApprovalNeed(panel, approvers, (link, caveat))
+
+
+def _by_history(chain: Chain, presenter: str, history: History, people: People) -> Iterator[ApprovalNeed]:
+    if not (objections := history.objections()):
+        return
+    requester = people.names_of({presenter, chain.leaf.subject})
+    holders = people.names_of(holders_in(chain, requester))
+    involved = holders | requester
+    for approvers in objections:
+        if not involved <= people.names_of(approvers.above):
+            eligible = frozenset(approvers.eligible) - requester - (holders - set(approvers.givers))
+            panel = Panel(
+                required=approvers.required,
+                asked=eligible,
+                eligible=eligible,
+                conceivable=None,
+                sees_tenant=approvers.sees_tenant,
+            )
+            yield ApprovalNeed(panel, approvers, None)

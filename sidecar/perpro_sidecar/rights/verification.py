@@ -1,0 +1,144 @@
+"""What a presented voucher amounts to: its chain, its links, and an account of it."""
+
+import json
+import time
+from collections.abc import Sequence
+
+from perpro import Denied, FourEyes, InputError, OnlyInstances, Reason, Verifier
+from perpro._clients.messages import reason_number
+from perpro._core.caveats import HeldBy
+from perpro._core.chain import Chain, Fault
+from perpro._core.claims import public_claims
+from perpro._core.encoding import parse_json, parse_json_object
+from perpro._core.request import Request
+from perpro._core.verifier import (
+    check_engine,
+    check_standing,
+    known_caveats,
+    read_chain,
+    read_leaf,
+    recall_chain,
+    refusal,
+)
+from perpro.v1 import voucher_service_pb2 as pb
+from perpro_sidecar.audit.log import Call
+from perpro_sidecar.concurrency.crypto_queue import CryptoQueue
+from perpro_sidecar.rights.approvals import Approvals
+from perpro_sidecar.store.revocation_list import RevocationList
+
+# Each is judged by every caveat of the chain.
+_MAX_UNNAMED, _MAX_LINKS = 256, 256
+
+
+class Verification:
+    def __init__(self, verifier: Verifier, revocations: RevocationList, crypto: CryptoQueue) -> None:
+        self._verifier = verifier
+        self._revocations = revocations
+        self._crypto = crypto
+
+    async def chain(self, call: Call, token: str, presenter: str | None = None) -> Chain:
+        """Steps 1 to 7, for the caller unless another presenter is named."""
+        verifier = self._verifier
+        self._revocations.require_current()
+        asked = (verifier, token, presenter or call.caller, call.trail)
+        chain = recall_chain(*asked) or await self._crypto.run(call.caller, read_chain, *asked)
+        call.summary = chain.summary
+        revocations = await self._revocations.current()
+        check_standing(chain, call.now + time.monotonic() - call.began, revocations, verifier.limits)  # after any wait
+        # Engines may share a sealing key, but this sidecar knows the revocations of its own alone.
+        check_engine(chain.leaf, self._verifier.engine)
+        return chain
+
+    async def explain(self, call: Call, check: pb.Check, presenter: str, approvals: Approvals) -> pb.ExplainResponse:
+        if call.caller not in self._verifier.trust.engines[self._verifier.engine].operators:
+            raise Denied(Reason.WRONG_SUBJECT, "Only an operator of the engine may see a chain. Ask one.")
+        response = pb.ExplainResponse()
+        try:
+            presenter = presenter or self._subject(check.voucher)
+            chain = await self.chain(call, check.voucher, presenter)
+            _, needs = await approvals.needed(chain, read_request(call, check), presenter)
+            if needs:
+                raise needs[0].fault(chain)
+        except Fault as fault:
+            response.reason, response.step, response.note = (
+                reason_number(fault.reason),
+                fault.step,
+                fault.note or fault.message,
+            )
+            if fault.at is not None:
+                response.at = [link is fault.at for link in call.trail].index(True)
+        response.links.extend(json.dumps(public_claims(link)) for link in call.trail)
+        return response
+
+    async def is_unconditional(self, call: Call, token: str) -> bool:
+        """Whether someone who reads only the leaf's actions, and takes it as a bearer token, would be right."""
+        try:
+            chain = await self.chain(call, token, self._subject(token))
+            caveats = [caveat for _, caveat in known_caveats(chain)]
+        except Fault as fault:
+            call.facts["inactive"] = fault.reason
+            return False
+        bound = self._verifier.trust.principals[chain.leaf.subject].require_dpop
+        return not bound and all(isinstance(caveat, HeldBy) for caveat in caveats)
+
+    def _subject(self, token: str) -> str:
+        return read_leaf(token, self._verifier.limits).unverified.subject
+
+
+def read_request(call: Call, asked: pb.VerifyRequest | pb.Check) -> Request:
+    """The audit record gets the target, and not the values: they are the tenant's business."""
+    facts = asked.facts
+    call.facts.update(engine=asked.engine, workflow=asked.workflow, action=asked.action)
+    if facts.instance:
+        call.facts["instance"] = facts.instance
+    try:
+        variables = parse_json_object(facts.variables, exact=True) if facts.variables else {}
+        unnamed = parse_json(facts.unnamed, exact=True) if facts.unnamed else []
+        if not isinstance(unnamed, list):
+            raise InputError("unnamed is not a JSON list")
+        if len(unnamed) > _MAX_UNNAMED:
+            raise InputError(f"there are more than {_MAX_UNNAMED} that the engine could store under any name")
+    except InputError as error:
+        raise Denied(Reason.MALFORMED, f"The request's values cannot be read: {error}. Send them as JSON.") from None
+    return Request(
+        engine=asked.engine,
+        workflow=asked.workflow,
+        action=asked.action,
+        instance=facts.instance or None,
+        creates=facts.creates or None,
+        variables=variables,
+        unnamed=unnamed,
+        listing=facts.listing,
+        preview=facts.preview,
+        detail=facts.detail,
+    )
+
+
+def granted_links(links: Sequence[pb.Link], chain: Chain, instance: str | None, *, listing: bool) -> list[pb.Link]:
+    """Those that some request could follow, given the right values and approvals."""
+    if len(links) > _MAX_LINKS:
+        raise InputError(f"a call can have {_MAX_LINKS} links filtered at most")
+    caveats, leaf, granted = [caveat for _, caveat in known_caveats(chain)], chain.leaf, []
+    approved = {action for caveat in caveats if isinstance(caveat, FourEyes) for action in caveat.actions}
+    for link in links:
+        if link.action not in leaf.actions:
+            continue
+        if caveats:
+            probe = Request(
+                engine=leaf.engine,
+                workflow=leaf.workflow,
+                action=link.action,
+                instance=link.instance or instance,
+                listing=listing,
+                preview=link.preview or not link.bodiless,  # values are not known yet, so conditions are not judged
+            )
+            if any(refusal(caveat, probe) for caveat in caveats):
+                continue
+        granted.append(link)
+        link.needs_approval = link.action in approved and not link.preview
+    return granted
+
+
+def listable_instances(chain: Chain) -> pb.Instances | None:
+    limits = [set(caveat.ids) for _, caveat in known_caveats(chain) if isinstance(caveat, OnlyInstances)]
+    return pb.Instances(ids=sorted(set.intersection(*limits))) if limits else None

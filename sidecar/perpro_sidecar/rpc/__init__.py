@@ -1,0 +1,1 @@
+"""The gRPC handlers, and what surrounds every call."""

@@ -1,0 +1,112 @@
+"""Around every call: authenticate, record the outcome, and let no error allow."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+import grpc
+import structlog
+
+from perpro import Denied, InputError, Reason, ServiceError
+from perpro._clients.messages import denial_message
+from perpro._service.database import DatabaseError
+from perpro._service.failures import Failures
+from perpro._service.overload import Capacity
+from perpro._service.tracing import trace_id_of
+from perpro.v1 import voucher_service_pb2 as pb
+from perpro_sidecar.audit.log import AuditError, AuditLog, Call
+from perpro_sidecar.identity.authentication import Authenticated, Authenticator
+
+Context = grpc.aio.ServicerContext[Any, Any]
+
+_STATUS_CODES = {
+    400: grpc.StatusCode.INVALID_ARGUMENT,
+    404: grpc.StatusCode.NOT_FOUND,
+    409: grpc.StatusCode.FAILED_PRECONDITION,
+    429: grpc.StatusCode.RESOURCE_EXHAUSTED,
+}
+
+_log = structlog.get_logger()
+
+
+class _Decided(Protocol):
+    @property
+    def decision(self) -> pb.Decision: ...
+
+
+_Response = TypeVar("_Response", bound=_Decided)
+
+
+@dataclass(frozen=True, slots=True)
+class Decider:
+    authenticator: Authenticator
+    audit: AuditLog
+    clock: Callable[[], float]
+    capacity: Capacity
+    failures: Failures
+
+    async def for_caller(
+        self,
+        response_type: type[_Response],
+        request: Authenticated,
+        context: Context,
+        work: Callable[[Call], Awaitable[_Response | None]],
+    ) -> _Response:
+        async def authenticated(call: Call) -> _Response | None:
+            await self.authenticator.authenticate(call, request)
+            return await work(call)
+
+        return await self.for_anyone(response_type, context, authenticated)
+
+    async def for_anyone(
+        self, response_type: type[_Response], context: Context, work: Callable[[Call], Awaitable[_Response | None]]
+    ) -> _Response:
+        """Allow if `work` returns. Nothing else in the sidecar makes a decision that says "allowed"."""
+        call = Call(rpc=response_type.__name__.removesuffix("Response"), now=self.clock())
+        for name, value in context.invocation_metadata() or ():
+            if name == "traceparent":
+                call.trace_id = trace_id_of(str(value))
+        try:
+            with self.capacity:
+                response = await work(call) or response_type()
+            self.audit.record(call, None)  # inside the try: what cannot be recorded is not allowed
+        except Denied as denial:
+            return self._deny(response_type, call, denial)
+        except (InputError, ServiceError) as error:
+            refusal = error if isinstance(error, ServiceError) else ServiceError(400, "bad_request", str(error))
+            self._record_refusal(call, refusal.reason)
+            await context.abort(_STATUS_CODES[refusal.status], refusal.message)
+        except asyncio.CancelledError:
+            self._record_refusal(call, "abandoned")  # the caller left, perhaps just after a write went through
+            raise
+        except (DatabaseError, AuditError) as error:
+            part = "database is out of reach" if isinstance(error, DatabaseError) else "audit log cannot be written"
+            self.audit.complain(f"the {part}", error)
+            return self._deny(
+                response_type, call, Denied(Reason.UNAVAILABLE, f"The sidecar's {part}. Try again shortly.")
+            )
+        except Exception as error:
+            _log.error("a call failed", rpc=call.rpc, decision_id=call.id, exc_info=error)
+            message = "The sidecar could not decide. Try again shortly."
+            return self._deny(response_type, call, Denied(Reason.UNAVAILABLE, message))
+        decision = response.decision
+        decision.allowed, decision.id = True, call.id
+        return response
+
+    def _deny(self, response_type: type[_Response], call: Call, denial: Denied) -> _Response:
+        if denial.reason is Reason.BAD_CREDENTIALS and not call.caller and (wait := self.failures.count(call.claimed)):
+            denial._retry_after, call.id = wait, ""
+            denial.message += " Too many attempts have failed in the last minute."
+            self.audit.pass_over(call)
+        else:
+            self._record_refusal(call, denial)
+        response = response_type()
+        response.decision.CopyFrom(denial_message(denial, call.id))
+        return response
+
+    def _record_refusal(self, call: Call, refusal: Denied | str) -> None:
+        try:
+            self.audit.record(call, refusal)
+        except AuditError as error:
+            self.audit.complain("the audit log cannot be written", error)

@@ -1,0 +1,260 @@
+"""The gRPC handlers. They translate; every one that decides does so through the `Decider`."""
+
+import asyncio
+import functools
+import json
+from collections.abc import AsyncGenerator, AsyncIterator, Sequence
+from contextlib import AsyncExitStack, aclosing, suppress
+from dataclasses import dataclass
+
+from perpro import Denied, InputError, Reason, ServiceError, Verifier
+from perpro._clients.pasted import token_in
+from perpro._core.chain import Chain
+from perpro._core.names import composed
+from perpro._core.request import Request
+from perpro._core.verifier import check_request, check_target
+from perpro._service.database import DatabaseError
+from perpro.v1 import voucher_service_pb2 as pb
+from perpro.v1.voucher_service_pb2_grpc import VoucherServiceServicer
+from perpro_sidecar.audit.log import Call
+from perpro_sidecar.rights.approvals import Approvals
+from perpro_sidecar.rights.delegation import Delegations
+from perpro_sidecar.rights.directory import Directory
+from perpro_sidecar.rights.renewal import Renewals
+from perpro_sidecar.rights.revocation import Revoker
+from perpro_sidecar.rights.tickets import Ticket, Tickets
+from perpro_sidecar.rights.verification import Verification, granted_links, listable_instances, read_request
+from perpro_sidecar.rpc.decider import Context, Decider
+from perpro_sidecar.rpc.ext_authz import Authorization
+from perpro_sidecar.store.inbox import Inbox, no_such_request
+from perpro_sidecar.store.revocation_list import RevocationList
+
+_DEFAULT_PAGE, _MAX_PAGE = 50, 200
+_MAX_BATCH = 100
+
+
+@dataclass(frozen=True, kw_only=True)
+class VoucherService(VoucherServiceServicer):
+    verifier: Verifier
+    revocations: RevocationList
+    verification: Verification
+    approvals: Approvals
+    inbox: Inbox
+    delegations: Delegations
+    renewals: Renewals
+    revoker: Revoker
+    tickets: Tickets
+    directory: Directory
+    decider: Decider
+    envoy: Authorization | None
+
+    async def Verify(self, request: pb.VerifyRequest, context: Context) -> pb.VerifyResponse:
+        async def verify(call: Call) -> pb.VerifyResponse:
+            asked, chain = read_request(call, request), await self.verification.chain(call, request.voucher)
+            changes = await self.approvals.check(call, chain, asked, request.approval_id, request.approvals)
+            return _allowed(call, chain, asked, request.links, changes)
+
+        return await self.decider.for_caller(pb.VerifyResponse, request, context, verify)
+
+    async def BatchVerify(self, request: pb.BatchVerifyRequest, context: Context) -> pb.BatchVerifyResponse:
+        async def verify(batch: Call, check: pb.Check, call: Call) -> pb.VerifyResponse:
+            call.caller, call.bound = batch.caller, batch.bound
+            asked, chain = read_request(call, check), await self.verification.chain(call, check.voucher)
+            return _allowed(call, chain, asked, (), await self.approvals.check(call, chain, asked))
+
+        async def verify_all(batch: Call) -> pb.BatchVerifyResponse:
+            if len(request.checks) > _MAX_BATCH:
+                raise InputError(f"a batch has {_MAX_BATCH} checks at most")
+            response = pb.BatchVerifyResponse()
+            for check in request.checks:
+                await asyncio.sleep(0)  # other callers get their turn between the checks
+                one = functools.partial(verify, batch, check)
+                response.results.append(await self.decider.for_anyone(pb.VerifyResponse, context, one))
+            return response
+
+        return await self.decider.for_caller(pb.BatchVerifyResponse, request, context, verify_all)
+
+    async def Explain(self, request: pb.ExplainRequest, context: Context) -> pb.ExplainResponse:
+        async def explain(call: Call) -> pb.ExplainResponse:
+            return await self.verification.explain(call, request.check, composed(request.presenter), self.approvals)
+
+        return await self.decider.for_caller(pb.ExplainResponse, request, context, explain)
+
+    async def Introspect(self, request: pb.IntrospectRequest, context: Context) -> pb.IntrospectResponse:
+        async def introspect(call: Call) -> pb.IntrospectResponse:
+            return pb.IntrospectResponse(active=await self.verification.is_unconditional(call, request.voucher))
+
+        return await self.decider.for_caller(pb.IntrospectResponse, request, context, introspect)
+
+    async def FilterLinks(self, request: pb.FilterLinksRequest, context: Context) -> pb.FilterLinksResponse:
+        async def filter_links(call: Call) -> pb.FilterLinksResponse:
+            call.facts.update(engine=request.engine, workflow=request.workflow)
+            chain = await self.verification.chain(call, request.voucher)
+            check_target(chain, request.engine, request.workflow)
+            return pb.FilterLinksResponse(links=granted_links(request.links, chain, None, listing=False))
+
+        return await self.decider.for_caller(pb.FilterLinksResponse, request, context, filter_links)
+
+    async def Delegate(self, request: pb.DelegateRequest, context: Context) -> pb.DelegateResponse:
+        async def delegate(call: Call) -> pb.DelegateResponse:
+            if not request.HasField("draft"):
+                await self.delegations.deliver(call, request.voucher)
+                return pb.DelegateResponse(delivered=True)
+            voucher = await self.delegations.sign(call, request.draft)
+            if ours := voucher.unverified.engine == self.verifier.engine:
+                await self.delegations.deliver(call, voucher.token)
+            return pb.DelegateResponse(voucher=voucher.token, delivered=ours)
+
+        return await self.decider.for_caller(pb.DelegateResponse, request, context, delegate)
+
+    async def Renew(self, request: pb.RenewRequest, context: Context) -> pb.RenewResponse:
+        async def renew(call: Call) -> None:
+            await self.renewals.ask(call, request.voucher)
+
+        return await self.decider.for_caller(pb.RenewResponse, request, context, renew)
+
+    async def Answer(self, request: pb.AnswerRequest, context: Context) -> pb.AnswerResponse:
+        async def answer(call: Call) -> None:
+            entry = await self.inbox.get(call.caller, _id(request.item_id))
+            if entry and entry.item.kind == pb.INBOX_ITEM_KIND_APPROVAL_REQUEST:
+                await self.approvals.answer(call, entry, None if request.decline else request.token)
+            elif entry is None or entry.item.kind != pb.INBOX_ITEM_KIND_RENEWAL_REQUEST:
+                raise no_such_request()
+            elif request.decline:
+                await self.renewals.decline(call, entry)
+            else:
+                await self.renewals.approve(call, entry, request.token)
+
+        return await self.decider.for_caller(pb.AnswerResponse, request, context, answer)
+
+    async def Revoke(self, request: pb.RevokeRequest, context: Context) -> pb.RevokeResponse:
+        async def revoke(call: Call) -> None:
+            if request.HasField("id"):
+                await self.revoker.by_id(call, composed(request.id.issuer) or call.caller, request.id.id)
+            else:
+                await self.revoker.by_token(call, token_in(request.voucher))
+
+        return await self.decider.for_caller(pb.RevokeResponse, request, context, revoke)
+
+    async def RevokeAll(self, request: pb.RevokeAllRequest, context: Context) -> pb.RevokeAllResponse:
+        async def revoke_all(call: Call) -> pb.RevokeAllResponse:
+            issuer_time = request.issuer_time if request.HasField("issuer_time") else None
+            issuer, subject = composed(request.issuer) or call.caller, composed(request.subject) or None
+            return pb.RevokeAllResponse(issued_until=await self.revoker.all_issued(call, issuer, subject, issuer_time))
+
+        return await self.decider.for_caller(pb.RevokeAllResponse, request, context, revoke_all)
+
+    async def ListRevocations(self, request: pb.ListRevocationsRequest, context: Context) -> pb.ListRevocationsResponse:
+        async def list_revocations(call: Call) -> pb.ListRevocationsResponse:
+            items, more = await self.revocations.made_by(call.caller, _id(request.after), _page_size(request.limit))
+            return pb.ListRevocationsResponse(items=items, more=more)
+
+        return await self.decider.for_caller(pb.ListRevocationsResponse, request, context, list_revocations)
+
+    async def ListInbox(self, request: pb.ListInboxRequest, context: Context) -> pb.ListInboxResponse:
+        async def list_inbox(call: Call) -> pb.ListInboxResponse:
+            items, more = await self.inbox.page(call.caller, _id(request.after), _page_size(request.limit))
+            return pb.ListInboxResponse(items=items, more=more)
+
+        return await self.decider.for_caller(pb.ListInboxResponse, request, context, list_inbox)
+
+    async def WatchInbox(
+        self, request: pb.WatchInboxRequest, context: Context
+    ) -> AsyncGenerator[pb.WatchInboxResponse]:
+        async with AsyncExitStack() as stack:
+            batches: AsyncIterator[list[pb.InboxItem]]
+
+            async def open_stream(call: Call) -> pb.WatchInboxResponse:
+                nonlocal batches
+                batches = await stack.enter_async_context(aclosing(self.inbox.watch(call.caller)))
+                return pb.WatchInboxResponse(items=await anext(batches, []))
+
+            first = await self.decider.for_caller(pb.WatchInboxResponse, request, context, open_stream)
+            yield first
+            if first.decision.allowed:
+                with suppress(DatabaseError):  # the stream ends, and the client opens another
+                    async for items in batches:
+                        yield pb.WatchInboxResponse(decision=first.decision, items=items)
+
+    async def Acknowledge(self, request: pb.AcknowledgeRequest, context: Context) -> pb.AcknowledgeResponse:
+        async def acknowledge(call: Call) -> None:
+            await self.inbox.remove(call.caller, _id(request.item_id))
+
+        return await self.decider.for_caller(pb.AcknowledgeResponse, request, context, acknowledge)
+
+    async def Subscribe(self, request: pb.SubscribeRequest, context: Context) -> pb.SubscribeResponse:
+        async def subscribe(call: Call) -> pb.SubscribeResponse:
+            asked = ("voucher", "engine", "workflow", "action", "url", "resource")
+            ticket = Ticket(presenter=call.caller, **{name: getattr(request, name) for name in asked})
+            await self._subscribed(call, ticket)
+            if not self._may_post_to(ticket):
+                message = "The trust file does not list this URL for you. Ask the operator to add it to your webhooks."
+                raise ServiceError(409, "conflict", message)
+            return pb.SubscribeResponse(ticket=self.tickets.wrap(ticket), secret=ticket.secret)
+
+        return await self.decider.for_caller(pb.SubscribeResponse, request, context, subscribe)
+
+    async def VerifySubscription(
+        self, request: pb.VerifySubscriptionRequest, context: Context
+    ) -> pb.VerifySubscriptionResponse:
+        async def verify(call: Call) -> pb.VerifySubscriptionResponse:
+            ticket = self.tickets.unwrap(request.ticket)
+            if ticket is None or (ticket.url, ticket.resource) != (request.url, request.resource):
+                raise Denied(Reason.BAD_CREDENTIALS, "The ticket is not this sidecar's, for this use. Subscribe again.")
+            call.caller = ticket.presenter
+            chain = await self._subscribed(call, ticket)
+            if not self._may_post_to(ticket):
+                raise Denied(Reason.WRONG_TARGET, "The trust file no longer lists the URL. Subscribe with another.")
+            return pb.VerifySubscriptionResponse(secret=ticket.secret, tenant=chain.tenant)
+
+        return await self.decider.for_anyone(pb.VerifySubscriptionResponse, context, verify)
+
+    async def GetEnrolment(self, request: pb.GetEnrolmentRequest, context: Context) -> pb.GetEnrolmentResponse:
+        async def enrolment(call: Call) -> pb.GetEnrolmentResponse:
+            return self.directory.enrolment_of(call.caller)
+
+        return await self.decider.for_caller(pb.GetEnrolmentResponse, request, context, enrolment)
+
+    async def CheckKey(self, request: pb.CheckKeyRequest, context: Context) -> pb.CheckKeyResponse:
+        async def check_key(call: Call) -> None:
+            self.decider.authenticator.check_key(request.gateway_secret, request.thumbprint)
+
+        return await self.decider.for_anyone(pb.CheckKeyResponse, context, check_key)
+
+    async def GetSealingKeys(self, request: pb.GetSealingKeysRequest, context: Context) -> pb.GetSealingKeysResponse:
+        keys = self.verifier.trust.engines[self.verifier.engine].sealing_keys
+        jwks = json.dumps({"keys": [key.to_jwk() for key in keys]})
+        return pb.GetSealingKeysResponse(engine=self.verifier.engine, jwks=jwks)
+
+    async def _subscribed(self, call: Call, ticket: Ticket) -> Chain:
+        facts = pb.Facts(instance=ticket.resource)
+        asked = read_request(
+            call, pb.Check(engine=ticket.engine, workflow=ticket.workflow, action=ticket.action, facts=facts)
+        )
+        chain = await self.verification.chain(call, ticket.voucher)
+        check_request(chain, asked)
+        return chain
+
+    def _may_post_to(self, ticket: Ticket) -> bool:
+        return ticket.url in self.verifier.trust.principals[ticket.presenter].webhooks
+
+
+def _allowed(call: Call, chain: Chain, asked: Request, links: Sequence[pb.Link], changes: int) -> pb.VerifyResponse:
+    return pb.VerifyResponse(
+        presenter=call.caller,
+        subject=chain.leaf.subject,
+        tenant=chain.tenant,
+        links=granted_links(links, chain, asked.instance, listing=asked.listing) if links else None,
+        instances=listable_instances(chain) if asked.listing else None,
+        approved_changes=changes,
+    )
+
+
+def _page_size(limit: int) -> int:
+    return min(limit or _DEFAULT_PAGE, _MAX_PAGE)
+
+
+def _id(text: str) -> str:
+    if "\0" in text:  # PostgreSQL would fail on it, which would pass for an outage
+        raise InputError("an id cannot hold a NUL character")
+    return text

@@ -1,0 +1,134 @@
+"""The service as one reading of the trust file makes it. A call is decided by one generation from start to end."""
+
+from collections.abc import AsyncIterator, Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import aclosing
+from typing import Any
+
+import grpc
+
+from perpro._service.database import Database
+from perpro._service.failures import Failures
+from perpro._service.overload import Capacity
+from perpro._service.process import give_back_memory
+from perpro._service.reloading import Partial, Reloading
+from perpro._service.spent import Spent
+from perpro_sidecar.audit.log import AuditLog
+from perpro_sidecar.concurrency.crypto_queue import CryptoQueue, is_quick
+from perpro_sidecar.config import SidecarConfig
+from perpro_sidecar.envoy.v1.ext_authz_pb2 import CheckRequest, CheckResponse
+from perpro_sidecar.identity.authentication import Authenticator
+from perpro_sidecar.identity.logins import LoginKeys, Logins
+from perpro_sidecar.rights.approvals import Approvals
+from perpro_sidecar.rights.delegation import Delegations
+from perpro_sidecar.rights.directory import Directory
+from perpro_sidecar.rights.renewal import Renewals
+from perpro_sidecar.rights.revocation import Revoker
+from perpro_sidecar.rights.tickets import Tickets
+from perpro_sidecar.rights.verification import Verification
+from perpro_sidecar.rpc.decider import Context, Decider
+from perpro_sidecar.rpc.degraded import EmptyTrustDecider, FaultyTrustDecider
+from perpro_sidecar.rpc.ext_authz import Authorization
+from perpro_sidecar.rpc.service import VoucherService
+from perpro_sidecar.runtime.loaded_trust import LoadedTrust, empty_trust, load_trust_and_keys, read_gateway_hashes
+from perpro_sidecar.store.approved_values import ApprovedValues
+from perpro_sidecar.store.inbox import Inbox
+from perpro_sidecar.store.revocation_list import RevocationList
+from perpro_sidecar.store.tables import spent
+
+
+class ReloadingService:
+    """To gRPC this is the servicer. It hands each call to the newest generation."""
+
+    def __init__(
+        self,
+        config: SidecarConfig,
+        database: Database,
+        revocations: RevocationList,
+        audit: AuditLog,
+        clock: Callable[[], float],
+        crypto_thread: ThreadPoolExecutor,
+    ) -> None:
+        self._crypto_thread = crypto_thread
+        self._config = config
+        self._trust = str(config.trust)
+        self._database = database
+        self._revocations = revocations
+        self._audit = audit
+        self._clock = clock
+        self._capacity = Capacity(config.limits.calls_in_flight, "The sidecar")
+        self._failures = Failures(config.limits.failures_per_minute)
+        self._login_keys = LoginKeys(clock)
+        # Apart, so that a fault in one of these cannot hold up a removal from the trust file.
+        self._gateways = Reloading[frozenset[str]](
+            "the gateways' hashes", lambda: read_gateway_hashes(config), fallback=frozenset
+        )
+        self._envoy = Reloading("Envoy's routes", config.envoy.load) if config.envoy else None
+        self._has_started = False
+        # A stream was authenticated under the old file. Its client opens another.
+        self.service = Reloading[VoucherService](
+            "the trust file and keys",
+            self._load,
+            lambda old: old.inbox.close_streams(),
+            lambda: self._make(empty_trust(config)),
+        )
+        self._has_started = True
+        self.files: list[Reloading[Any]] = [self.service, self._gateways, *([self._envoy] if self._envoy else [])]
+
+    def __getattr__(self, rpc: str) -> Callable[[Any, Context], Any]:
+        handler = getattr(VoucherService, rpc)
+
+        async def call(request: Any, context: Context) -> Any:
+            return await handler(await self.service.as_of_now(self._trust), request, context)
+
+        return call
+
+    async def WatchInbox(self, request: Any, context: Context) -> AsyncIterator[Any]:
+        service = await self.service.as_of_now(self._trust)
+        async with aclosing(service.WatchInbox(request, context)) as responses:
+            async for response in responses:
+                yield response
+
+    async def Check(self, request: CheckRequest, context: Context) -> CheckResponse:
+        envoy = (await self.service.as_of_now(self._trust)).envoy
+        if envoy is None:
+            await context.abort(grpc.StatusCode.UNIMPLEMENTED, "This sidecar has no [envoy] table.")
+        return await envoy.check(request, context)
+
+    async def GetSealingKeys(self, request: Any, context: Context) -> Any:
+        service = await self.service.as_of_now(self._trust)
+        if not service.verifier.sealing_keys:
+            await context.abort(grpc.StatusCode.UNAVAILABLE, "The sidecar has no sealing key. Try again shortly.")
+        return await service.GetSealingKeys(request, context)
+
+    def _load(self) -> Partial[VoucherService]:
+        loaded = load_trust_and_keys(self._config, starting=not self._has_started)
+        give_back_memory()
+        return Partial(self._make(loaded), loaded.faults)
+
+    def _make(self, loaded: LoadedTrust) -> VoucherService:
+        config, revocations, verifier = self._config, self._revocations, loaded.verifier
+        crypto = CryptoQueue(None if is_quick(verifier) else self._crypto_thread)
+        inbox = Inbox(self._database, verifier, crypto, config.limits.inbox_items_per_sender)
+        delegations = Delegations(verifier, revocations, crypto, inbox, loaded.signer)
+        used = Spent(self._database, spent)
+        approved = ApprovedValues(self._database, revocations.rollbacks)
+        logins = Logins(verifier.trust, verifier.limits.leeway, self._clock, self._login_keys)
+        authenticator = Authenticator(verifier.trust, logins, used, self._gateways, config)
+        verification = Verification(verifier, revocations, crypto)
+        kind = EmptyTrustDecider if loaded.is_empty else FaultyTrustDecider if loaded.faults else Decider
+        decider = kind(authenticator, self._audit, self._clock, self._capacity, self._failures)
+        return VoucherService(
+            verifier=verifier,
+            revocations=revocations,
+            verification=verification,
+            approvals=Approvals(verifier, crypto, inbox, approved, bound_only=config.require_bound_proofs),
+            inbox=inbox,
+            delegations=delegations,
+            renewals=Renewals(verifier, revocations, crypto, inbox, delegations, config.limits.renewal_window),
+            revoker=Revoker(verifier, revocations, crypto),
+            tickets=Tickets(verifier.sealing_keys),
+            directory=Directory(verifier, config.signer.principal if config.signer else None),
+            decider=decider,
+            envoy=Authorization(self._envoy, config.engine, verification, decider) if self._envoy else None,
+        )

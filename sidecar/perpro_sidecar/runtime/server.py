@@ -1,0 +1,157 @@
+"""Putting a sidecar together, and serving it."""
+
+import asyncio
+import shlex
+import socket
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from typing import cast
+
+import grpc
+import structlog
+from grpc_health.v1 import health, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+from prometheus_client import Gauge
+
+from perpro import InputError
+from perpro._service.admin import Admin
+from perpro._service.background import repeating
+from perpro._service.database import Database, DatabaseError
+from perpro._service.reloading import Reloading
+from perpro._service.spent import Spent
+from perpro._service.tls import Identity, MutualTlsConfig
+from perpro.v1.voucher_service_pb2_grpc import VoucherServiceServicer, add_VoucherServiceServicer_to_server
+from perpro_sidecar.audit.log import open_audit_log
+from perpro_sidecar.audit.metrics import Metrics
+from perpro_sidecar.concurrency.crypto_queue import crypto_thread
+from perpro_sidecar.concurrency.worker_group import WorkerGroup
+from perpro_sidecar.config import SidecarConfig, file_of
+from perpro_sidecar.envoy.v1.ext_authz_pb2 import CheckRequest, CheckResponse
+from perpro_sidecar.rpc import ext_authz
+from perpro_sidecar.rpc.health import SERVICE, Health
+from perpro_sidecar.runtime.reloading_service import ReloadingService
+from perpro_sidecar.store.journal import Journal
+from perpro_sidecar.store.journal_locations import leave_signposts, open_journals
+from perpro_sidecar.store.revocation_list import RevocationList
+from perpro_sidecar.store.rollbacks import Rollbacks
+from perpro_sidecar.store.tables import note_engine, open_store, spent
+
+# A client looks for new replicas only when a connection ends. Calls in flight go on to their end.
+_AGEING = ("grpc.max_connection_age_ms", 10_000)
+
+_log = structlog.get_logger()
+
+
+@asynccontextmanager
+async def run_sidecar(
+    config: SidecarConfig, clock: Callable[[], float] = time.time, workers: WorkerGroup | None = None
+) -> AsyncIterator[str]:
+    """Serve for the length of the block, and give the address that was bound."""
+    async with AsyncExitStack() as stack:
+        admin = Admin()
+        tls = await stack.enter_async_context(_mutual_tls(config.tls, admin)) if config.tls else None
+        audit = stack.enter_context(open_audit_log(config.audit_log, config.engine, Metrics(admin.registry), workers))
+        database = await stack.enter_async_context(open_store(config.database))
+        journals = stack.enter_context(open_journals(config))
+        remedy = shlex.join(["perpro", "restore", str(file_of(config))])
+        rollbacks = Rollbacks(database, config.engine, journals, remedy)
+        revocations = RevocationList(database, config.engine, config.limits.staleness, workers, rollbacks)
+        # The trust file first, so that the revocations fit into the memory that parsing it has taken and left.
+        servicer = ReloadingService(config, database, revocations, audit, clock, stack.enter_context(crypto_thread()))
+        await stack.enter_async_context(revocations.following())
+        await stack.enter_async_context(_noting_keys(config, database, journals, servicer))
+        await stack.enter_async_context(repeating("forgetting old proofs", Spent(database, spent).forget_old, 60))
+        for files in servicer.files:
+            await stack.enter_async_context(files.following())
+            admin.report(files)
+
+        # Workers share a port. By default a second, unrelated server would too, and silently.
+        server = grpc.aio.server(options=[("grpc.so_reuseport", int(workers is not None)), *([_AGEING] if tls else [])])
+        add_VoucherServiceServicer_to_server(cast("VoucherServiceServicer", servicer), server)
+        check = grpc.unary_unary_rpc_method_handler(
+            servicer.Check, CheckRequest.FromString, CheckResponse.SerializeToString
+        )
+        server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(ext_authz.SERVICE, {"Check": check})])
+        reporter = Health(lambda: revocations.is_current and not admin.is_draining)
+        health_pb2_grpc.add_HealthServicer_to_server(cast("health.HealthServicer", reporter), server)
+        reflection.enable_server_reflection([SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME], server)
+        address = _bind(server, config.listen, tls)
+        if config.local_listen is not None:
+            _bind(server, config.local_listen, None)
+
+        await server.start()
+        stack.push_async_callback(server.stop, 5)
+        stack.callback(reporter.close_streams)
+        stack.callback(lambda: servicer.service.value.inbox.close_streams())
+
+        async def is_ready() -> bool:
+            return revocations.is_current
+
+        gauge = Gauge("perpro_revocations_current", "0 while it allows nothing.", registry=admin.registry)
+        gauge.set_function(lambda: revocations.is_current)
+        gauge = Gauge("perpro_database_complete", "0 while it lacks what was acknowledged.", registry=admin.registry)
+        gauge.set_function(lambda: rollbacks.trouble is None)
+        gauge = Gauge("perpro_journal_on_disk", "0 while no journal file can be written.", registry=admin.registry)
+        gauge.set_function(lambda: rollbacks.is_journal_on_disk)
+        gauge = Gauge("perpro_cache_bytes", "Of remembered chains.", registry=admin.registry)
+        gauge.set_function(lambda: servicer.service.value.verifier._memory.size)
+        async with admin.serving(config.admin_listen, is_ready, config.drain):
+            _say_where(journals)
+            yield address
+
+
+@asynccontextmanager
+async def _noting_keys(
+    config: SidecarConfig, database: Database, journals: list[Journal], servicer: ReloadingService
+) -> AsyncIterator[None]:
+    """A restored folder or backup is known by its sealing keys, and those can change while the sidecar runs."""
+    noted: set[str] = set()
+
+    async def note() -> None:
+        if new := [key for key in servicer.service.value.verifier.sealing_keys if key.thumbprint not in noted]:
+            await asyncio.to_thread(leave_signposts, config, new, journals)
+            await note_engine(database, config.engine, thumbprints := [key.thumbprint for key in new])
+            noted.update(thumbprints)
+
+    with suppress(DatabaseError):
+        await note()
+    async with repeating("noting new sealing keys", note, 1):
+        yield
+
+
+def _say_where(journals: list[Journal]) -> None:
+    if all(journal.is_lasting for journal in journals):
+        _log.info("keeping a journal", files=[str(journal.path) for journal in journals])
+    else:
+        _log.warning(
+            "no journal file can be written, so a rollback of the database is noticed only while this process runs",
+            remedy="set `journal` to a folder on a lasting disk",
+        )
+
+
+@asynccontextmanager
+async def _mutual_tls(config: MutualTlsConfig, admin: Admin) -> AsyncIterator[grpc.ServerCredentials]:
+    def load() -> grpc.ServerCertificateConfiguration:
+        own = Identity.load(config, server=True)
+        return grpc.ssl_server_certificate_configuration([(own.key, own.certificate)], own.ca)
+
+    files = Reloading("the certificate", load)
+    admin.report(files)
+    async with files.following():
+        yield grpc.dynamic_ssl_server_credentials(files.value, lambda: files.value, require_client_authentication=True)
+
+
+def _bind(server: grpc.aio.Server, address: str, tls: grpc.ServerCredentials | None) -> str:
+    is_unix = address.startswith("unix:")
+    if is_unix:
+        # gRPC would unlink a live server's socket and take its place.
+        with socket.socket(socket.AF_UNIX) as probe, suppress(OSError):
+            probe.connect(address.removeprefix("unix:"))
+            raise InputError(f"cannot listen on {address}: another server is listening there")
+    try:
+        port = server.add_insecure_port(address) if tls is None else server.add_secure_port(address, tls)
+    except RuntimeError:
+        cause = "its folder is missing or its path is too long" if is_unix else "the address is in use"
+        raise InputError(f"cannot listen on {address}: {cause}") from None
+    return address if is_unix else f"{address.rpartition(':')[0]}:{port}"

@@ -1,0 +1,1 @@
+"""The database, and the journal that notices when it goes back in time."""

@@ -1,0 +1,187 @@
+"""What approvers saw of each instance. No later request may change that without them."""
+
+import hashlib
+import json
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import sqlalchemy as sa
+from pydantic import BaseModel
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from perpro import Denied, FourEyes, Reason
+from perpro._core.caveats import caveat_to_json
+from perpro._core.chain import Chain
+from perpro._core.encoding import b64encode, dump_exact, load_exact
+from perpro._core.request import Request
+from perpro._service.database import Database
+from perpro_sidecar.store.durable_writes import ApprovalUse
+from perpro_sidecar.store.rollbacks import Rollbacks
+from perpro_sidecar.store.tables import approved_values, spent
+
+_UPSERT = sa.text(
+    "INSERT INTO approved_values VALUES (:id, :record) ON CONFLICT (id) DO UPDATE SET record = excluded.record"
+)
+_SPEND = sa.text("INSERT INTO sidecar_spent VALUES (:id, NULL) ON CONFLICT DO NOTHING")
+
+
+class Approvers(BaseModel, frozen=True):
+    """Who must agree to a change, and whose requests that holds for."""
+
+    required: int
+    eligible: tuple[str, ...]
+    givers: tuple[str, ...]
+    """From the root's issuer to whoever added the caveat, which bars none of them."""
+    above: tuple[str, ...]
+    """Those over whom the caveat has no say."""
+    sees_tenant: bool
+
+
+class Seen(BaseModel):
+    """What one group of approvers has seen."""
+
+    approvers: Approvers
+    values: dict[str, str | None] = {}
+    """By name, a hash of the value, or None if it may have changed since."""
+    unnamed: bool = False
+    """They also saw a value that the engine may have put in any variable."""
+
+
+class Record(BaseModel):
+    version: Literal[1] = 1
+    changes: int = 0
+    """How many approved requests have set values."""
+    seen: list[Seen] = []
+
+
+@dataclass(frozen=True, slots=True)
+class History:
+    """What has been approved for the instance that a request is for."""
+
+    request: Request
+    scope: Sequence[str]
+    record: Record
+    without_instance: dict[str, Record]
+    """By `key_for` a caveat: what was approved under it by requests that named no instance."""
+
+    @property
+    def instance(self) -> str | None:
+        return self.request.instance or self.request.creates
+
+    def objections(self) -> list[Approvers]:
+        """Those who saw a value that the request would change."""
+        return [seen.approvers for seen in self.record.seen if self._changes(seen)]
+
+    def may_undo(self, caveat: FourEyes) -> bool:
+        """Whether the request could change what was approved under `caveat` for an instance that is not known."""
+        record = self.without_instance.get(self.key_for(caveat)) if self.without_instance else None
+        return record is not None and any(map(self._changes, record.seen))
+
+    def key_for(self, subject: FourEyes | str) -> str:
+        return _hash(*self.scope, subject if isinstance(subject, str) else caveat_to_json(subject))
+
+    def with_request(self, record: Record, groups: Iterable[Approvers]) -> Record:
+        """`record`, once these groups have approved the request."""
+        seen = {one.approvers: one for one in record.seen}
+        hashes = {name: self._hash_of(name) if self.instance else None for name in self.request.variables}
+        roots = set(map(_root, hashes))
+        for approvers in groups:
+            before = seen.get(approvers) or Seen(approvers=approvers)
+            kept = {name: None if _root(name) in roots else value for name, value in before.values.items()}
+            unnamed = before.unnamed or bool(self.request.unnamed)
+            seen[approvers] = Seen(approvers=approvers, values=kept | hashes, unnamed=unnamed)
+        return Record(changes=record.changes + 1, seen=list(seen.values()))
+
+    def _changes(self, seen: Seen) -> bool:
+        if seen.unnamed or self.request.unnamed:
+            return True
+        guarded = set(map(_root, seen.values))
+        return any(
+            _root(name) in guarded and seen.values.get(name) != self._hash_of(name) for name in self.request.variables
+        )
+
+    def _hash_of(self, name: str) -> str:
+        """Salted with the instance's id, which the database does not hold. `10.50` and `10.5` are one value."""
+        return _hash(*self.scope, self.instance, name, load_exact(dump_exact(self.request.variables[name])))
+
+
+class ApprovedValues:
+    def __init__(self, database: Database, rollbacks: Rollbacks) -> None:
+        self._database = database
+        self._rollbacks = rollbacks
+
+    async def history(self, chain: Chain, request: Request) -> History:
+        """Only a request that sets values of an instance costs a read."""
+        history = History(request, (request.engine, request.workflow, chain.tenant), Record(), {})
+        if not sets_values(request) or request.instance is None:
+            return history
+        caveats = [caveat for _, caveat in chain.caveats if isinstance(caveat, FourEyes) and caveat.unless]
+        own = history.key_for(request.instance)
+        keys = [own, *(() if request.action == "start" else map(history.key_for, caveats))]
+        async with self._database.read() as connection:
+            rows = await connection.execute(approved_values.select().where(approved_values.c.id.in_(keys)))
+            records = {key: Record.model_validate_json(text) for key, text in rows}
+        return History(request, history.scope, records.pop(own, Record()), records)
+
+    async def is_spent(self, digest: str) -> bool:
+        async with self._database.read() as connection:
+            return await connection.scalar(sa.select(spent.c.id).where(spent.c.id == digest)) is not None
+
+    async def spend(self, digest: str, history: History, groups: dict[str, Collection[Approvers]]) -> bool:
+        """Use up an approved request, and note its values under each key of `groups`. True for the first caller."""
+        await self._rollbacks.check()  # now, as the row that says it is spent may have been lost since the last round
+        self._rollbacks.require_none()
+        changes = []
+        async with self._database.write(lock=history.key_for(history.instance or "")) as connection:
+            if (await connection.execute(_SPEND, {"id": digest})).rowcount == 0:
+                return False
+            for key, approvers in groups.items():
+                text = await connection.scalar(sa.select(approved_values.c.record).filter_by(id=key))
+                record = Record() if text is None else Record.model_validate_json(text)
+                if history.instance and record.changes != history.record.changes:
+                    message = "Another approved request has just changed this instance. Send yours again."
+                    raise Denied(Reason.UNAVAILABLE, message)
+                after = history.with_request(record, approvers).model_dump_json()
+                await connection.execute(_UPSERT, {"id": key, "record": after})
+                changes.append({"id": key, "replaces": _hash(text), "record": after})
+            use = await self._rollbacks.store_use(connection, digest, json.dumps(changes))
+        await self._rollbacks.remember(use)
+        return True
+
+
+async def spend_again(connection: AsyncConnection, use: ApprovalUse) -> None:
+    """Repeat a write of `ApprovedValues.spend` that the database has lost."""
+    await connection.execute(_SPEND, {"id": use.request})
+    for change in json.loads(use.changes):
+        key, record = change["id"], change["record"]
+        text = await connection.scalar(sa.select(approved_values.c.record).filter_by(id=key).with_for_update())
+        if text is not None and _hash(text) != change["replaces"]:
+            record = _merged(Record.model_validate_json(text), Record.model_validate_json(record)).model_dump_json()
+        await connection.execute(_UPSERT, {"id": key, "record": record})
+
+
+def _merged(one: Record, other: Record) -> Record:
+    """Guards all that either does. Where they differ, nobody knows which value the engine has."""
+    seen = {each.approvers: each for each in one.seen}
+    for each in other.seen:
+        known = seen.get(each.approvers, each)
+        values = {
+            name: value if known.values.get(name) == each.values.get(name) else None
+            for name, value in (known.values | each.values).items()
+        }
+        seen[each.approvers] = Seen(approvers=each.approvers, values=values, unnamed=known.unnamed or each.unnamed)
+    return Record(changes=max(one.changes, other.changes) + 1, seen=list(seen.values()))
+
+
+def sets_values(request: Request) -> bool:
+    return bool(request.variables or request.unnamed) and not request.preview
+
+
+def _root(name: str) -> str:
+    """An engine may take `bill.sum` for a member of `bill`."""
+    return name.partition(".")[0]
+
+
+def _hash(*parts: object) -> str:
+    return b64encode(hashlib.sha256(dump_exact(parts, sort_keys=True).encode()).digest())
