@@ -7,7 +7,7 @@ from benchmarks.measuring import Run, spreads
 from benchmarks.site import DEPTH, new_site
 from benchmarks.verifying import decider
 from perpro._core.keys import Suite
-from perpro._core.verifier import read_chain
+from perpro._core.verifier import ChainVerifier, read_chain
 from perpro_gateway.guard.facts import CANDIDATE_LINKS
 from perpro_sidecar.rights.verification import granted_links
 
@@ -34,7 +34,9 @@ async def table_1(run: Run) -> None:
         async with inspecting(site, cache_size=0) as forgetful, inspecting(site) as warm:
             cases = {"inspection": functools.partial(warm.get, {"Accept": "application/json"}, warm.engine_url)}
             for depth, voucher in enumerate(site.chain(), 1):
-                chain = read_chain(site.verifier(), voucher.token, voucher.unverified.subject, [])
+                chain = read_chain(
+                    ChainVerifier(site.trust, "ruote", [site.sealing]), voucher.token, voucher.unverified.subject
+                )
                 cases[f"filtering {depth}"] = functools.partial(
                     granted_links, CANDIDATE_LINKS, chain, "a", listing=False
                 )

@@ -95,7 +95,7 @@ class Site:
         service = Service(command, config, config.with_suffix(".log"))
         await service.start()
         try:
-            yield Running(f"127.0.0.1:{port}", psutil.Process(service._process.pid))
+            yield Running(f"127.0.0.1:{port}", psutil.Process(service.process.pid))
         finally:
             await asyncio.shield(service.stop())
 

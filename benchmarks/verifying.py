@@ -15,6 +15,7 @@ from benchmarks.site import DEPTH, Site, new_site
 from perpro import Condition, OnlyInstances, Revocations, Verifier, Voucher
 from perpro._core import direct
 from perpro._core.chain import Chain, SignedLink
+from perpro._core.keys import material_of
 from perpro._core.link import Link, digest_of
 from perpro._core.memory import Memory
 from perpro._core.sealing import _unfold
@@ -51,7 +52,8 @@ def _primitives(site: Site, chain: list[Voucher]) -> dict[str, Callable[[], obje
     """The chain's own six signatures and five key agreements, with all decoding done beforehand."""
     links = [Link.parse(voucher.token) for voucher in chain]
     signed = [
-        (k.signature, k.token.rpartition(".")[0].encode(), site.keys[k.unverified.issuer]._ed25519) for k in links
+        (k.signature, k.token.rpartition(".")[0].encode(), material_of(site.keys[k.unverified.issuer]).ed25519)
+        for k in links
     ]
     joined = [(signature + message, key) for signature, message, key in signed]
     loaded = [(Ed25519PublicKey.from_public_bytes(key), signature, message) for signature, message, key in signed]
@@ -67,7 +69,7 @@ def _primitives(site: Site, chain: list[Voucher]) -> dict[str, Callable[[], obje
 
 def _stages(site: Site, chain: list[Voucher]) -> dict[str, Callable[[], object]]:
     """The parts of a first sight, each by itself."""
-    links, private = [Link.parse(voucher.token) for voucher in chain], [site.sealing._x25519]
+    links, private = [Link.parse(voucher.token) for voucher in chain], [material_of(site.sealing).x25519]
     seals = [link.sealed.partition("~") for link in links[1:]]
     opened = [(direct.decrypt(seal, private), rest) for seal, _, rest in seals]
     keys = [site.trust.principals[link.unverified.issuer].keys for link in links]

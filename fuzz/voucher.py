@@ -12,14 +12,14 @@ import atheris
 with atheris.instrument_imports(include=["perpro._core"]):
     from perpro._core import direct, jose
     from perpro._core.encoding import b64decode, b64encode
+    from perpro._core.keys import material_of
     from perpro._core.link import Link
-
 from tests.sdk.tampering import Subject
 
 GOOD = Subject("default")
 LEAF, SEALING = Link.parse(GOOD.token), GOOD.world.sealing
 FIRST_SEAL, REST = GOOD.sealed.split("~")
-FOLDED = direct.decrypt(FIRST_SEAL, [SEALING._x25519])
+FOLDED = direct.decrypt(FIRST_SEAL, [material_of(SEALING).x25519])
 ROOT = Link.parse(GOOD.root).payload.replace(b"accountant", b"clerk")
 CAVEATS = (
     b',"caveats":[{"type":"approval","actions":["inspect"],"approvers":["a"],'

@@ -19,7 +19,7 @@ import rtoml
 import tomlkit
 
 import perpro
-from perpro import Credentials, GatewayClient, SidecarClient
+from perpro import Credentials, GatewayClient
 from perpro._core.credentials import basic_authorization
 from perpro._files.key_files import write_key_pair
 from perpro._files.settings import check_settings
@@ -35,6 +35,7 @@ from perpro_sidecar.runtime.server import run_sidecar
 from perpro_sidecar.store import tables as sidecar_tables
 from tests.kie_server import GATEWAY_TIMEOUT
 from tests.postgres import query
+from tests.raw_sidecar import RawSidecarClient
 
 OWNERS = ("manager", "globex-manager")
 SCENARIO = Scenario(
@@ -160,7 +161,7 @@ class Federation:
         changes = merge({"limits": {"staleness": "1h"}}, changes)
         config = self.settings(name, f"engines/{engine}/sidecar.toml", SidecarConfig, changes)
         await self.start(name, run_sidecar(config, lambda: time.time() + self.ahead))
-        client = await self._clients.enter_async_context(SidecarClient(self.addresses[name]))
+        client = await self._clients.enter_async_context(RawSidecarClient(self.addresses[name]))
         await eventually(client.is_ready)
         return client
 

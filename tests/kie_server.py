@@ -64,7 +64,7 @@ class KieServer:
         self._properties = properties or {}
         self._repository = self.folder / "repository"
         self._state = self.folder / "state"
-        self._process = None
+        self.process = None
         shutil.copyfile(PROJECT / "kjars/pom.xml", self._artifact("com.example:kjars:1.0.0", "pom"))
         for name in SAMPLES:
             shutil.copyfile(_sample(name), self._artifact(f"com.example:{name}:1.0.0", "jar"))
@@ -107,7 +107,7 @@ class KieServer:
         options = ["-Xmx768m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-XX:-UsePerfData"]
         options += [f"-D{name}={value}" for name, value in properties.items()]
         with self.log.open("ab") as log:
-            self._process = subprocess.Popen(
+            self.process = subprocess.Popen(
                 ["java", *options, "-cp", os.pathsep.join(self._classpath), "perpro.kieserver.TestServer"],
                 cwd=self._state,
                 env={**os.environ, "SPRING_SECURITY_USER_PASSWORD": self.password},
@@ -122,7 +122,7 @@ class KieServer:
     def wait_until_ready(self):
         deadline = time.monotonic() + _START_TIMEOUT
         direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        while self._process.poll() is None and time.monotonic() < deadline:
+        while self.process.poll() is None and time.monotonic() < deadline:
             try:
                 direct.open(f"{self.url}/readycheck", timeout=5).close()
             except OSError:
@@ -134,10 +134,10 @@ class KieServer:
 
     def stop(self):
         """With no warning, as when its machine fails."""
-        if self._process is not None:
-            self._process.kill()
-            self._process.communicate()
-            self._process = None
+        if self.process is not None:
+            self.process.kill()
+            self.process.communicate()
+            self.process = None
 
     def replace(self):
         """A new server on the same database and port, which knows none of the old one's containers."""

@@ -59,16 +59,16 @@ def _packaged_programs(home, user):
 
 class Postgres:
     def __init__(self, home, settings):
-        self._home = home
-        self._user = "nobody" if os.geteuid() == 0 else None  # PostgreSQL refuses to run as root
-        self._bin = _debians_programs() or _packaged_programs(home, self._user)
+        self.home = home
+        self.user = "nobody" if os.geteuid() == 0 else None  # PostgreSQL refuses to run as root
+        self.programs = _debians_programs() or _packaged_programs(home, self.user)
         self._names = (f"test{number}" for number in itertools.count())
         (self.port,) = free_ports(1)
         (home / "password").write_text(PASSWORD)
-        if self._user:
+        if self.user:
             for path in (home, *home.rglob("*")):
-                shutil.chown(path, self._user)
-        self._run(
+                shutil.chown(path, self.user)
+        self.run(
             "initdb",
             "--no-sync",
             "--username=perpro",
@@ -82,16 +82,16 @@ class Postgres:
             file.writelines(f"{name} = '{value}'\n" for name, value in settings.items())
 
     def start(self):
-        self._run("pg_ctl", "start", "--wait", "--log=log")
+        self.run("pg_ctl", "start", "--wait", "--log=log")
 
     def crash(self):
         """Stop with no checkpoint and no flush, so that the next start recovers from the log."""
-        self._run("pg_ctl", "stop", "--wait", "--mode=immediate", check=False)
+        self.run("pg_ctl", "stop", "--wait", "--mode=immediate", check=False)
 
     @contextmanager
     def frozen(self):
         """Connections stay open, and nothing answers on them."""
-        server = psutil.Process(int((self._home / "data/postmaster.pid").read_text().split()[0]))
+        server = psutil.Process(int((self.home / "data/postmaster.pid").read_text().split()[0]))
         server.suspend()
         processes = [server, *server.children()]
         try:
@@ -115,9 +115,9 @@ class Postgres:
     def url(self, database):
         return f"postgresql://perpro:p%40ss%2Fword@127.0.0.1:{self.port}/{database}"
 
-    def _run(self, program, *arguments, check=True):
-        command = [self._bin / program, *arguments, "--pgdata=data"]
-        done = subprocess.run(command, cwd=self._home, user=self._user, capture_output=True, text=True, check=False)
+    def run(self, program, *arguments, check=True):
+        command = [self.programs / program, *arguments, "--pgdata=data"]
+        done = subprocess.run(command, cwd=self.home, user=self.user, capture_output=True, text=True, check=False)
         assert not (check and done.returncode), done.stdout + done.stderr
 
 

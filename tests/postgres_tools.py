@@ -10,7 +10,7 @@ from tests.postgres import PASSWORD
 
 
 def shell(server, line, **options):
-    env = {**os.environ, "PATH": f"{server._bin}{os.pathsep}{os.environ['PATH']}", "PGPASSWORD": PASSWORD}
+    env = {**os.environ, "PATH": f"{server.programs}{os.pathsep}{os.environ['PATH']}", "PGPASSWORD": PASSWORD}
     done = subprocess.run(["sh", "-c", line], env=env, capture_output=True, text=True, check=False, **options)
     assert done.returncode == 0, done.stderr
 
@@ -19,7 +19,7 @@ class Standby:
     def __init__(self, primary):
         self._primary, self._server = primary, copy.copy(primary)
         (self.port,) = free_ports(1)
-        self._server._home, self._server.port = primary._home / "standby", self.port
+        self._server.home, self._server.port = primary.home / "standby", self.port
 
     def catch_up_and_fall_behind(self):
         """It holds all that the primary has now, and is sent nothing more."""
@@ -28,14 +28,14 @@ class Standby:
         line = (
             f"{copying} && touch standby/data/standby.signal && echo port={self.port} >> standby/data/postgresql.conf"
         )
-        shell(primary, line, cwd=primary._home, user=primary._user)
+        shell(primary, line, cwd=primary.home, user=primary.user)
         self._server.start()
 
     def promote(self):
-        self._server._run("pg_ctl", "promote", "--wait")
+        self._server.run("pg_ctl", "promote", "--wait")
 
     def stop(self):
-        if self._server._home.exists():
+        if self._server.home.exists():
             self._server.crash()
 
 

@@ -10,12 +10,13 @@ import rtoml
 import structlog
 from pydantic import AfterValidator, Field, PrivateAttr, ValidationInfo, model_validator
 
-from perpro import InputError, Limits, SealingKey, SigningKey, Trust, Verifier, load_signing_key
+from perpro import InputError, Limits, SealingKey, SigningKey, Trust, load_signing_key
 from perpro._core.addresses import require_local, split_address
 from perpro._core.credentials import HASH_PATTERN
 from perpro._core.errors import quote
 from perpro._core.keys import same_key
 from perpro._core.limits import DEFAULT_LIMITS
+from perpro._core.verifier import ChainVerifier
 from perpro._files.key_files import read_private_keys
 from perpro._files.settings import Document, FilePath, Name, PrincipalName, Seconds, Table, VoucherSize, folder_of
 from perpro._files.text import read_text
@@ -121,13 +122,13 @@ def file_of(config: SidecarConfig) -> Path:
     return usual
 
 
-def load_verifier(config: SidecarConfig) -> Verifier:
+def load_verifier(config: SidecarConfig) -> ChainVerifier:
     """Refuses any fault but a name that is left in a list. A running sidecar is more lenient: see `loaded_trust`."""
     trust = read_trust(config.trust, lambda fault: _log.warning("a name in the trust file is ignored", cause=fault))
     return verifier_for(config, trust)
 
 
-def verifier_for(config: SidecarConfig, trust: Trust) -> Verifier:
+def verifier_for(config: SidecarConfig, trust: Trust) -> ChainVerifier:
     if config.engine not in trust.engines:
         raise InputError(f"{config.trust}: has no engine {quote(config.engine)}, which this sidecar is for")
     listed = trust.engines[config.engine].sealing_keys
@@ -139,10 +140,10 @@ def verifier_for(config: SidecarConfig, trust: Trust) -> Verifier:
             f"{config.trust}: engines.{config.engine}.sealing_keys: the sidecar's own sealing_keys "
             f"lack the private half of the first key, {listed[0].kid}"
         )
-    return Verifier(trust, config.engine, keys, config.limits.for_verifier())
+    return ChainVerifier(trust, config.engine, keys, config.limits.for_verifier())
 
 
-def load_signer(config: SidecarConfig, verifier: Verifier) -> Signer | None:
+def load_signer(config: SidecarConfig, verifier: ChainVerifier) -> Signer | None:
     if config.signer is None:
         return None
     key = load_signing_key(config.signer.key)

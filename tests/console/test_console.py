@@ -10,6 +10,7 @@ from playwright.async_api import expect
 
 from perpro import Condition, Denied, FourEyes, SealingKey, SigningKey, load_sealing_key
 from perpro._core import direct
+from perpro._core.keys import material_of
 from perpro._core.link import Link
 from perpro_cli.federation.enrolment import enrol_principal
 from tests.federation import listed, replace_key
@@ -239,7 +240,7 @@ async def test_a_key_that_two_share_needs_a_name(live, visit):
 
 
 def live_sealing_key(live):
-    return load_sealing_key(live.folder / "engines/ruote/sealing.jwk")._x25519
+    return material_of(load_sealing_key(live.folder / "engines/ruote/sealing.jwk")).x25519
 
 
 async def test_a_new_person_makes_a_key_and_gets_by_with_the_keyboard_and_names_stay_text(live, visit):
@@ -369,7 +370,7 @@ async def test_other_suites_sign_and_seal_and_a_wrong_file_is_named(live, visit,
             replace_key(stem, key)
         (live.folder / "trust.toml").touch()
         form = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-        (tmp_path / "key.pem").write_bytes(own._jose.raw_value.private_bytes(*form))
+        (tmp_path / "key.pem").write_bytes(material_of(own).jose.raw_value.private_bytes(*form))
         await live.client().deliver(live.delegate(live.issue("manager"), "accountant"))
         accountant = await visit()
         await accountant.sign_in(tmp_path / "key.pem")

@@ -199,7 +199,7 @@ async def test_over_grpc_a_start_that_names_no_instance_guards_them_all(live, na
 async def test_a_request_that_was_allowed_earlier_cannot_act_after_an_approved_one(live, monkeypatch):
     voucher, job = live.issue("clerk", caveats=[LARGE]), Job(live)
     await job.start({"amount": 5}, definition=tree(["concurrence", {}, [step("check"), step("sign")]], step("pay")))
-    allowed, go_on, add = asyncio.Event(), asyncio.Event(), GivenValues._add_if_free
+    allowed, go_on, add = asyncio.Event(), asyncio.Event(), GivenValues.add_if_free
 
     async def late(self, activation_id, values, changes):
         if values == {"iban": "XX99"}:
@@ -207,7 +207,7 @@ async def test_a_request_that_was_allowed_earlier_cannot_act_after_an_approved_o
             await go_on.wait()
         return await add(self, activation_id, values, changes)
 
-    monkeypatch.setattr(GivenValues, "_add_if_free", late)
+    monkeypatch.setattr(GivenValues, "add_if_free", late)
     overtaken = asyncio.create_task(complete(job, voucher, iban="XX99"))
     await allowed.wait()
     await with_approval(live, "complete", voucher, job.id, (await job.task("sign")).id, PAYMENT)

@@ -43,7 +43,7 @@ async def test_a_token_is_read_as_a_voucher_file_is_on_every_route(live):
 
         assert (await revoke(live, oauth)).status == 200
         assert (await live.call("POST", "/revocations", who="manager", json={"voucher": rest})).status == 201
-        assert (await sidecar._stub.Revoke(pb.RevokeRequest(credentials=credentials, voucher=grpc))).decision.allowed
+        assert (await sidecar.stub.Revoke(pb.RevokeRequest(credentials=credentials, voucher=grpc))).decision.allowed
         assert [await outcome(live, voucher) for voucher in vouchers] == ["revoked"] * 3
 
 

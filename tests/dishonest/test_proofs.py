@@ -19,6 +19,7 @@ from perpro_sidecar.envoy.v1 import ext_authz_pb2 as envoy
 from tests.dishonest.lying_sidecar import start_liar, unimplemented
 from tests.gateway.driving import start_body
 from tests.minting import b64
+from tests.raw_sidecar import RawSidecarClient
 
 GET = {"engine": "ruote", "workflow": "billing", "action": "get"}
 
@@ -71,7 +72,7 @@ async def test_a_proof_for_get_at_one_engine_passes_for_nothing_else(live):
         (ruote, stolen),
     ]
 
-    reasons = [(await sidecar._stub.Verify(request)).decision.reason for sidecar, request in attempts]
+    reasons = [(await sidecar.stub.Verify(request)).decision.reason for sidecar, request in attempts]
 
     assert reasons == [pb.REASON_BAD_CREDENTIALS] * 3 + [pb.REASON_UNSPECIFIED]
 
@@ -84,7 +85,7 @@ async def test_a_call_that_names_no_engine_is_bound_to_the_clients_and_not_to_wh
 
     await client.revoke_all(proving(live, "manager"))
 
-    replayed = (await ruote._stub.RevokeAll(liar.seen[-1])).decision
+    replayed = (await ruote.stub.RevokeAll(liar.seen[-1])).decision
     assert (replayed.allowed, "another engine" in replayed.message) == (False, True)
 
 
@@ -97,7 +98,7 @@ async def test_the_digest_is_that_of_the_documented_bytes(fed):
     made = make_proof(fed.key("clerk"), "POST", url, "clerk", time.time(), digest=digest, audience="ruote")
     credentials = pb.Credentials(principal="clerk", proof=pb.Proof(jwt=made, token="clerk"))
 
-    response = await sidecar._stub.ListInbox(pb.ListInboxRequest(limit=5, after="a", credentials=credentials))
+    response = await sidecar.stub.ListInbox(pb.ListInboxRequest(limit=5, after="a", credentials=credentials))
 
     assert response.decision.allowed
 
@@ -109,7 +110,7 @@ async def test_a_proof_does_not_pass_for_another_principal_with_the_same_key(fed
 
     allowed = []
     for request.credentials.principal in ("accountant", "clerk"):
-        allowed.append((await sidecar._stub.ListInbox(request)).decision.allowed)
+        allowed.append((await sidecar.stub.ListInbox(request)).decision.allowed)
 
     assert allowed == [False, True]
 
@@ -202,7 +203,7 @@ async def test_weaker_proofs_pass_and_are_marked_unless_the_setting_refuses_them
     answer = await live.call("GET", "/activations", headers=stock)
     assert (answer.status, "no 'req' claim" in answer.text) == ((401, True) if required else (200, False))
     for remedy, credentials in by_remedy.items():
-        decision = (await sidecar._stub.ListInbox(pb.ListInboxRequest(credentials=credentials))).decision
+        decision = (await sidecar.stub.ListInbox(pb.ListInboxRequest(credentials=credentials))).decision
         assert (decision.allowed, remedy in decision.message) == (not required, required)
     assert (await live.call("GET", "/activations", voucher)).status == 200
     assert [record.get("proof_bound") for record in live.audit()] == [False] * 4 + [None]
@@ -233,7 +234,7 @@ async def test_after_a_flood_no_sidecar_sees_a_proof_before_it_is_spent(live):
 
 async def test_only_a_keys_holder_learns_whether_it_is_registered(live):
     liar = await start_liar(live, "ruote", limits={"failures_per_minute": 1})
-    voucher, sidecar = live.issue("clerk"), live.closing(SidecarClient(live.addresses["ruote-sidecar"]))
+    voucher, sidecar = live.issue("clerk"), live.closing(RawSidecarClient(live.addresses["ruote-sidecar"]))
     await flood(live, voucher)
     liar.seen.clear()
     answers = set()
@@ -241,7 +242,7 @@ async def test_only_a_keys_holder_learns_whether_it_is_registered(live):
     for key in (live.key("clerk"), SigningKey.generate()):
         headers, other = dpop(live, key, voucher.token), dpop(live, key, voucher.token)
         headers["DPoP"] = f"{headers['DPoP'].rpartition('.')[0]}.{other['DPoP'].rpartition('.')[2]}"
-        decision = (await sidecar._stub.CheckKey(pb.CheckKeyRequest(thumbprint=key.thumbprint))).decision
+        decision = (await sidecar.stub.CheckKey(pb.CheckKeyRequest(thumbprint=key.thumbprint))).decision
         answers.add(
             ((await live.call("GET", "/activations", headers=headers)).text, decision.allowed, decision.message)
         )

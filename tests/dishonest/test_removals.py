@@ -380,7 +380,7 @@ async def test_a_reading_that_fails_by_chance_denies_and_is_tried_again(fed, sit
 
 async def test_an_observer_outlasts_a_fault_but_not_a_removal(fed, site):
     fed.edit_trust(principal("clerk", webhooks=[url := "https://clerk.example/hook"]))
-    clerk, good, stub = fed.credentials("clerk"), site.path.read_text(), site.sidecar._stub
+    clerk, good, stub = fed.credentials("clerk"), site.path.read_text(), site.sidecar.stub
     asked = pb.SubscribeRequest(
         credentials=pb.Credentials(principal="clerk", secret=clerk.secret),
         **{"voucher": fed.issue("clerk").token, "engine": "ruote", "workflow": "billing", "action": "inspect"},
@@ -390,12 +390,12 @@ async def test_an_observer_outlasts_a_fault_but_not_a_removal(fed, site):
 
     site.replace("[principals.clerk]", "[principals.clerk]\noops")
     with pytest.raises(Denied, match="unavailable"):
-        await site.sidecar._verify_subscription(again)
+        await site.sidecar.verify_subscription(again)
     site.path.write_text(good)
-    assert (await site.sidecar._verify_subscription(again)).tenant == "acme"
+    assert (await site.sidecar.verify_subscription(again)).tenant == "acme"
     fed.edit_trust(principal("clerk", webhooks=[]))
     with pytest.raises(Denied, match="wrong_target"):
-        await site.sidecar._verify_subscription(again)
+        await site.sidecar.verify_subscription(again)
 
 
 @pytest.mark.parametrize("content", [None, "oops\n", "# {old}\n"])

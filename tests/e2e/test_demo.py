@@ -55,7 +55,7 @@ def test_reverse_factoring_runs(launcher, store):
 
 def test_the_demo_fails_when_a_sidecar_decides_wrongly(launcher, tmp_path_factory):
     site = tmp_path_factory.mktemp("site")
-    sabotage = "import perpro\nperpro.Revocations.add = lambda self, issuer, voucher_id: None\n"
+    sabotage = "import perpro._core.revocations as r\nr.RevocationIndex.add = lambda *_, **__: None\n"
     (site / "sitecustomize.py").write_text(sabotage)
     launcher.env["PYTHONPATH"] = str(site)
 

@@ -10,8 +10,8 @@ import pytest
 import rtoml
 from aiohttp import web
 
-from perpro import Check, Credentials, GatewayClient, Verifier, Voucher, load_sealing_key, load_trust
-from perpro._core.verifier import follow_chain, read_leaf
+from perpro import Check, Credentials, GatewayClient, Limits, Voucher, load_sealing_key, load_trust
+from perpro._core.verifier import ChainVerifier, follow_chain, read_leaf
 from perpro._files.text import read_secret
 from perpro._service.http import serving
 from perpro_cli.demo.cast import Cast
@@ -66,9 +66,9 @@ def secrets_in(folder):
 
 
 def chain_of(folder, trust, token):
-    leaf = read_leaf(token, (limits := Verifier(trust, "", []).limits))
+    leaf = read_leaf(token, (limits := Limits()))
     key = load_sealing_key(folder / "engines" / leaf.unverified.engine / "sealing.jwk")
-    return [link.claims for link in follow_chain(Verifier(trust, "", [key], limits), leaf, [])]
+    return [link.claims for link in follow_chain(ChainVerifier(trust, "", [key], limits), leaf)]
 
 
 def vouchers_in(text):

@@ -367,7 +367,7 @@ async def test_many_renewals_wait_with_no_thread_held(site):
     instances = [await site.run("inspect", [voucher], job=job) for voucher in held]
     items = await site.requests(*vouchers)
 
-    command = ["jstack", str(site.server._process.pid)]
+    command = ["jstack", str(site.server.process.pid)]
     dump = await asyncio.to_thread(subprocess.check_output, command, text=True)
     ours = [thread.split('"')[1] for thread in dump.split("\n\n") if "perpro.jbpm" in thread or '"perpro-' in thread]
     assert sorted(ours) == ["perpro-database", "perpro-database", "perpro-loop"]

@@ -12,6 +12,7 @@ import perpro
 from perpro import InputError, SealingKey, SigningKey
 from perpro._core import direct, jose
 from perpro._core.encoding import b64decode, b64encode
+from perpro._core.keys import material_of
 from perpro._core.link import Link
 from tests.minting import b64
 
@@ -91,7 +92,10 @@ def test_a_seal_opens_only_as_joserfc_opens_it():
             segments[at] = damaged(segments[at], chance)
         seal = ".".join(segments)
 
-        found, general = direct.decrypt(seal, [other._x25519, SEALING._x25519]), outcome(jose.decrypt, seal, [SEALING])
+        found, general = (
+            direct.decrypt(seal, [material_of(other).x25519, material_of(SEALING).x25519]),
+            outcome(jose.decrypt, seal, [SEALING]),
+        )
 
         assert found == (general and general[1]) == (plaintext if seal == whole else None)
         opened += found is not None
@@ -103,7 +107,7 @@ def test_an_ephemeral_key_of_low_order_opens_nothing():
     x = json.loads(b64decode(header))["epk"]["x"]
     weak = b64(b64decode(header).replace(x.encode(), b64(bytes(32)).encode()))
 
-    assert direct.decrypt(".".join([weak, *rest]), [SEALING._x25519]) is None
+    assert direct.decrypt(".".join([weak, *rest]), [material_of(SEALING).x25519]) is None
 
 
 def test_a_signature_holds_only_where_joserfc_says_so():
@@ -127,9 +131,9 @@ def test_a_signature_holds_only_where_joserfc_says_so():
             ]
         )
 
-        found = direct.is_signed(message, signature, KEY._ed25519)
+        found = direct.is_signed(message, signature, material_of(KEY).ed25519)
 
-        assert found == theirs.verify(message, signature, KEY._jose)
+        assert found == theirs.verify(message, signature, material_of(KEY).jose)
         held += found
     assert 200 < held < 500
 
@@ -155,6 +159,6 @@ def test_a_plain_public_key_is_the_key_that_joserfc_reads(left_out):
     key = SigningKey.from_jwk(members)
 
     assert "_jose" not in vars(key)
-    assert (key.thumbprint, key.to_jwk(), key.is_private) == (KEY._jose.thumbprint(), KEY.to_jwk(), False)
+    assert (key.thumbprint, key.to_jwk(), key.is_private) == (material_of(KEY).jose.thumbprint(), KEY.to_jwk(), False)
     with pytest.raises(InputError, match="it is a signing key"):
         SealingKey.from_jwk(members)

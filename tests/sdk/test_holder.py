@@ -146,8 +146,12 @@ async def test_a_forged_token_does_not_collect_the_renewal_of_the_voucher_that_i
     claims = json.loads(minting.unb64(scene.voucher.token.split(".")[1]))
     forged = Voucher(minting.sign(claims | {"iat": 1, "exp": 2}, live.key("globex-manager")))
 
-    async with Holder(scene.clerk, forged) as holder:
-        await asyncio.wait([holder._renewing], timeout=10)
+    class Watched(Holder):
+        async def first_attempt(self):
+            await asyncio.wait([self._renewing], timeout=10)
+
+    async with Watched(scene.clerk, forged) as holder:
+        await holder.first_attempt()
         with pytest.raises(Denied, match="bad_signature"):
             await scene.inspecting(holder)
 

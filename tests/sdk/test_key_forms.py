@@ -12,6 +12,7 @@ from cryptography.hazmat.primitives.serialization import pkcs12
 from jwcrypto import jwk
 
 from perpro import InputError, SealingKey, SigningKey, load_sealing_key, load_signing_key
+from perpro._core.keys import material_of
 from perpro._files.key_files import read_keys
 from tests.minting import b64, unb64
 
@@ -52,7 +53,7 @@ PRIVATE_FORMS = {
     "JWK from WebCrypto": lambda key: json.dumps({**members(key), "ext": True, "key_ops": ["sign"]}).encode(),
     "JWK with padding": lambda key: json.dumps({**members(key), "d": members(key)["d"] + "="}).encode(),
     "JWK set, UTF-16": lambda key: json.dumps(
-        {"keys": [members(SealingKey.generate()._jose.raw_value), members(key)]}
+        {"keys": [members(material_of(SealingKey.generate()).jose.raw_value), members(key)]}
     ).encode("utf-16"),
     "PKCS#8": private,
     "PKCS#8, CRLF and BOM": lambda key: b"\xef\xbb\xbf" + private(key).replace(b"\n", b"\r\n"),

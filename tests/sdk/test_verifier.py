@@ -32,7 +32,9 @@ def _checks():
     """Every statement of the verifier that refuses, or calls something that does."""
     for node in ast.walk(ast.parse(inspect.getsource(verifier))):
         text = ast.unparse(node) if isinstance(node, ast.Raise | ast.Expr | ast.Return) else ""
-        if text.startswith(("raise Fault", "check_", "_check_", "return 'it", "return f'it")):
+        if text.startswith(
+            ("raise Fault", "raise too_large", "raise unreadable", "check_", "_check_", "return 'it", "return f'it")
+        ):
             yield pytest.param(node.lineno, id=f"line {node.lineno}: {text[:48]}")
 
 

@@ -11,9 +11,10 @@ from rich.table import Table
 from rich.text import Text
 from yarl import URL
 
-from perpro import Check, Denied, Explanation, GatewayClient, InputError, Reason, Voucher
+from perpro import Check, Denied, Explanation, InputError, Reason, Voucher
 from perpro._core.claims import claims_from_json
 from perpro._core.encoding import dump_exact
+from perpro_cli.principal.confined_client import ConfinedClient
 from perpro_cli.principal.profile import As, Profile
 from perpro_cli.terminal.arguments import json_object
 from perpro_cli.terminal.output import DENIED, Json, printable, reporting
@@ -39,10 +40,10 @@ def call(
             raise InputError(f"write one of {', '.join(_METHODS)} and then a path, like GET /activations")
         held, body = read_voucher(voucher) if voucher else None, json_object(data, "--data")
 
-        async def work(gateway: GatewayClient) -> dict[str, Any]:
+        async def work(gateway: ConfinedClient) -> dict[str, Any]:
             async def send(presented: Voucher | None) -> dict[str, Any]:
                 try:
-                    return await gateway._http.send(method.upper(), URL(path).raw_path_qs, presented, body)
+                    return await gateway.send(method.upper(), URL(path).raw_path_qs, presented, body)
                 except Denied as denial:
                     if denial.approval_request:
                         output.note("Waiting for approval. The approvers have the request in their inbox.")
@@ -111,8 +112,8 @@ def introspect(file: VoucherFile, folder: As, as_json: Json = False) -> None:
 
 
 def _explained(found: Explanation) -> list[RenderableType]:
-    trail = [claims_from_json(link) for link in found.links]
-    at = None if found.at is None else trail[found.at]
+    links = [claims_from_json(link) for link in found.links]
+    at = None if found.at is None else links[found.at]
     denied = Text.assemble((f"Denied at step {found.step} ({found.reason}): ", "bold red"), printable(found.note))
-    tree = [chain_tree(trail, at, found.note, whole=found.step not in range(1, 5))] if trail else []
+    tree = [chain_tree(links, at, found.note, whole=found.step not in range(1, 5))] if links else []
     return [*tree, Text("Allowed", style="bold green") if found.allowed else denied]

@@ -7,11 +7,12 @@ from typing import Annotated
 import typer
 from rich.text import Text
 
-from perpro import Claims, Revocations, SealingKey, Verifier, load_trust
+from perpro import SealingKey, load_trust
 from perpro._core.chain import Fault
 from perpro._core.claims import public_claims
 from perpro._core.request import Request
-from perpro._core.verifier import check_request, check_standing, open_chain, read_leaf
+from perpro._core.revocations import RevocationIndex
+from perpro._core.verifier import ChainVerifier, check_request, check_standing, open_chain, read_leaf
 from perpro._files.key_files import read_private_keys
 from perpro_cli.terminal.arguments import json_object
 from perpro_cli.terminal.output import DENIED, Json, denial_text, reporting
@@ -32,30 +33,30 @@ def verify(
     as_json: Json = False,
 ) -> None:
     """Open a voucher's whole chain and decide one action, offline. Presenter and revocations are not checked."""
-    trail: list[Claims] = []
-    fault = None
+    fault = chain = None
     with reporting(as_json) as output:
         keys = [key for path in sealing_key for key in read_private_keys(path, SealingKey)]
-        verifier, token = Verifier(load_trust(trust), engine, keys), read_token(file)
+        verifier, token = ChainVerifier(load_trust(trust), engine, keys), read_token(file)
         values = json_object(variables, "--variables") or {}
         request = Request(engine=engine, workflow=workflow, action=action, instance=instance, variables=values)
         try:
-            chain = open_chain(verifier, read_leaf(token, verifier.limits), trail)
-            check_standing(chain, time.time(), Revocations(), verifier.limits)
+            chain = open_chain(verifier, read_leaf(token, verifier.limits))
+            check_standing(chain, time.time(), RevocationIndex(), verifier.limits)
             check_request(chain, request)
         except Fault as found:
             fault = found
+        links = chain.claims if chain else fault.opened if fault else ()
         document = {
             "allowed": fault is None,
             "reason": fault and fault.reason,
             "step": fault and fault.step,
             "message": fault and fault.message,
             "fault": {"jti": fault.at.id, "note": fault.note} if fault and fault.at else None,
-            "chain": [public_claims(link) for link in trail],
+            "chain": [public_claims(link) for link in links],
         }
         allowed = Text.assemble(("Allowed", "bold green"), ", unless revoked: only the sidecar knows revocations.")
         at, note = (fault.at, fault.note) if fault else (None, "")
-        tree = [chain_tree(trail, at, note, whole=trail[-1].parent is None)] if trail else []
+        tree = [chain_tree(links, at, note, whole=links[-1].parent is None)] if links else []
         verdict = [denial_text(fault), f"Step {fault.step} of 8 failed."] if fault else [allowed]
         output.result(document, *tree, *verdict)
     if fault is not None:

@@ -25,7 +25,7 @@ class Service:
         self.name = log.stem
         self._arguments = (sys.executable, "-P", "-m", "perpro_cli", command, "--config", str(config))
         self._log = log
-        self._process: asyncio.subprocess.Process | None = None
+        self.process: asyncio.subprocess.Process | None = None
         self._lifeline: socket.socket | None = None
 
     async def start(self) -> None:
@@ -34,7 +34,7 @@ class Service:
         self._lifeline.setblocking(False)
         with theirs, self._log.open("ab") as log:
             offset = log.tell()
-            self._process = await asyncio.create_subprocess_exec(
+            self.process = await asyncio.create_subprocess_exec(
                 *self._arguments,
                 stdin=theirs.fileno(),
                 stdout=log,
@@ -50,8 +50,8 @@ class Service:
         raise InputError(f"{self.name} did not start: {said[-2_000:] or 'it gave no reason'}")
 
     async def keep_running(self, tell: Callable[[str], None]) -> None:
-        while self._process is not None:
-            status = await self._process.wait()
+        while self.process is not None:
+            status = await self.process.wait()
             tell(f"{self.name} ended with status {status}; see {self._log}. Restarting it.")
             await self.stop()
             await asyncio.sleep(_RESTART_PAUSE)
@@ -61,7 +61,7 @@ class Service:
     async def stop(self) -> None:
         if self._lifeline is not None:
             self._lifeline.close()
-        if (process := self._process) is not None:
+        if (process := self.process) is not None:
             with suppress(ProcessLookupError, TimeoutError):
                 process.terminate()
                 await asyncio.wait_for(process.wait(), 8)

@@ -22,6 +22,9 @@ class ConfinedClient(GatewayClient):
         self._http = _ConfinedTransport(url, credentials, check_engine)
         self._check_engine = check_engine
 
+    async def send(self, method: str, path: str, voucher: Voucher | None, body: Any) -> dict[str, Any]:
+        return await self._http.send(method, path, voucher, body)
+
     async def introspect(self, voucher: Voucher | str) -> dict[str, Any]:
         for engine in engines_in(token_of(voucher)):
             self._check_engine(engine)

@@ -15,7 +15,6 @@ from pydantic import AfterValidator, Field
 from perpro import (
     Credentials,
     Denied,
-    GatewayClient,
     InputError,
     SealingKey,
     ServiceError,
@@ -89,7 +88,7 @@ class Profile:
                 f"{self._path}: `engines` does not list {quote(engine)}, so this folder's gateway does not speak for it"
             )
 
-    def client(self, key: SigningKey | None = None) -> GatewayClient:
+    def client(self, key: SigningKey | None = None) -> ConfinedClient:
         return ConfinedClient(self.gateway, self._credentials(key), self.check_engine)
 
     def _credentials(self, key: SigningKey | None) -> Credentials:
@@ -99,7 +98,7 @@ class Profile:
             return Credentials(self.name, key=key or self.key())
         return Credentials(self.name, read_secret(self._file.secret))
 
-    def call(self, work: Callable[[GatewayClient], Awaitable[_T]]) -> _T:
+    def call(self, work: Callable[[ConfinedClient], Awaitable[_T]]) -> _T:
         """Do `work` with a client, from a command that is not itself asynchronous."""
 
         async def with_client() -> _T:

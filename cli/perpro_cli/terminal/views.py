@@ -59,11 +59,11 @@ def voucher_table(claims: Claims) -> Table:
     return table
 
 
-def chain_tree(trail: Sequence[Claims], at: Claims | None, note: str, *, whole: bool) -> Tree:
+def chain_tree(links: Sequence[Claims], at: Claims | None, note: str, *, whole: bool) -> Tree:
     """The links that were opened, from the root down, with the one at fault marked."""
-    top = trail[-1]
+    top = links[-1]
     tree = branch = Tree(f"{top.workflow} on {top.engine}" if whole else "(ancestors not opened)")
-    for link in reversed(trail):
+    for link in reversed(links):
         label = Text.assemble((f"{link.issuer} → {link.subject}", "bold"), f": {', '.join(link.actions)}")
         limit = "" if link.depth is None else f", depth {link.depth}"
         label.append(f"\nuntil {moment(link.expires_at)}\nid {link.id}{limit}", "dim")

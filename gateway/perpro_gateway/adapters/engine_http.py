@@ -13,6 +13,7 @@ from yarl import URL
 
 from perpro import InputError, ServiceError
 from perpro._core.encoding import dump_exact, load_exact
+from perpro._service.downloads import read_at_most
 from perpro._service.tracing import trace_headers
 
 _LARGEST_ANSWER = 64 << 20
@@ -77,7 +78,7 @@ class EngineHttp:
                 allow_redirects=False,
                 middlewares=[] if method == "GET" else [_only_once],
             ) as response:
-                return Answer(response.status, (await _read(response)).decode(errors="replace"))
+                answer = await read_at_most(response, _LARGEST_ANSWER)
         except aiohttp.ClientConnectorError:
             message = "The engine cannot be reached. Try again shortly."
             raise EngineError(502, "engine_unreachable", message, had_no_effect=True) from None
@@ -87,6 +88,10 @@ class EngineHttp:
         except aiohttp.ClientError:
             message = "The engine broke off its answer. Check what happened before trying again."
             raise EngineError(502, "engine_error", message) from None
+        if answer is None:
+            message = f"The engine's answer has over {_LARGEST_ANSWER >> 20} MiB. Tell its operator."
+            raise EngineError(502, "engine_error", message)
+        return Answer(response.status, answer.decode(errors="replace"))
 
 
 async def _only_once(request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType) -> aiohttp.ClientResponse:
@@ -97,16 +102,6 @@ async def _only_once(request: aiohttp.ClientRequest, send: aiohttp.ClientHandler
         raise
     except (aiohttp.ClientOSError, aiohttp.ServerDisconnectedError) as error:
         raise aiohttp.ClientPayloadError from error
-
-
-async def _read(response: aiohttp.ClientResponse) -> bytearray:
-    data = bytearray()
-    async for chunk in response.content.iter_any():
-        data += chunk
-        if len(data) > _LARGEST_ANSWER:
-            message = f"The engine's answer has over {_LARGEST_ANSWER >> 20} MiB. Tell its operator."
-            raise EngineError(502, "engine_error", message)
-    return data
 
 
 @contextmanager

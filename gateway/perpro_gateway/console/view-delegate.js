@@ -161,7 +161,7 @@ function issuedCard(account, { record, voucher }, issued, reload) {
     await reload();
   };
   const revoke = then(async () => {
-    // A renewal that skipped this voucher's holder no longer descends from it, and is revoked by itself.
+    // A renewal that skipped this voucher's holder ends with it, unless the first release made that renewal.
     const skipped = ({ record: { via, revoked }, voucher: other }) =>
       !revoked && via?.includes(claims.sub) && other.claims.wei === claims.wei && other.claims.wfi === claims.wfi;
     const renewals = issued.filter(skipped).map((one) => one.voucher.claims.sub);
@@ -169,7 +169,7 @@ function issuedCard(account, { record, voucher }, issued, reload) {
     const fallen = issued.filter((one) => lineage(one.voucher.claims) === lineage(claims)); // renewals fall together
     await Promise.all(fallen.map((one) => account.shelves.issued.put({ ...one.record, revoked: true })));
     const left = renewals.length
-      ? ` Your own renewal for ${listOf(renewals)} still stands: revoke it too if it should not.`
+      ? ` Your own renewal for ${listOf(renewals)} may still stand: revoke it too, to be sure.`
       : "";
     announce(`Revoked, with what ${claims.sub} passed on from it.${left}`);
   });

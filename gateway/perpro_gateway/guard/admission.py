@@ -34,9 +34,8 @@ async def _receive(request: web.Request, limits: LimitsConfig, awaited: dict[asy
     """`awaited` has the deadline of each body that is on its way, oldest first."""
     if request.headers.get("Content-Encoding", "identity").lower() != "identity":
         raise ServiceError(415, "bad_request", "The body is compressed. Send it as it is, with no Content-Encoding.")
-    too_large = f"The body has over {limits.body_size:,} bytes, which is this gateway's limit. Send less."
-    if (request.content_length or 0) > limits.body_size:
-        raise ServiceError(413, "body_too_large", too_large)
+    if (size := request.content_length or 0) > limits.body_size:
+        raise _too_large(f"{size:,}", limits)
     if len(awaited) >= limits.requests_in_flight and not request.content.is_eof():
         # The slowest sender makes room. Turning away the newest would let anyone shut out all the others.
         del awaited[slowest := next(iter(awaited))]
@@ -47,7 +46,7 @@ async def _receive(request: web.Request, limits: LimitsConfig, awaited: dict[asy
         async with deadline:
             await request.read()
     except web.HTTPRequestEntityTooLarge:
-        raise ServiceError(413, "body_too_large", too_large) from None
+        raise _too_large(f"over {limits.body_size:,}", limits) from None
     except TimeoutError:
         message = (
             f"The body did not arrive in {limits.body_timeout} s, or in less while the gateway is busy. Try again."
@@ -57,3 +56,8 @@ async def _receive(request: web.Request, limits: LimitsConfig, awaited: dict[asy
         raise InputError("the body did not arrive whole") from None
     finally:
         awaited.pop(deadline, None)
+
+
+def _too_large(size: str, limits: LimitsConfig) -> ServiceError:
+    message = f"The body has {size} bytes, and this gateway takes at most {limits.body_size:,}. Send a smaller one."
+    return ServiceError(413, "body_too_large", message)

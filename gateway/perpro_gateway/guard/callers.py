@@ -8,7 +8,7 @@ from urllib.parse import unquote
 
 from aiohttp import web
 
-from perpro import Credentials, Denied, InputError, Reason, Voucher
+from perpro import Credentials, Denied, InputError, Reason
 from perpro._clients.binding import Forwarded
 from perpro._core import proofs
 from perpro._core.names import composed, is_name
@@ -17,8 +17,9 @@ from perpro._service.authorization import plain_credentials, split_authorization
 from perpro._service.failures import Failures
 from perpro._service.spent import Spent
 from perpro.v1 import voucher_service_pb2 as pb
-from perpro_gateway.guard.request import request_digest, single_header
+from perpro_gateway.http.headers import single_header, single_header_bytes
 from perpro_gateway.sidecars.router import Sidecars
+from perpro_gateway.sidecars.unverified import UnverifiedVoucher
 
 _PROOFS = "DPoP"
 
@@ -30,43 +31,39 @@ class Callers:
         self._public_url = public_url
         self._spent = spent
 
-    async def with_voucher(self, request: web.Request) -> tuple[Credentials, str]:
+    async def with_voucher(self, request: web.Request, data: bytes) -> tuple[Credentials, UnverifiedVoucher]:
         scheme, value = _authorization(request)
         token = single_header(request, "Voucher")
         if scheme != "dpop":
-            return plain_credentials(scheme, value), token or ""
+            return plain_credentials(scheme, value), UnverifiedVoucher.parse(token or "")
         if token not in (None, value):
             raise InputError("with DPoP the voucher goes in the Authorization header, and the Voucher header differs")
-        credentials = await self._with_proof_of_voucher(request, value)
-        await self._spend(credentials, asking=credentials.voucher_engine or "")
-        return credentials, value
+        credentials = self._with_proof(request, data, voucher := UnverifiedVoucher.parse(value))
+        await self._spend(credentials, asking=voucher.engine)
+        return credentials, voucher
 
-    async def alone(self, request: web.Request) -> Credentials:
+    async def without_voucher(self, request: web.Request, data: bytes) -> Credentials:
         """On a route that takes no voucher, what follows "DPoP" is the principal's name, or a voucher all the same."""
         scheme, value = _authorization(request)
         if scheme != "dpop":
             return plain_credentials(scheme, value)
-        credentials = await self._with_proof_of_voucher(request, value)
+        credentials = self._with_proof(request, data, UnverifiedVoucher.parse(value))
         if not credentials.voucher_engine:
             if value and not is_name(composed(unquote(value))):  # a damaged voucher must not go round as a name
-                raise Denied(Reason.BAD_CREDENTIALS, 'What follows "DPoP" is no name and no voucher. Check it.')
+                raise Denied(Reason.BAD_CREDENTIALS, 'What follows "DPoP" is neither a name nor a voucher. Check it.')
             credentials = Forwarded(unquote(value), proof=credentials.proof)
         await self._spend(credentials)
         return credentials
 
-    async def _with_proof_of_voucher(self, request: web.Request, token: str) -> Forwarded:
+    def _with_proof(self, request: web.Request, data: bytes, voucher: UnverifiedVoucher) -> Forwarded:
         proof = pb.Proof(
             jwt=single_header(request, "DPoP") or "",
             method=request.method,
             url=self._base(request) + request.rel_url.raw_path,
-            token=token,
-            request_digest=await request_digest(request),
+            token=voucher.token,
+            request_digest=_digest(request, data),
         )
-        try:
-            claims = Voucher(token).unverified
-        except InputError:
-            return Forwarded("", proof=proof, voucher_engine="")
-        return Forwarded("", proof=proof, voucher_engine=claims.engine, voucher_subject=claims.subject)
+        return Forwarded("", proof=proof, voucher_engine=voucher.engine, voucher_subject=voucher.subject)
 
     async def _spend(self, credentials: Forwarded, asking: str = "") -> None:
         """`asking` is the engine that the request will go to, if that is known."""
@@ -102,6 +99,12 @@ class Callers:
         if request.headers.get("Host", "").lower() == f"localhost:{port}":
             host = "localhost"
         return f"{request.scheme}://{f'[{host}]' if ':' in host else host}:{port}"
+
+
+def _digest(request: web.Request, data: bytes) -> str:
+    """What a proof's `req` must be. `data` is the very body that is then parsed."""
+    key, approval_id = (single_header_bytes(request, name) for name in ("Idempotency-Key", "Approval-Id"))
+    return proofs.http_digest(request.rel_url.raw_query_string.encode(errors="surrogateescape"), key, approval_id, data)
 
 
 def _authorization(request: web.Request) -> tuple[str, str]:

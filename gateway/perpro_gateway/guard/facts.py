@@ -1,18 +1,18 @@
-"""What the sidecar is told of a request. The handler reads the same bytes, so the engine gets what was checked."""
+"""What the sidecar is told of a request. It comes from the parsed request that the handler acts on."""
 
 import hashlib
 from collections.abc import Mapping
 from typing import Any
 
-from perpro import InputError
 from perpro._core.encoding import dump_exact, dump_json
 from perpro._service.ids import new_id
 from perpro.v1 import voucher_service_pb2 as pb
+from perpro_gateway.adapters.contract import Adapter
 from perpro_gateway.guard.request import ParsedRequest
 from perpro_gateway.http import bodies, operations
 from perpro_gateway.http.hal import link_to
 from perpro_gateway.http.operations import Operation
-from perpro_gateway.processes.engines import ConnectedEngine
+from perpro_gateway.sidecars.unverified import UnverifiedVoucher
 
 _PREVIEWS = (operations.TASKS, operations.SIGNALS)
 CANDIDATE_LINKS = [
@@ -25,59 +25,49 @@ CANDIDATE_LINKS = [
 def verify_request(
     operation: Operation,
     action: str,
-    incoming: ParsedRequest,
-    token: str,
-    claimed: tuple[str, str],
-    providers: Mapping[str, ConnectedEngine],
+    request: ParsedRequest,
+    voucher: UnverifiedVoucher,
+    adapter: Adapter,
 ) -> pb.VerifyRequest:
     """An activation's own record is not consulted here.
 
     The voucher is checked for the workflow that it claims, and the record is then looked up within
     that, so a denial cannot tell that it exists.
     """
-    engine, workflow = claimed
+    engine, workflow = voucher.engine, voucher.workflow
     facts = pb.Facts(
-        instance=incoming.parameters["id"] if operation.states else "",
+        instance=request.parameters["id"] if operation.states else "",
         listing=operation is operations.LIST,
         preview=operation in _PREVIEWS,
         creates=new_id() if operation is operations.START else "",
-        detail=f"{operation.method} {link_to(operation, **incoming.parameters).href}",
+        detail=f"{operation.method} {link_to(operation, **request.parameters).href}",
     )
     variables: Mapping[str, Any] = {}
     unnamed: list[Any] = []
-    adapter = providers[engine].adapter if engine in providers else None
-    match _body(operation, incoming):
+    match request.body_or_error:  # an unreadable body sets nothing, as no handler gets past it
         case bodies.Start() as start:
-            engine, workflow, variables = start.engine, start.workflow, incoming.exact.get("variables", {})
+            engine, workflow, variables = start.engine, start.workflow, request.exact.get("variables", {})
             if start.vouchers:
-                handed = hashlib.sha256(dump_json([voucher.token for voucher in start.vouchers])).hexdigest()
+                handed = hashlib.sha256(dump_json([one.token for one in start.vouchers])).hexdigest()
                 facts.detail += f", handing over {len(start.vouchers)} voucher(s) with the SHA-256 {handed}"
         case bodies.Completion():
-            variables = incoming.exact.get("variables", {})
-            unnamed = [value for name, value in variables.items() if not (adapter and adapter.keeps_name(name))]
+            variables = request.exact.get("variables", {})
+            unnamed = [value for name, value in variables.items() if not adapter.keeps_name(name)]
         case bodies.SignalValue():
-            value = incoming.exact.get("value")  # null too is stored, over whatever was there
-            variable = adapter and adapter.variable_of_signal(incoming.parameters["name"])
+            value = request.exact.get("value")  # null too is stored, over whatever was there
+            variable = adapter.variable_of_signal(request.parameters["name"])
             variables, unnamed = ({variable: value}, []) if variable else ({}, [value])
         case bodies.Definition():
-            unnamed = [incoming.exact["definition"]]
+            unnamed = [request.exact["definition"]]
     facts.variables, facts.unnamed = (dump_exact(values) if values else "" for values in (variables, unnamed))
-    approval_id = None if operation is operations.OBSERVE else incoming.approval_id  # one is not for many reports
+    approval_id = None if operation is operations.OBSERVE else request.approval_id  # one is not for many reports
     return pb.VerifyRequest(
-        voucher=token,
+        voucher=voucher.token,
         engine=engine,
         workflow=workflow,
         action=action,
         facts=facts,
         links=CANDIDATE_LINKS,
         approval_id=approval_id or "",
-        approvals=incoming.approvals,
+        approvals=request.approvals,
     )
-
-
-def _body(operation: Operation, incoming: ParsedRequest) -> bodies.Body | None:
-    """None if it is unreadable. The handler then fails alike, but only a caller who passed the check is told."""
-    try:
-        return incoming.body(operation.body) if operation.body else None
-    except InputError:
-        return None

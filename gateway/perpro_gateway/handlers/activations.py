@@ -3,7 +3,8 @@
 from aiohttp import web
 
 from perpro import Activation, InputError, Signal, State, Task
-from perpro_gateway.guard.routes import Grant, Guard
+from perpro_gateway.guard.access import Grant
+from perpro_gateway.guard.routes import Guard
 from perpro_gateway.http import bodies, hal
 from perpro_gateway.http import operations as op
 from perpro_gateway.http.problems import wrong_state
@@ -26,12 +27,12 @@ def add_routes(guard: Guard) -> None:
     guard.activation(op.INSPECT, _inspect)
 
 
-async def _start(grant: Grant) -> web.Response:
-    body, key = grant.request.body(bodies.Start), grant.request.idempotency_key
+async def _start(grant: Grant[bodies.Start]) -> web.Response:
+    body, key = grant.request.body, grant.request.idempotency_key
     if key is not None and not 0 < len(key) <= _MAX_KEY_LENGTH:
         raise InputError(f"an Idempotency-Key has 1 to {_MAX_KEY_LENGTH} characters")
     tokens = [voucher.token for voucher in body.vouchers]
-    record = await grant.activations.start(body.variables, tokens, grant.subject, key)
+    record = await grant.activations.start(body.variables, tokens, grant.authorisation.subject, key)
     return hal.reply(_activation(grant, record), 201, location=hal.link_to(op.GET, id=record.id).href)
 
 
@@ -76,8 +77,8 @@ async def _tasks(grant: Grant, record: Record) -> web.Response:
     return paging.reply(op.TASKS, items)
 
 
-async def _complete(grant: Grant, record: Record) -> web.Response:
-    variables = grant.request.body(bodies.Completion).variables
+async def _complete(grant: Grant[bodies.Completion], record: Record) -> web.Response:
+    variables = grant.request.body.variables
     record = await grant.activations.complete(record, grant.request.parameters["task"], variables)
     return hal.reply(_activation(grant, record))
 
@@ -92,8 +93,8 @@ async def _signals(grant: Grant, record: Record) -> web.Response:
     return paging.reply(op.SIGNALS, items)
 
 
-async def _signal(grant: Grant, record: Record) -> web.Response:
-    body, name = grant.request.body(bodies.SignalValue), grant.request.parameters["name"]
+async def _signal(grant: Grant[bodies.SignalValue], record: Record) -> web.Response:
+    body, name = grant.request.body, grant.request.parameters["name"]
     record = await grant.activations.signal(record, name, body.value, unlisted=body.unlisted)
     return hal.reply(_activation(grant, record))
 

@@ -7,20 +7,22 @@ from typing import Any
 
 from aiohttp import web
 
-from perpro import Check, Decision, Denied, Explanation, Reason, SidecarClient
+from perpro import Check, Decision, Denied, Explanation, Reason
 from perpro._clients.resources import Verdict, Verdicts
-from perpro._core.voucher import claimed_target
-from perpro_gateway.guard.routes import Guard, RelayedRequest
+from perpro_gateway.guard.access import RelayedRequest
+from perpro_gateway.guard.routes import Guard
 from perpro_gateway.http import bodies, hal
 from perpro_gateway.http import operations as op
+from perpro_gateway.sidecars.client import Sidecar
 from perpro_gateway.sidecars.router import wrong_engine
+from perpro_gateway.sidecars.unverified import UnverifiedVoucher
 
 
 @dataclass(frozen=True, slots=True)
 class _Route:
     """Whom to ask, and what. A voucher with no sidecar here is left out of the check."""
 
-    sidecar: SidecarClient
+    sidecar: Sidecar
     check: Check
     denial: Denied | None
     """Set if the answer can only be no."""
@@ -35,11 +37,11 @@ def add_routes(guard: Guard) -> None:
     guard.relay(op.EXPLAIN, _explain)
 
 
-async def _verify(relay: RelayedRequest) -> web.Response:
-    given = zip(relay.request.body(bodies.Batch).checks, relay.request.exact["checks"], strict=True)
+async def _verify(relay: RelayedRequest[bodies.Batch]) -> web.Response:
+    given = zip(relay.request.body.checks, relay.request.exact["checks"], strict=True)
     routed = [_route(relay, _check(body, exact)) for body, exact in given]
     checks = [route.check for route in routed]
-    groups: dict[SidecarClient, list[int]] = {}
+    groups: dict[Sidecar, list[int]] = {}
     for position, route in enumerate(routed):
         groups.setdefault(route.sidecar, []).append(position)
     asking = (
@@ -53,8 +55,8 @@ async def _verify(relay: RelayedRequest) -> web.Response:
     return hal.reply(Verdicts(decisions=verdicts).model_dump(mode="json"))
 
 
-async def _explain(relay: RelayedRequest) -> web.Response:
-    body = relay.request.body(bodies.Question)
+async def _explain(relay: RelayedRequest[bodies.Question]) -> web.Response:
+    body = relay.request.body
     route = _route(relay, _check(body, relay.request.exact))
     explanation = await route.sidecar.explain(relay.credentials, route.check, presenter=body.presenter)
     if denial := route.overruling(allowed=explanation.allowed):
@@ -75,10 +77,9 @@ def _check(body: bodies.OneCheck, exact: Mapping[str, Any]) -> Check:
 
 
 def _route(relay: RelayedRequest, check: Check) -> _Route:
-    token = str(check.voucher)
-    if (sidecar := relay.sidecars.home_of(token)) is None:
-        return _Route(relay.sidecars.first, Check("", check.action), relay.sidecars.why_homeless(token))
-    own = claimed_target(token)[0]
-    return _Route(
-        sidecar, check, None if check.engine is None or check.engine == own else wrong_engine(own, check.engine)
-    )
+    voucher = UnverifiedVoucher.parse(str(check.voucher))
+    if (sidecar := relay.sidecars.of_voucher(voucher)) is None:
+        return _Route(relay.sidecars.first, Check("", check.action), relay.sidecars.denial_for(voucher))
+    if check.engine is not None and check.engine != voucher.engine:
+        return _Route(sidecar, check, wrong_engine(voucher.engine, check.engine))
+    return _Route(sidecar, check, None)

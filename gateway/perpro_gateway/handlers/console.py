@@ -5,7 +5,8 @@ from importlib.resources import files
 
 from aiohttp import web
 
-from perpro_gateway.guard.routes import Guard, PublicRequest
+from perpro_gateway.guard.access import PublicRequest
+from perpro_gateway.guard.routes import Guard
 from perpro_gateway.http.problems import not_found
 
 _TYPES = {"js": "text/javascript", "css": "text/css", "svg": "image/svg+xml"}

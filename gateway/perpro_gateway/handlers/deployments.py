@@ -3,7 +3,8 @@
 from aiohttp import web
 
 from perpro import Deployment
-from perpro_gateway.guard.routes import Grant, Guard
+from perpro_gateway.guard.access import Grant
+from perpro_gateway.guard.routes import Guard
 from perpro_gateway.http import bodies, hal
 from perpro_gateway.http import operations as op
 
@@ -16,8 +17,8 @@ def add_routes(guard: Guard) -> None:
     guard.workflow(op.UNDEPLOY, _undeploy)
 
 
-async def _deploy(grant: Grant) -> web.Response:
-    deployment = await grant.deployments.add(grant.request.body(bodies.Definition).definition)
+async def _deploy(grant: Grant[bodies.Definition]) -> web.Response:
+    deployment = await grant.deployments.add(grant.request.body.definition)
     return hal.reply(_linked(grant, deployment), 201, location=hal.link_to(op.DEPLOYMENT, id=deployment.id).href)
 
 
@@ -31,8 +32,8 @@ async def _get(grant: Grant) -> web.Response:
     return hal.reply(_linked(grant, await grant.deployments.get(grant.request.parameters["id"])))
 
 
-async def _redeploy(grant: Grant) -> web.Response:
-    definition = grant.request.body(bodies.Definition).definition
+async def _redeploy(grant: Grant[bodies.Definition]) -> web.Response:
+    definition = grant.request.body.definition
     return hal.reply(_linked(grant, await grant.deployments.replace(grant.request.parameters["id"], definition)))
 
 

@@ -18,10 +18,12 @@ from authlib.oauth2.rfc7662 import IntrospectionEndpoint
 
 from perpro import Credentials, Denied, InputError, Reason, Voucher
 from perpro._clients.pasted import resembles_voucher, token_in
-from perpro._core.voucher import claimed_target
+from perpro._core.errors import RateLimited
 from perpro._files.text import decode_text
-from perpro_gateway.guard.routes import Guard, RelayedRequest
+from perpro_gateway.guard.access import RelayedRequest
+from perpro_gateway.guard.routes import Guard
 from perpro_gateway.http import operations as op
+from perpro_gateway.sidecars.unverified import UnverifiedVoucher
 
 Json = dict[str, Any]
 
@@ -92,7 +94,7 @@ def add_routes(guard: Guard) -> None:
 
 
 async def _introspect(relay: RelayedRequest, credentials: Credentials, token: str) -> Json:
-    home = relay.sidecars.home_of(token)
+    home = relay.sidecars.of_voucher(UnverifiedVoucher.parse(token))
     active = await (home or relay.sidecars.first).introspect(credentials, token if home else "")
     payload: Json = _INTROSPECTION.create_introspection_payload(_Active(token) if home and active else None)
     return payload
@@ -115,7 +117,7 @@ async def _revoke(relay: RelayedRequest, credentials: Credentials, text: str) ->
             raise InvalidGrantError("The caller may not revoke this voucher.") from None
         if denial.reason in (Reason.BAD_CREDENTIALS, Reason.UNAVAILABLE):
             raise
-        if claimed_target(token)[0] or resembles_voucher(text):
+        if UnverifiedVoucher.parse(token).engine or resembles_voucher(text):
             raise _NotRevokedError(denial) from None
     return {}
 
@@ -135,7 +137,7 @@ async def _answer(
     except OAuth2Error as error:
         return _error(error, {"reason": "bad_request", "detail": error.description or error.error})
     except Denied as denial:
-        if denial.reason is not Reason.BAD_CREDENTIALS or denial._retry_after:
+        if denial.reason is not Reason.BAD_CREDENTIALS or isinstance(denial, RateLimited):
             raise
         return _error(InvalidClientError(status_code=401), {"reason": denial.reason, "detail": denial.message})
 

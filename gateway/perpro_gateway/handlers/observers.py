@@ -3,7 +3,8 @@
 from aiohttp import web
 
 from perpro import Observer
-from perpro_gateway.guard.routes import Grant, Guard
+from perpro_gateway.guard.access import Grant
+from perpro_gateway.guard.routes import Guard
 from perpro_gateway.http import bodies, hal
 from perpro_gateway.http import operations as op
 from perpro_gateway.store.records import Record
@@ -22,8 +23,8 @@ async def _list(grant: Grant, record: Record) -> web.Response:
     return paging.reply(op.OBSERVERS, items, grant.links([op.OBSERVE], record.state, id=record.id))
 
 
-async def _observe(grant: Grant, record: Record) -> web.Response:
-    observer = await grant.observers.add(record, grant.request.body(bodies.Subscription).url)
+async def _observe(grant: Grant[bodies.Subscription], record: Record) -> web.Response:
+    observer = await grant.observers.add(record, grant.request.body.url)
     return hal.reply(_linked(grant, record, observer), 201)
 
 

@@ -5,7 +5,8 @@ from urllib.parse import quote
 from aiohttp import web
 
 from perpro import Reason, ServiceError, State
-from perpro_gateway.guard.routes import Guard, PublicRequest
+from perpro_gateway.guard.access import PublicRequest
+from perpro_gateway.guard.routes import Guard
 from perpro_gateway.handlers.openapi import openapi_document
 from perpro_gateway.http import hal, operations
 from perpro_gateway.http.operations import Operation

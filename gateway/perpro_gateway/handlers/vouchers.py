@@ -1,6 +1,6 @@
 """Delegation, revocation, renewal and the inbox. Each is passed to a sidecar, which decides.
 
-Each `SidecarClient` knows its engine, and leaves out of its lists whatever speaks of another.
+Each `Sidecar` knows its engine, and leaves out of its lists whatever speaks of another.
 """
 
 from collections.abc import AsyncGenerator, Callable
@@ -9,15 +9,17 @@ from typing import TypeVar
 
 from aiohttp import web
 
-from perpro import InboxItem, Revocation, SidecarClient
+from perpro import InboxItem, Revocation
 from perpro._clients.pasted import engines_in, resembles_voucher, token_in
-from perpro._core.voucher import claimed_target
-from perpro_gateway.guard.routes import Guard, RelayedRequest
+from perpro_gateway.guard.access import RelayedRequest
+from perpro_gateway.guard.routes import Guard
 from perpro_gateway.http import bodies, hal
 from perpro_gateway.http import operations as op
 from perpro_gateway.http.events import Events
 from perpro_gateway.http.hal import Paging
+from perpro_gateway.sidecars.client import Sidecar
 from perpro_gateway.sidecars.router import wrong_engine
+from perpro_gateway.sidecars.unverified import UnverifiedVoucher
 
 _Item = TypeVar("_Item", InboxItem, Revocation)
 
@@ -34,15 +36,15 @@ def add_routes(guard: Guard) -> None:
     guard.relay(op.DECLINE, _decline)
 
 
-async def _deliver(relay: RelayedRequest) -> web.Response:
-    token = relay.request.body(bodies.OneVoucher).voucher
+async def _deliver(relay: RelayedRequest[bodies.OneVoucher]) -> web.Response:
+    token = relay.request.body.voucher
     sidecar = await relay.sidecars.for_voucher(relay.credentials, token)
     await sidecar.deliver(relay.credentials, token)
     return hal.reply({"status": "delivered"}, op.DELIVER.status)
 
 
-async def _revoke(relay: RelayedRequest) -> web.Response:
-    body, outcome = relay.request.body(bodies.Revoking), {}
+async def _revoke(relay: RelayedRequest[bodies.Revoking]) -> web.Response:
+    body, outcome = relay.request.body, {}
     if body.voucher is not None:
         sidecar = await relay.sidecars.for_voucher(relay.credentials, token := token_in(body.voucher))
         await sidecar.revoke(relay.credentials, token)
@@ -66,8 +68,8 @@ async def _revocations(relay: RelayedRequest) -> web.Response:
     return paging.reply(op.REVOCATIONS, [(item.id, item) for item in items])
 
 
-async def _renew(relay: RelayedRequest) -> web.Response:
-    token = relay.request.body(bodies.OneVoucher).voucher
+async def _renew(relay: RelayedRequest[bodies.OneVoucher]) -> web.Response:
+    token = relay.request.body.voucher
     sidecar = await relay.sidecars.for_voucher(relay.credentials, token)
     await sidecar.renew(relay.credentials, token)
     return hal.reply(
@@ -85,7 +87,7 @@ async def _watch(relay: RelayedRequest) -> Events:
     sidecar = relay.sidecars.of(relay.request.parameters["engine"])
 
     async def events() -> Events:
-        async with aclosing(sidecar._inbox_batches(relay.credentials)) as batches:
+        async with aclosing(sidecar.inbox_batches(relay.credentials)) as batches:
             async for batch in batches:
                 yield [_linked(item) for item in batch]
 
@@ -98,14 +100,14 @@ async def _acknowledge(relay: RelayedRequest) -> web.Response:
     return web.Response(status=204)
 
 
-async def _approve(relay: RelayedRequest) -> web.Response:
+async def _approve(relay: RelayedRequest[bodies.Answer]) -> web.Response:
     sidecar, item_id = _item(relay)
-    body = relay.request.body(bodies.Answer)
+    body = relay.request.body
     engine, signed = relay.request.parameters["engine"], body.voucher or body.approval or ""
     if others := engines_in(signed) - {engine}:
         await relay.sidecars.refuse(relay.credentials, wrong_engine(min(others), engine), sidecar)
-    if not claimed_target(signed)[0] and resembles_voucher(signed):
-        await relay.sidecars.refuse(relay.credentials, relay.sidecars.why_homeless(signed), sidecar)
+    if (voucher := UnverifiedVoucher.parse(signed)).damage and resembles_voucher(signed):
+        await relay.sidecars.refuse(relay.credentials, relay.sidecars.denial_for(voucher), sidecar)
     await sidecar.approve(relay.credentials, item_id, signed)
     return web.Response(status=204)
 
@@ -116,16 +118,16 @@ async def _decline(relay: RelayedRequest) -> web.Response:
     return web.Response(status=204)
 
 
-def _item(relay: RelayedRequest) -> tuple[SidecarClient, str]:
+def _item(relay: RelayedRequest) -> tuple[Sidecar, str]:
     return relay.sidecars.of(relay.request.parameters["engine"]), relay.request.parameters["id"]
 
 
 async def _merged(
-    relay: RelayedRequest, paging: Paging, listing: Callable[[SidecarClient], AsyncGenerator[_Item]]
+    relay: RelayedRequest, paging: Paging, listing: Callable[[Sidecar], AsyncGenerator[_Item]]
 ) -> list[_Item]:
     """The start of a list that each sidecar has a part of."""
 
-    async def first_items(sidecar: SidecarClient) -> list[_Item]:
+    async def first_items(sidecar: Sidecar) -> list[_Item]:
         items = []
         async with aclosing(listing(sidecar)) as stream:
             async for item in stream:

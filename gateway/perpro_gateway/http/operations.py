@@ -5,16 +5,20 @@ is allowed and what is documented cannot drift apart.
 """
 
 from dataclasses import dataclass
+from typing import Generic
 
 from pydantic import BaseModel
+from typing_extensions import TypeVar
 
 from perpro import Activation, Deployment, Explanation, InboxItem, Observer, Progress, Revocation, Signal, State, Task
 from perpro._clients.resources import Enrolment, Verdicts
 from perpro_gateway.http import bodies
 
+BodyT = TypeVar("BodyT", bound=bodies.Body, default=bodies.Body, covariant=True)
+
 
 @dataclass(frozen=True, slots=True)
-class Operation:
+class Operation(Generic[BodyT]):
     rel: str
     method: str
     path: str
@@ -23,7 +27,7 @@ class Operation:
     """What a voucher must grant."""
     states: frozenset[State] | None = None
     """For an operation on one activation: the states in which it can be done."""
-    body: type[bodies.Body] | None = None
+    body: type[BodyT] | None = None
     status: int = 200
     reply: type[BaseModel] | None = None
     page: str | None = None

@@ -11,7 +11,7 @@ from dataclasses import astuple
 from decimal import Decimal
 from typing import Any
 
-from perpro import Decision, InputError, ServiceError, State, Task
+from perpro import InputError, ServiceError, State, Task
 from perpro._core.errors import quote
 from perpro._service.database import Database, DatabaseError
 from perpro_gateway.adapters.contract import Instance, Variables
@@ -20,6 +20,7 @@ from perpro_gateway.adapters.json_values import without_vouchers
 from perpro_gateway.http.problems import not_found, wrong_state
 from perpro_gateway.processes.deployments import Deployments
 from perpro_gateway.processes.engines import ConnectedEngine
+from perpro_gateway.sidecars.client import Authorisation
 from perpro_gateway.store.given_values import GivenValues
 from perpro_gateway.store.records import FINAL, Record, Records
 from perpro_gateway.store.tables import Scope
@@ -34,7 +35,7 @@ class Activations:
         engine: ConnectedEngine,
         database: Database,
         deployments: Deployments,
-        decision: Decision,
+        authorisation: Authorisation,
         new_id: str,
     ) -> None:
         """`new_id` is the id that the sidecar was told a start would give its activation."""
@@ -44,7 +45,7 @@ class Activations:
         self._records = Records(database)
         self._given = GivenValues(database)
         self._deployments = deployments
-        self._decision = decision
+        self._authorisation = authorisation
         self._new_id = new_id
 
     async def start(self, variables: Variables, vouchers: Sequence[str], subject: str, key: str | None) -> Record:
@@ -88,7 +89,7 @@ class Activations:
         return await (self._tracker.refresh(record) if must_be_fresh else self._fresh_if_readable(record))
 
     async def page(self, after: str, limit: int) -> list[Record]:
-        records = await self._records.page(self._scope, after, limit, self._decision.instances)
+        records = await self._records.page(self._scope, after, limit, self._authorisation.instances)
         return list(await asyncio.gather(*map(self._fresh_if_readable, records)))
 
     async def _fresh_if_readable(self, record: Record) -> Record:
@@ -140,7 +141,7 @@ class Activations:
         return await self._give(record, {"": value}, signal)
 
     async def _give(self, record: Record, values: Variables, act: Callable[[Instance], Awaitable[None]]) -> Record:
-        async with self._given.giving(record.id, values, self._decision._approved_changes) as note:
+        async with self._given.giving(record.id, values, self._authorisation.approved_changes) as note:
             record = await self._tracker.snapshot(record)  # this may be the last chance to see typed values
             if record.state in FINAL:
                 raise wrong_state(record.state)

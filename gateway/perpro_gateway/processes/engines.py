@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from perpro import InputError, SidecarClient
+from perpro import InputError
 from perpro._core.encoding import load_exact, parse_json
 from perpro._files.text import read_text
 from perpro._service.admin import Admin
@@ -18,12 +18,13 @@ from perpro_gateway.config import GatewayConfig
 from perpro_gateway.processes.connections import connect
 from perpro_gateway.processes.tracker import Tracker
 from perpro_gateway.processes.webhooks import Webhooks
+from perpro_gateway.sidecars.client import Sidecar
 from perpro_gateway.store.records import Records
 
 
 @dataclass(frozen=True, slots=True)
 class ConnectedEngine:
-    sidecar: SidecarClient
+    sidecar: Sidecar
     adapter: Adapter
     tracker: Tracker
 

@@ -4,11 +4,12 @@ from dataclasses import asdict
 
 import sqlalchemy as sa
 
-from perpro import Credentials, Observer, ServiceError, SidecarClient
+from perpro import Credentials, Observer, ServiceError
 from perpro._service.database import Database
 from perpro._service.ids import new_id
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_gateway.http.problems import not_found
+from perpro_gateway.sidecars.client import Sidecar
 from perpro_gateway.store.records import Record
 from perpro_gateway.store.tables import Scope, observers
 
@@ -19,7 +20,7 @@ class Observers:
     def __init__(
         self,
         scope: Scope,
-        sidecar: SidecarClient,
+        sidecar: Sidecar,
         database: Database,
         principal: str,
         credentials: Credentials,
@@ -43,7 +44,7 @@ class Observers:
             resource=record.id,
         )
         try:
-            subscription = await self._sidecar._subscribe(self._credentials, request)
+            subscription = await self._sidecar.subscribe(self._credentials, request)
         except ServiceError as error:
             raise (ServiceError(422, "url_not_listed", error.message) if error.status == 409 else error) from None
         observer = Observer(id=new_id(), url=url, secret=subscription.secret)

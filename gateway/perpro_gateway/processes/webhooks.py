@@ -19,7 +19,7 @@ import structlog
 from standardwebhooks import Webhook
 from yarl import URL
 
-from perpro import Denied, Reason, SidecarClient
+from perpro import Denied, Reason
 from perpro._core.encoding import dump_exact
 from perpro._service.background import repeating
 from perpro._service.database import Database, DatabaseError
@@ -27,6 +27,7 @@ from perpro.v1 import voucher_service_pb2 as pb
 from perpro_gateway.adapters.engine_http import EngineError, reading_answers
 from perpro_gateway.config import WebhooksConfig
 from perpro_gateway.processes.tracker import Tracker
+from perpro_gateway.sidecars.client import Sidecar
 from perpro_gateway.store.records import FINAL, Record, Records
 from perpro_gateway.store.tables import Scope, observers
 
@@ -42,7 +43,7 @@ _log = structlog.get_logger()
 
 class Webhooks:
     def __init__(
-        self, engine: str, config: WebhooksConfig, database: Database, sidecar: SidecarClient, tracker: Tracker
+        self, engine: str, config: WebhooksConfig, database: Database, sidecar: Sidecar, tracker: Tracker
     ) -> None:
         self._engine = engine
         self._config = config
@@ -103,7 +104,7 @@ class Webhooks:
         """Ask the sidecar, post, and give the changes to the observer's row."""
         asked = pb.VerifySubscriptionRequest(ticket=row.ticket, url=row.url, resource=record.id)
         try:
-            allowed = await self._sidecar._verify_subscription(asked)
+            allowed = await self._sidecar.verify_subscription(asked)
         except Denied as denial:
             if denial.reason is Reason.UNAVAILABLE:
                 return {"due_at_ms": _ms_from_now(0)}

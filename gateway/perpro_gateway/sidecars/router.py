@@ -5,19 +5,19 @@ from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from typing import NoReturn, TypeVar
 
-from perpro import Credentials, Denied, InputError, PerproError, Reason, SidecarClient
+from perpro import Credentials, Denied, PerproError, Reason
 from perpro._clients.binding import VoucherWithheldError
+from perpro._core.denials import too_large, unreadable
 from perpro._core.errors import quote
-from perpro._core.link import Link
-from perpro._core.voucher import claimed_target
-from perpro.v1 import voucher_service_pb2 as pb
 from perpro_gateway.http.problems import not_found
+from perpro_gateway.sidecars.client import Sidecar
+from perpro_gateway.sidecars.unverified import UnverifiedVoucher
 
 _T = TypeVar("_T")
 
 
 class Sidecars:
-    def __init__(self, clients: Mapping[str, SidecarClient], voucher_size: int) -> None:
+    def __init__(self, clients: Mapping[str, Sidecar], voucher_size: int) -> None:
         self._clients = clients
         self._voucher_size = voucher_size
 
@@ -25,44 +25,38 @@ class Sidecars:
     def engines(self) -> list[str]:
         return list(self._clients)
 
-    def of(self, engine: str) -> SidecarClient:
+    def of(self, engine: str) -> Sidecar:
         if engine not in self._clients:
             raise not_found("engine")
         return self._clients[engine]
 
     @property
-    def first(self) -> SidecarClient:
+    def first(self) -> Sidecar:
         """It checks the caller's credentials when the voucher has no sidecar here. It is not shown the voucher."""
         return next(iter(self._clients.values()))
 
-    def home_of(self, token: str) -> SidecarClient | None:
-        return self._clients.get(claimed_target(token)[0])
+    def of_voucher(self, voucher: UnverifiedVoucher) -> Sidecar | None:
+        return self._clients.get(voucher.engine)
 
-    async def for_voucher(self, credentials: Credentials, token: str) -> SidecarClient:
+    async def for_voucher(self, credentials: Credentials, token: str) -> Sidecar:
         """The sidecar of the voucher's own engine. With none, the request is denied."""
-        return self.home_of(token) or await self.refuse(credentials, self.why_homeless(token))
+        voucher = UnverifiedVoucher.parse(token)
+        return self.of_voucher(voucher) or await self.refuse(credentials, self.denial_for(voucher))
 
-    def why_homeless(self, token: str) -> Denied:
-        """The denial for a voucher that no sidecar here may be shown."""
-        if len(token) > self._voucher_size:
-            sizes = f"The voucher has {len(token):,} bytes and the limit is {self._voucher_size:,}."
-            return Denied(Reason.TOO_LARGE, f"{sizes} Ask for one with fewer delegations behind it.")
-        try:
-            engine = Link.parse(token).unverified.engine
-        except InputError as error:
-            damaged = f"The voucher cannot be read: {error}. Check that it was copied whole."
-            absent = "No voucher came with the request. Send one; over HTTP, in the Voucher header."
-            return Denied(Reason.MALFORMED, damaged if token else absent)
-        message = f"The voucher is for the engine {quote(engine)}, which this gateway lacks. Send it to that engine's."
+    def denial_for(self, voucher: UnverifiedVoucher) -> Denied:
+        """For a voucher that no sidecar here may be shown."""
+        if len(voucher.token) > self._voucher_size:
+            return too_large(voucher.token, self._voucher_size)
+        if voucher.damage:
+            return unreadable(voucher.token, voucher.damage)
+        engine = quote(voucher.engine)
+        message = f"The voucher is for the engine {engine}, which this gateway lacks. Send it to that engine's gateway."
         return Denied(Reason.WRONG_TARGET, message)
 
-    async def refuse(self, credentials: Credentials, denial: Denied, sidecar: SidecarClient | None = None) -> NoReturn:
+    async def refuse(self, credentials: Credentials, denial: Denied, sidecar: Sidecar | None = None) -> NoReturn:
         """Raise `denial`, unless the credentials are wrong. A sidecar checks and records a request with no voucher."""
         with suppress(VoucherWithheldError):
-            decision = await (sidecar or self.first)._verify(credentials, pb.VerifyRequest())
-            if decision.reason in (Reason.BAD_CREDENTIALS, Reason.UNAVAILABLE):
-                decision.require()
-            denial.decision_id = decision.id
+            denial.decision_id = await (sidecar or self.first).check_credentials(credentials)
         raise denial
 
     async def check_key(self, thumbprint: str, engine: str) -> None:
@@ -80,7 +74,7 @@ class Sidecars:
                 task.cancel()
         raise min(refusals, key=_is_stranger)
 
-    async def ask_each(self, only: str | None, ask: Callable[[SidecarClient], Awaitable[_T]]) -> dict[str, _T]:
+    async def ask_each(self, only: str | None, ask: Callable[[Sidecar], Awaitable[_T]]) -> dict[str, _T]:
         """The answers of all sidecars that know the caller, or of one.
 
         A principal need not be enrolled at every engine. Any other failure fails the whole, once all have
@@ -107,9 +101,9 @@ def wrong_engine(own: str, asked: str) -> Denied:
     )
 
 
-async def _refusal_by(sidecar: SidecarClient, thumbprint: str) -> PerproError | None:
+async def _refusal_by(sidecar: Sidecar, thumbprint: str) -> PerproError | None:
     try:
-        await sidecar._check_key(thumbprint)
+        await sidecar.check_key(thumbprint)
     except PerproError as error:
         return error
     return None

@@ -44,7 +44,7 @@ class GivenValues:
     async def giving(self, activation_id: str, values: Variables, changes: int) -> AsyncIterator[Note]:
         """`changes` is how many approved changes of the activation the sidecar knew of when it allowed this one."""
         note, deadline = Note(), time.monotonic() + _LONGEST_WAIT
-        while (note_id := await self._add_if_free(activation_id, values, changes)) is None:
+        while (note_id := await self.add_if_free(activation_id, values, changes)) is None:
             if time.monotonic() > deadline:
                 raise ServiceError(503, "activation_busy", "Other requests are changing this activation. Try again.")
             await asyncio.sleep(0.05)
@@ -54,7 +54,7 @@ class GivenValues:
             with suppress(DatabaseError):  # the turn then runs out by itself
                 await self._finish(activation_id, note_id, note)
 
-    async def _add_if_free(self, activation_id: str, values: Variables, changes: int) -> str | None:
+    async def add_if_free(self, activation_id: str, values: Variables, changes: int) -> str | None:
         async with self._database.write(lock=activation_id) as connection:
             now, note_id = int(time.time()), new_id()
             others = given_values.select().where(_column.activation_id == activation_id, _column.in_flight_until > now)

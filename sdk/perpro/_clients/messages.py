@@ -11,7 +11,7 @@ from perpro._core.approvals import ApprovalRequest
 from perpro._core.credentials import Credentials
 from perpro._core.decision import Decision
 from perpro._core.encoding import dump_exact, parse_json
-from perpro._core.errors import Denied, InputError, Reason
+from perpro._core.errors import Denied, InputError, RateLimited, Reason
 from perpro._core.renewal import RenewalRequest
 from perpro._core.voucher import Voucher, claimed_target, token_of
 from perpro.v1 import voucher_service_pb2 as pb
@@ -69,7 +69,7 @@ def denial_message(denial: Denied, decision_id: str) -> pb.Decision:
         message=denial.message,
         id=decision_id,
         approval_request=denial.approval_request or "",
-        retry_after=denial._retry_after,
+        retry_after=denial.retry_after if isinstance(denial, RateLimited) else 0,
     )
 
 
@@ -82,8 +82,16 @@ def read_decision(message: pb.Decision) -> Decision:
         message=message.message or "The sidecar gave no decision. Try again.",
         id=message.id or None,
         approval_request=message.approval_request or None,
-        _retry_after=message.retry_after,
     )
+
+
+def require_allowed(message: pb.Decision) -> None:
+    try:
+        read_decision(message).require()
+    except Denied as denial:
+        if message.retry_after:
+            raise RateLimited(*denial.args, retry_after=message.retry_after) from None
+        raise
 
 
 def read_verdict(response: pb.VerifyResponse) -> Decision:
@@ -97,7 +105,6 @@ def read_verdict(response: pb.VerifyResponse) -> Decision:
         links=tuple(link.rel for link in response.links),
         links_needing_approval=tuple(link.rel for link in response.links if link.needs_approval),
         instances=tuple(response.instances.ids) if response.HasField("instances") else None,
-        _approved_changes=response.approved_changes,
     )
 
 

@@ -4,7 +4,6 @@ import hashlib
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import astuple, dataclass
-from typing import Self
 
 from perpro._core import jose
 from perpro._core.chain import Chain
@@ -14,7 +13,7 @@ from perpro._core.keys import SealingKey
 from perpro._core.names import composed
 from perpro._core.request import Request
 from perpro._core.statements import Statement, check_current
-from perpro._core.verifier import Verifier
+from perpro._core.verifier import ChainVerifier
 
 TYP = "approval+jwt"
 MAX_LIFETIME = 3_600
@@ -48,30 +47,30 @@ class ApprovalRequest:
     tenant: str = ""
     """The organisation for which the request is made. Empty if whoever named this approver cannot know it."""
 
-    @classmethod
-    def _of(cls, request: Request, chain: Chain, presenter: str, request_id: str) -> Self:
-        return cls(
-            id=request_id,
-            presenter=presenter,
-            subject=chain.leaf.subject,
-            voucher_issuer=chain.leaf.issuer,
-            voucher_id=chain.leaf.id,
-            engine=request.engine,
-            workflow=request.workflow,
-            action=request.action,
-            instance=request.instance or "",
-            variables=dump_exact(request.variables, sort_keys=True),
-            unnamed=dump_exact(request.unnamed, sort_keys=True),
-            detail=request.detail,
-            voucher_hash=b64encode(chain.links[0].digest),
-        )
-
     @property
     def digest(self) -> str:
         return b64encode(hashlib.sha256(dump_json(astuple(self)[:_DIGESTED])).digest())
 
 
-def check_approval(token: str, request: ApprovalRequest, verifier: Verifier, now: float, bound_only: bool) -> str:
+def approval_request_for(request: Request, chain: Chain, presenter: str, request_id: str) -> ApprovalRequest:
+    return ApprovalRequest(
+        id=request_id,
+        presenter=presenter,
+        subject=chain.leaf.subject,
+        voucher_issuer=chain.leaf.issuer,
+        voucher_id=chain.leaf.id,
+        engine=request.engine,
+        workflow=request.workflow,
+        action=request.action,
+        instance=request.instance or "",
+        variables=dump_exact(request.variables, sort_keys=True),
+        unnamed=dump_exact(request.unnamed, sort_keys=True),
+        detail=request.detail,
+        voucher_hash=b64encode(chain.links[0].digest),
+    )
+
+
+def check_approval(token: str, request: ApprovalRequest, verifier: ChainVerifier, now: float, bound_only: bool) -> str:
     """Gives the approver. `token` is bare, or sealed to the engine so that the requester cannot see who signed.
 
     An approval with no `ath`, as the first release signs, is bound to its chain by the seal if it has one.
@@ -91,7 +90,7 @@ def check_approval(token: str, request: ApprovalRequest, verifier: Verifier, now
         raise InputError("it has no 'ath', which this sidecar requires; upgrade the program that signed it")
     if statement.unverified.get("ath", sealed_for or request.voucher_hash) != request.voucher_hash:
         raise InputError("it is for another voucher")
-    if approver in verifier._people.names_of({request.presenter, request.subject}):
+    if approver in verifier.people.names_of({request.presenter, request.subject}):
         raise InputError("nobody can approve their own request")
     issued_at, expires_at = statement.time("iat"), statement.time("exp")
     if expires_at - issued_at > MAX_LIFETIME:
@@ -101,7 +100,7 @@ def check_approval(token: str, request: ApprovalRequest, verifier: Verifier, now
 
 
 def approvers_of(
-    tokens: Iterable[str], request: ApprovalRequest, verifier: Verifier, now: float, bound_only: bool
+    tokens: Iterable[str], request: ApprovalRequest, verifier: ChainVerifier, now: float, bound_only: bool
 ) -> set[str]:
     """An approval that fails its check simply does not count."""
     found: set[str] = set()

@@ -10,12 +10,13 @@ from perpro._core.claims import Claims
 from perpro._core.encoding import dump_exact
 from perpro._core.errors import InputError, quote
 from perpro._core.names import composed, is_name
-from perpro._core.request import Request
+from perpro._core.request import UNSEEN_BODY, Request
 
 _DECIMAL = re.compile(r"-?[0-9]{1,40}(?:\.[0-9]{1,40})?")
-_MISSING = object()
 _SETTING = ("start", "complete", "signal")
 
+MISSING = object()
+"""In place of a value that a request does not have."""
 REDEFINING = ("deploy", "undeploy")
 
 Scalar = str | int | bool
@@ -60,7 +61,7 @@ class Condition:
         if (bound := self._bound) is not None:
             if type(bound) not in (int, Decimal, str) or not _DECIMAL.fullmatch(_plain(bound)):
                 raise InputError('write a bound as a whole number or as text like "9999.99"; a float is not exact')
-        elif not (_is_list(self._choices) and all(type(choice) in (str, int, bool) for choice in self._choices)):
+        elif not (_is_list(choices_of(self)) and all(type(choice) in (str, int, bool) for choice in choices_of(self))):
             raise InputError("equals and one_of take text, whole numbers, true and false")
 
     def __str__(self) -> str:
@@ -68,39 +69,14 @@ class Condition:
             return (
                 f"{self.variable} is a number of at {'least' if self.at_most is None else 'most'} {_plain(self._bound)}"
             )
-        return f"{self.variable} is {' or '.join(dump_exact(choice) for choice in self._choices)}"
+        return f"{self.variable} is {' or '.join(dump_exact(choice) for choice in choices_of(self))}"
 
     def refuses(self, request: Request, *, required: bool = False) -> bool:
-        name, *path = self.variable.split(".")
-        values = [_member(value, path) for value in request.unnamed]
-        if name in request.variables or required or request.action in self.required_for:
-            values.append(_member(request.variables, [name, *path]))
-        if path and self.variable in request.variables:  # an engine may take a dotted name for the member
-            values.append(request.variables[self.variable])
-        return not all(map(self._accepts, values))
+        return failed_value(self, request, required=required) is not None
 
     @property
     def _bound(self) -> int | Decimal | str | None:
         return self.at_least if self.at_most is None else self.at_most
-
-    @property
-    def _choices(self) -> Sequence[Scalar]:
-        return (self.one_of or ()) if self.equals is None else (self.equals,)
-
-    def _accepts(self, value: object) -> bool:
-        if isinstance(value, bool | str):
-            return any(type(choice) is type(value) and choice == value for choice in self._choices)
-        if not isinstance(value, int | float | Decimal) or not (exact := _decimal(value)).is_finite():
-            return False
-        # An engine reads a fraction into a double. Both what was written and what it will have must pass.
-        return all(map(self._accepts_number, [exact] if isinstance(value, int) else [exact, _decimal(float(value))]))
-
-    def _accepts_number(self, number: Decimal) -> bool:
-        if self.at_most is not None:
-            return number <= Decimal(self.at_most)
-        if self.at_least is not None:
-            return number >= Decimal(self.at_least)
-        return any(type(choice) is int and choice == number for choice in self._choices)
 
 
 @dataclass(frozen=True)
@@ -233,13 +209,53 @@ def describe_caveat(given: object) -> str:
     return text if text.isprintable() else ascii(text)
 
 
+def failed_value(condition: Condition, request: Request, *, required: bool = False) -> tuple[object, bool] | None:
+    """A value of the request that fails the test, and whether the request gave it under the variable's name."""
+    name, *path = condition.variable.split(".")
+    named = [_member(request.variables[name], path)] if name in request.variables else []
+    if path and condition.variable in request.variables:  # an engine may take a dotted name for the member
+        named.append(request.variables[condition.variable])
+    values = [(value, True) for value in named] + [(_member(value, path), False) for value in request.unnamed]
+    if name not in request.variables and (required or request.action in condition.required_for):
+        values.append((MISSING, True))
+    for found in values:
+        if not _accepts(condition, found[0]):
+            return found
+    return None
+
+
+def choices_of(condition: Condition) -> Sequence[Scalar]:
+    return (condition.one_of or ()) if condition.equals is None else (condition.equals,)
+
+
+def accepts_number(condition: Condition, number: Decimal) -> bool:
+    if condition.at_most is not None:
+        return number <= Decimal(condition.at_most)
+    if condition.at_least is not None:
+        return number >= Decimal(condition.at_least)
+    return any(type(choice) is int and choice == number for choice in choices_of(condition))
+
+
+def _accepts(condition: Condition, value: object) -> bool:
+    if isinstance(value, bool | str):
+        return any(type(choice) is type(value) and choice == value for choice in choices_of(condition))
+    if not isinstance(value, int | float | Decimal) or not (exact := as_decimal(value)).is_finite():
+        return False
+    # An engine reads a fraction into a double. Both what was written and what it will have must pass.
+    return accepts_number(condition, exact) and (
+        isinstance(value, int) or accepts_number(condition, as_decimal(float(value)))
+    )
+
+
 def _member(value: object, path: Sequence[str]) -> object:
+    if value is UNSEEN_BODY:
+        return value
     for name in path:
-        value = value.get(name, _MISSING) if isinstance(value, Mapping) else _MISSING
+        value = value.get(name, MISSING) if isinstance(value, Mapping) else MISSING
     return value
 
 
-def _decimal(number: float | Decimal) -> Decimal:
+def as_decimal(number: float | Decimal) -> Decimal:
     return Decimal(repr(number)) if isinstance(number, float) else Decimal(number)
 
 

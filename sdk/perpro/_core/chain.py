@@ -58,9 +58,9 @@ class Chain:
         """Its `summarise`, once it has been seen again."""
 
 
-def summarise(trail: Iterable[Claims]) -> bytes:
+def summarise(claims: Iterable[Claims]) -> bytes:
     """Who passed the right to whom, as JSON for the operator's record."""
-    links = [{"jti": link.id, "iss": link.issuer, "sub": link.subject, "exp": link.expires_at} for link in trail]
+    links = [{"jti": link.id, "iss": link.issuer, "sub": link.subject, "exp": link.expires_at} for link in claims]
     return to_json(links, ensure_ascii=True)
 
 
@@ -71,6 +71,8 @@ class Fault(Denied):
         super().__init__(reason, message)
         self.at = at
         self.note = note
+        self.opened: Sequence[Claims] = ()
+        """If it stopped a chain from being opened: the links met until then, leaf first."""
 
     @property
     def step(self) -> int:

@@ -1,6 +1,6 @@
 """The answer to a request."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Self
 
 from perpro._core.errors import Denied, Reason
@@ -28,12 +28,6 @@ class Decision:
     """For a listing: the only instances that may be shown, or None for all."""
     approval_request: str | None = None
     """If approvers have been asked: the digest by which their answers name the request."""
-    _retry_after: int = field(default=0, repr=False)
-    _approved_changes: int = field(default=0, repr=False)
-
-    @classmethod
-    def _from_denial(cls, denial: Denied) -> Self:
-        return cls(allowed=False, reason=denial.reason, message=denial.message, id=denial.decision_id)
 
     def __bool__(self) -> bool:
         return self.allowed
@@ -41,7 +35,9 @@ class Decision:
     def require(self) -> Self:
         """This decision if it allows; otherwise raise `Denied`."""
         if not self.allowed:
-            denial = Denied(self.reason or Reason.UNAVAILABLE, self.message, self.id, self.approval_request)
-            denial._retry_after = self._retry_after
-            raise denial
+            raise Denied(self.reason or Reason.UNAVAILABLE, self.message, self.id, self.approval_request)
         return self
+
+
+def decision_of(denial: Denied) -> Decision:
+    return Decision(allowed=False, reason=denial.reason, message=denial.message, id=denial.decision_id)

@@ -88,9 +88,9 @@ def parse_json(data: bytes | str, *, exact: bool = False) -> Any:
     """
     try:
         text = data if isinstance(data, str) else data.decode()
-        value = _DECODER.decode(text)
+        value = (_EXACT_DECODER if exact else _DECODER).decode(text)
         if "\\u" in text or (text is data and not text.isascii()):  # what was decoded here has no half character
-            dump_json(value)
+            json.dumps(value, ensure_ascii=False, default=str).encode()
     except InputError:
         raise
     except json.JSONDecodeError as error:
@@ -99,16 +99,16 @@ def parse_json(data: bytes | str, *, exact: bool = False) -> Any:
         raise InputError("it is not valid UTF-8") from None
     except RecursionError:
         raise _too_nested() from None
-    if text.count("[") + text.count("{") > MAX_NESTING:
-        _check_nesting(value, MAX_NESTING)
-    try:
-        return json.loads(text, parse_float=_fraction) if exact else value
     except ArithmeticError:
         raise _absurd_exponent() from None
+    if text.count("[") + text.count("{") > MAX_NESTING:
+        _check_nesting(value, MAX_NESTING)
+    return value
 
 
 def _fraction(text: str) -> Decimal:
     """`2e0` reaches an engine as `2.0`, so it must not be written as `2` on its way to being checked."""
+    _finite(text)
     number = Decimal(text)
     return Decimal(f"{number}.0") if number.as_tuple().exponent == 0 else number
 
@@ -158,9 +158,12 @@ def _too_nested() -> InputError:
     return InputError(f"it is nested more than {MAX_NESTING} levels deep")
 
 
-_DECODER = json.JSONDecoder(
-    object_pairs_hook=_without_repeats,
-    parse_int=lambda text: int(_short(text)),
-    parse_float=_finite,
-    parse_constant=_finite,
+_DECODER, _EXACT_DECODER = (
+    json.JSONDecoder(
+        object_pairs_hook=_without_repeats,
+        parse_int=lambda text: int(_short(text)),
+        parse_float=read_fraction,
+        parse_constant=_finite,
+    )
+    for read_fraction in (_finite, _fraction)
 )

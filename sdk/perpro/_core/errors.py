@@ -36,9 +36,6 @@ class InputError(PerproError, ValueError):
 class Denied(PerproError):
     """An authorisation was refused. `message` says what to do, and is safe to show to the holder."""
 
-    _retry_after = 0
-    """Seconds, on bad credentials that came past the limit on their rate."""
-
     def __init__(
         self, reason: Reason, message: str, decision_id: str | None = None, approval_request: str | None = None
     ) -> None:
@@ -51,6 +48,22 @@ class Denied(PerproError):
 
     def __str__(self) -> str:
         return f"{self.reason}: {self.message}"
+
+
+class RateLimited(Denied):
+    """Bad credentials that came past the limit on their rate."""
+
+    def __init__(
+        self,
+        reason: Reason,
+        message: str,
+        decision_id: str | None = None,
+        approval_request: str | None = None,
+        *,
+        retry_after: int = 1,
+    ) -> None:
+        super().__init__(reason, message, decision_id, approval_request)
+        self.retry_after = retry_after
 
 
 class ServiceError(PerproError):

@@ -4,7 +4,7 @@ A `kid` is a hint that saves trials, and no more: other libraries name the same 
 """
 
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 from joserfc import jwe, jws
 from joserfc.errors import JoseError
@@ -12,9 +12,8 @@ from joserfc.errors import JoseError
 from perpro._core import direct
 from perpro._core.encoding import b64decode, parse_json_object
 from perpro._core.errors import InputError, quote
-from perpro._core.keys import SealingKey, SigningKey
-
-_K = TypeVar("_K", SigningKey, SealingKey)
+from perpro._core.key_material import KeyMaterial
+from perpro._core.keys import SealingKey, SigningKey, material_of
 
 _ENC = "A256GCM"
 _JWE_HEADER = frozenset({"alg", "enc", "kid", "epk", "apu", "apv", "cty", "typ"})
@@ -33,21 +32,21 @@ _SIGNATURES = jws.JWSRegistry(algorithms=["Ed25519", "ES256", "ES384", "ES512", 
 def algorithm_of(key: SigningKey) -> str:
     if not isinstance(key, SigningKey):  # one P-256 or RSA key could do both jobs, and must not
         raise InputError("a signing key is needed here")
-    return key._algorithms[0]
+    return material_of(key).algorithms[0]
 
 
 def sign(message: bytes, key: SigningKey) -> bytes:
-    key._require_private()
-    return _SIGNATURES.get_alg(algorithm_of(key)).sign(message, key._jose)
+    (material := material_of(key)).require_private()
+    return _SIGNATURES.get_alg(algorithm_of(key)).sign(message, material.jose)
 
 
 def is_signed(message: bytes, signature: bytes, alg: str, kid: str | None, keys: Iterable[SigningKey]) -> bool:
     """Whether one of `keys` made `signature` with `alg`, an algorithm that its type allows."""
     for key in _candidates(keys, alg, kid):
-        if key._ed25519 is not None:
-            if direct.is_signed(message, signature, key._ed25519):
+        if key.ed25519 is not None:
+            if direct.is_signed(message, signature, key.ed25519):
                 return True
-        elif _SIGNATURES.get_alg(alg).verify(message, signature, key._jose):
+        elif _SIGNATURES.get_alg(alg).verify(message, signature, key.jose):
             return True
     return False
 
@@ -55,10 +54,11 @@ def is_signed(message: bytes, signature: bytes, alg: str, kid: str | None, keys:
 def encrypt(plaintext: bytes, key: SealingKey, content_type: str | None = None) -> str:
     if not isinstance(key, SealingKey):
         raise InputError("the engine's sealing key is needed here")
-    header = {"alg": key._algorithms[0], "enc": _ENC, "kid": key.kid}
+    material = material_of(key)
+    header = {"alg": material.algorithms[0], "enc": _ENC, "kid": key.kid}
     if content_type is not None:
         header["cty"] = content_type
-    return jwe.encrypt_compact(header, plaintext, key._jose, registry=_SEALS)
+    return jwe.encrypt_compact(header, plaintext, material.jose, registry=_SEALS)
 
 
 def decrypt(token: str, keys: Iterable[SealingKey]) -> tuple[Mapping[str, Any], bytes] | None:
@@ -73,12 +73,12 @@ def decrypt(token: str, keys: Iterable[SealingKey]) -> tuple[Mapping[str, Any], 
         raise InputError(f"the JWE's 'enc' must be {_ENC}")
     for key in _candidates(keys, header.get("alg"), header.get("kid")):
         try:
-            return header, jwe.decrypt_compact(token, key._jose, registry=_SEALS).plaintext or b""
+            return header, jwe.decrypt_compact(token, key.jose, registry=_SEALS).plaintext or b""
         except (JoseError, ValueError, TypeError, KeyError):
             continue  # every failure looks the same from outside, or RSA would have a padding oracle
     return None
 
 
-def _candidates(keys: Iterable[_K], alg: object, kid: object) -> list[_K]:
-    fitting = [key for key in keys if alg in key._algorithms]
+def _candidates(keys: Iterable[SigningKey | SealingKey], alg: object, kid: object) -> list[KeyMaterial]:
+    fitting = [key for key in map(material_of, keys) if alg in key.algorithms]
     return sorted(fitting, key=lambda key: key.kid != kid) if len(fitting) > 1 else fitting

@@ -1,7 +1,7 @@
 """What a verifier remembers: links that passed steps 3 to 6, each together with all its ancestors.
 
 Those steps depend on nothing but a link's bytes, the trust, the sealing keys and the limits. A memory belongs to
-one `Verifier`, in which none of them can change, so forgetting costs time and never alters an answer.
+one `ChainVerifier`, in which none of them can change, so forgetting costs time and never alters an answer.
 Nothing about time, revocation, the presenter or a request is kept.
 """
 

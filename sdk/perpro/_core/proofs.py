@@ -9,7 +9,7 @@ from urllib.parse import unquote, urlsplit
 
 from perpro._core.encoding import b64encode
 from perpro._core.errors import InputError, quote
-from perpro._core.keys import SigningKey
+from perpro._core.keys import SigningKey, material_of
 from perpro._core.statements import Statement, sign_statement
 
 TYP = "dpop+jwt"
@@ -34,7 +34,7 @@ def make_proof(
         **({"req": digest} if digest else {}),
         **({"aud": audience} if audience else {}),
     }
-    return sign_statement({"typ": TYP, "jwk": key._jose.as_dict()}, claims, key)
+    return sign_statement({"typ": TYP, "jwk": material_of(key).jose.as_dict()}, claims, key)
 
 
 def http_digest(query: bytes, idempotency_key: bytes, approval_id: bytes, body: bytes) -> str:

@@ -25,9 +25,9 @@ from perpro._core.encoding import b64encode, dump_exact, dump_json
 from perpro._core.errors import InputError, Reason
 from perpro._core.link import Link, digest_of
 from perpro._core.people import People
-from perpro._core.revocations import Revocations, revocation_key
+from perpro._core.revocations import RevocationIndex, revocation_key
 from perpro._core.sealing import open_parent
-from perpro._core.verifier import Verifier, delegations_left
+from perpro._core.verifier import ChainVerifier, delegations_left
 from perpro._core.voucher import Voucher
 
 
@@ -58,13 +58,13 @@ class RenewalRequest:
     """The issuer's own voucher; None when the issuer owns the workflow and signs a new root."""
 
 
-def route_renewal(verifier: Verifier, token: str, chain: Chain, now: float) -> RenewalRequest:
+def route_renewal(verifier: ChainVerifier, token: str, chain: Chain, now: float) -> RenewalRequest:
     """The request for the nearest issuer whose own voucher can cover more time, else the root's.
 
     `chain` is that of `token`.
     """
     leaf, replaced = chain.leaf, replaced_links(chain, now)
-    own, holder = replaced[-1].claims, verifier._people.names_of({leaf.subject})
+    own, holder = replaced[-1].claims, verifier.people.names_of({leaf.subject})
     lineage = _lineage(replaced)
     via = (link.claims.subject for link in reversed(replaced[1:]))
     return RenewalRequest(
@@ -125,7 +125,7 @@ def _left_behind_by(
         yield caveat_to_json(HeldBy(claims.subject))
 
 
-def _ancestor(verifier: Verifier, token: str, steps: int) -> Voucher:
+def _ancestor(verifier: ChainVerifier, token: str, steps: int) -> Voucher:
     """A chain keeps no tokens, so the seals are opened again."""
     link = Link.parse(token)
     for _ in range(steps):
@@ -135,7 +135,7 @@ def _ancestor(verifier: Verifier, token: str, steps: int) -> Voucher:
     return Voucher(link.token)
 
 
-def check_no_renewal_revoked(chain: Chain, now: float, revocations: Revocations, people: People) -> None:
+def check_no_renewal_revoked(chain: Chain, now: float, revocations: RevocationIndex, people: People) -> None:
     """Rule 5. Issuers above the one who is asked have no say: she could as well delegate anew."""
     issuers = {link.claims.issuer for link in replaced_links(chain, now)}
     for position, link in enumerate(chain.links):
@@ -148,7 +148,9 @@ def check_no_renewal_revoked(chain: Chain, now: float, revocations: Revocations,
             raise Fault(Reason.REVOKED, message, at=link.claims, note="its issuer has revoked a later holder's renewal")
 
 
-def _has_revoked_a_renewal(link: SignedLink, below: Sequence[Claims], revocations: Revocations, people: People) -> bool:
+def _has_revoked_a_renewal(
+    link: SignedLink, below: Sequence[Claims], revocations: RevocationIndex, people: People
+) -> bool:
     holders = people.names_of(claims.subject for claims in (*below, link.claims))
     lineages = [_lineage_for(name, under=grant) for grant in (*link.replaced(), link.claims) for name in holders]
     # The first release named a renewal after the voucher that it was asked for with.
@@ -157,7 +159,7 @@ def _has_revoked_a_renewal(link: SignedLink, below: Sequence[Claims], revocation
 
 
 def _has_revoked_all(
-    link: Claims, below: Sequence[Claims], chain: Chain, revocations: Revocations, people: People
+    link: Claims, below: Sequence[Claims], chain: Chain, revocations: RevocationIndex, people: People
 ) -> bool:
     """To a later holder, or the subject's second name, since the link's grant began.
 
@@ -168,7 +170,7 @@ def _has_revoked_all(
     key = revocation_key(link.issuer, link.id)
     grant = [claims for claims in chain.claims if revocation_key(claims.issuer, claims.id) == key]
     began = min(time for claims in grant for time in (claims.issued_at, claims.not_before) if time is not None)
-    return any(revocations._all_revoked_to(link.issuer, name) >= began for name in holders)
+    return any(revocations.all_revoked_to(link.issuer, name) >= began for name in holders)
 
 
 def check_renewal(request: RenewalRequest, new: Chain) -> None:

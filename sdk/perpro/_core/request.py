@@ -4,6 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+UNSEEN_BODY = object()
+"""Among the `unnamed` values: a body that a proxy did not show. It could set anything, so it meets no condition."""
+
 
 @dataclass(kw_only=True, slots=True)
 class Request:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from perpro._core import direct, jose
 from perpro._core.errors import InputError
-from perpro._core.keys import SealingKey
+from perpro._core.keys import SealingKey, material_of
 from perpro._core.link import Link
 
 _NESTED = "JWT"
@@ -35,7 +35,7 @@ def open_parent(sealed: str, keys: Sequence[SealingKey]) -> Link | None:
     first, separator, rest = sealed.partition("~")
     if separator and not rest:
         raise InputError("the list of seals ends in '~'")
-    if (folded := direct.decrypt(first, [key._x25519 for key in keys if key._x25519])) is not None:
+    if (folded := direct.decrypt(first, [key.x25519 for key in map(material_of, keys) if key.x25519])) is not None:
         return _unfold(folded, rest)
     opened = jose.decrypt(first, keys)
     if opened is None:

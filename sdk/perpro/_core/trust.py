@@ -60,13 +60,13 @@ class Trust:
 
     def authenticate(self, credentials: Credentials) -> bool:
         """Whether the secret is the principal's, and enough. An unknown name costs the same work as a wrong secret."""
-        return self._accepts(credentials.principal, credentials.secret)
+        return accepts_secret(self.principals.get(credentials.principal), credentials.secret)
 
-    def _accepts(self, name: str, secret: str) -> bool:
-        principal = self.principals.get(name)
-        expected = principal.secret_hashes if principal and not principal.require_dpop else ()
-        given = hash_secret(secret)
-        return True in [hmac.compare_digest(given, one) for one in expected or ["-" * len(given)]]
+
+def accepts_secret(principal: Principal | None, secret: str) -> bool:
+    expected = principal.secret_hashes if principal and not principal.require_dpop else ()
+    given = hash_secret(secret)
+    return True in [hmac.compare_digest(given, one) for one in expected or ["-" * len(given)]]
 
 
 def _freeze(record: object, *tables: str) -> None:

@@ -25,23 +25,23 @@ from typing import Any
 from perpro._core.caveats import REDEFINING, Caveat, Condition, FourEyes, HeldBy, OnlyInstances
 from perpro._core.chain import Chain, Fault, SignedLink
 from perpro._core.claims import Claims
-from perpro._core.decision import Decision
+from perpro._core.decision import Decision, decision_of
+from perpro._core.denials import ASK_FOR_APPROVAL, own_approval_needed, own_caveat_failed, too_large, unreadable
 from perpro._core.durations import describe_duration
 from perpro._core.errors import InputError, Reason, quote
-from perpro._core.keys import SealingKey
+from perpro._core.keys import SealingKey, material_of
 from perpro._core.limits import DEFAULT_LIMITS, Limits
 from perpro._core.link import Link, digest_of
 from perpro._core.memory import Memory
 from perpro._core.names import composed
 from perpro._core.people import People
 from perpro._core.request import Request
-from perpro._core.revocations import Revocations
+from perpro._core.revocations import RevocationIndex, Revocations, index_of
 from perpro._core.sealing import open_parent
 from perpro._core.trust import Trust
 from perpro._core.voucher import Voucher, token_of
 
 _ASK_AGAIN = "Ask whoever gave it to you for a new one."
-ASK_FOR_APPROVAL = "Ask for it, and send the request again with the approvals. They are good for one request."
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,15 +52,11 @@ class Verifier:
     engine: str
     sealing_keys: Sequence[SealingKey]
     limits: Limits = DEFAULT_LIMITS
-    _memory: Memory = field(init=False, repr=False, compare=False)
-    _people: People = field(init=False, repr=False, compare=False)
+    _chains: "ChainVerifier" = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "sealing_keys", tuple(self.sealing_keys))
-        object.__setattr__(self, "_memory", Memory(self.limits.cache_size))
-        object.__setattr__(self, "_people", People(self.trust))
-        for key in self.sealing_keys:
-            key._require_private()
+        object.__setattr__(self, "_chains", ChainVerifier(self.trust, self.engine, self.sealing_keys, self.limits))
 
     def verify(
         self,
@@ -85,44 +81,56 @@ class Verifier:
             raise InputError("now must be seconds since the epoch")
         token, presenter = token_of(voucher), composed(presenter)
         try:
-            chain = recall_chain(self, token, presenter, []) or read_chain(self, token, presenter, [])
-            check_standing(chain, now, revocations, self.limits)
+            chain = recall_chain(self._chains, token, presenter) or read_chain(self._chains, token, presenter)
+            check_standing(chain, now, index_of(revocations), self.limits)
             check_request(chain, request)
         except Fault as fault:
-            return Decision._from_denial(fault)
+            return decision_of(fault)
         return Decision(allowed=True, presenter=presenter, subject=chain.leaf.subject, tenant=chain.tenant)
 
 
-def recall_chain(verifier: Verifier, token: str, presenter: str, trail: list[Claims]) -> Chain | None:
+@dataclass(frozen=True, slots=True)
+class ChainVerifier:
+    """All that steps 1 to 6 depend on, and what they have found so far. A sidecar uses it in place of `Verifier`."""
+
+    trust: Trust
+    engine: str
+    sealing_keys: Sequence[SealingKey]
+    limits: Limits = DEFAULT_LIMITS
+    memory: Memory = field(init=False, repr=False, compare=False)
+    people: People = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "sealing_keys", tuple(self.sealing_keys))
+        object.__setattr__(self, "memory", Memory(self.limits.cache_size))
+        object.__setattr__(self, "people", People(self.trust))
+        for key in self.sealing_keys:
+            material_of(key).require_private()
+
+
+def recall_chain(verifier: ChainVerifier, token: str, presenter: str) -> Chain | None:
     """What `read_chain` would give, if the verifier has met these very bytes before."""
-    if len(token) > verifier.limits.max_size or (chain := verifier._memory.chain(digest_of(token))) is None:
+    if len(token) > verifier.limits.max_size or (chain := verifier.memory.chain(digest_of(token))) is None:
         return None
     check_presenter(chain.leaf, presenter, verifier.trust)
-    trail += chain.claims
     return chain
 
 
-def read_chain(verifier: Verifier, token: str, presenter: str, trail: list[Claims]) -> Chain:
-    """Steps 1 to 6. `trail` collects the links met, leaf first, for the operator's record."""
+def read_chain(verifier: ChainVerifier, token: str, presenter: str) -> Chain:
+    """Steps 1 to 6."""
     leaf = read_leaf(token, verifier.limits)
     check_presenter(leaf.unverified, presenter, verifier.trust)
-    return open_chain(verifier, leaf, trail)
+    return open_chain(verifier, leaf)
 
 
 def read_leaf(token: str, limits: Limits) -> Link:
     """Step 1."""
     if len(token) > limits.max_size:
-        raise Fault(
-            Reason.TOO_LARGE,
-            f"The voucher has {len(token):,} bytes and the limit is {limits.max_size:,}. "
-            "Ask for one with fewer delegations behind it.",
-        )
+        raise too_large(token, limits.max_size)
     try:
         return Link.parse(token)
     except InputError as error:
-        damaged = f"The voucher cannot be read: {error}. Check that it was copied whole."
-        absent = "No voucher came with the request. Send one; over HTTP, in the Voucher header."
-        raise Fault(Reason.MALFORMED, damaged if token else absent) from None
+        raise unreadable(token, str(error)) from None
 
 
 def check_presenter(leaf: Claims, presenter: str, trust: Trust) -> None:
@@ -138,53 +146,65 @@ def check_presenter(leaf: Claims, presenter: str, trust: Trust) -> None:
         )
 
 
-def open_chain(verifier: Verifier, leaf: Link, trail: list[Claims]) -> Chain:
-    """Steps 3 to 6: all that does not change with time."""
-    links = follow_chain(verifier, leaf, trail)
+def open_chain(verifier: ChainVerifier, leaf: Link) -> Chain:
+    """Steps 3 to 6: all that does not change with time. A `Fault` says which links were `opened`."""
+    links = follow_chain(verifier, leaf)
     claims = [link.claims for link in links]
-    _check_attenuation(claims)
-    _check_root(claims[-1], verifier.trust)
+    try:
+        _check_attenuation(claims)
+        _check_root(claims[-1], verifier.trust)
+    except Fault as fault:
+        fault.opened = claims
+        raise
     tenant = verifier.trust.principals[claims[-1].issuer].organisation
-    verifier._memory.remember(links, tenant)
+    verifier.memory.remember(links, tenant)
     return Chain(links, tenant)
 
 
-def follow_chain(verifier: Verifier, leaf: Link, trail: list[Claims]) -> list[SignedLink]:
+def follow_chain(verifier: ChainVerifier, leaf: Link) -> list[SignedLink]:
     """Steps 3 and 4: who signed what to whom, from the leaf up to the root."""
     links: list[SignedLink] = []
-    for link in _signed_links(verifier, leaf, trail):
-        # Step 4 comes before any other comparison with the parent. Otherwise a holder could graft a
-        # sealed ancestor onto vouchers of their own, and read its claims off the denials.
-        if links and links[-1].claims.issuer != link.claims.subject:
-            raise Fault(
-                Reason.BROKEN_CHAIN,
-                f"A link of the chain was signed by someone who did not hold its parent. {_ASK_AGAIN}",
-                at=links[-1].claims,
-                note=f"its parent was made out to {link.claims.subject}",
-            )
-        links.append(link)
-        if link.claims.parent is not None and len(links) >= verifier.limits.max_depth:
-            raise Fault(
-                Reason.TOO_DEEP,
-                f"The chain has more than {verifier.limits.max_depth} links. "
-                "Ask for a voucher with fewer delegations behind it.",
-            )
+    try:
+        for link in _signed_links(verifier, leaf):
+            links.append(link)
+            if len(links) > 1:
+                # Step 4 comes before any other comparison with the parent. Otherwise a holder could graft a
+                # sealed ancestor onto vouchers of their own, and read its claims off the denials.
+                _check_held(link.claims, by_issuer_of=links[-2].claims)
+            if link.claims.parent is not None and len(links) >= verifier.limits.max_depth:
+                raise Fault(
+                    Reason.TOO_DEEP,
+                    f"The chain has more than {verifier.limits.max_depth} links. "
+                    "Ask for a voucher with fewer delegations behind it.",
+                )
+    except Fault as fault:
+        unsigned = [fault.at] if fault.reason is Reason.BAD_SIGNATURE and fault.at else []
+        fault.opened = [link.claims for link in links] + unsigned
+        raise
     return links
 
 
-def _signed_links(verifier: Verifier, leaf: Link, trail: list[Claims]) -> Iterator[SignedLink]:
+def _signed_links(verifier: ChainVerifier, leaf: Link) -> Iterator[SignedLink]:
     """Step 3. No seal is opened until the next link is asked for."""
     link = leaf
-    while not (known := verifier._memory.links(digest := digest_of(link.token))):
-        trail.append(link.unverified)
+    while not (known := verifier.memory.links(digest := digest_of(link.token))):
         check_signature(link, verifier.trust)
         yield SignedLink.of(digest, link.unverified)
         if link.sealed is None:
             return
         link = _open_seal(verifier, link.sealed, link.unverified, leaf.unverified)
-    for signed in known:
-        trail.append(signed.claims)
-        yield signed
+    yield from known
+
+
+def _check_held(parent: Claims, *, by_issuer_of: Claims) -> None:
+    """Step 4."""
+    if by_issuer_of.issuer != parent.subject:
+        raise Fault(
+            Reason.BROKEN_CHAIN,
+            f"A link of the chain was signed by someone who did not hold its parent. {_ASK_AGAIN}",
+            at=by_issuer_of,
+            note=f"its parent was made out to {parent.subject}",
+        )
 
 
 def check_signature(link: Link, trust: Trust) -> None:
@@ -199,7 +219,7 @@ def check_signature(link: Link, trust: Trust) -> None:
         )
 
 
-def _open_seal(verifier: Verifier, sealed: str, child: Claims, leaf: Claims) -> Link:
+def _open_seal(verifier: ChainVerifier, sealed: str, child: Claims, leaf: Claims) -> Link:
     try:
         parent = open_parent(sealed, verifier.sealing_keys)
     except InputError as error:
@@ -260,26 +280,27 @@ def _check_root(root: Claims, trust: Trust) -> None:
         raise Fault(Reason.UNTRUSTED_ROOT, message, at=root, note=note)
 
 
-def check_standing(chain: Chain, now: float, revocations: Revocations, limits: Limits) -> None:
+def check_standing(chain: Chain, now: float, revocations: RevocationIndex, limits: Limits) -> None:
     """Step 7. Revocation is told first, so that nobody is sent to renew a revoked voucher."""
     check_not_revoked(chain, revocations)
     check_not_expired(chain.leaf, now, limits)  # by step 5, no ancestor ends sooner
     check_begun(chain, now, limits)
 
 
-def check_not_revoked(chain: Chain, revocations: Revocations) -> None:
+def check_not_revoked(chain: Chain, revocations: RevocationIndex) -> None:
     message = f"The voucher, or one that it descends from, was revoked. {_ASK_AGAIN}"
-    for link in chain.links if revocations._may_cover(chain.revocable_as, chain.claims) else ():
+    for link in chain.links if revocations.may_cover(chain.revocable_as, chain.claims) else ():
         if link.claims in revocations:
             raise Fault(Reason.REVOKED, message, at=link.claims, note="it was revoked")
-        for old in filter(revocations._was_taken_back, link.replaced() if link.caveats else ()):
+        for old in filter(revocations.was_taken_back, link.replaced() if link.caveats else ()):
             raise Fault(Reason.REVOKED, message, at=link.claims, note=f"it renews {old.id}, which was revoked")
 
 
 def check_not_expired(leaf: Claims, now: float, limits: Limits) -> None:
     if now >= leaf.expires_at + limits.leeway:
         ago = describe_duration(now - leaf.expires_at)
-        raise Fault(Reason.EXPIRED, f"The voucher expired {ago} ago. Ask for a renewal.", at=leaf, note="it expired")
+        message = f"The voucher expired {ago} ago. Ask for a renewal, or ask {quote(leaf.issuer)} for a new voucher."
+        raise Fault(Reason.EXPIRED, message, at=leaf, note="it expired")
 
 
 def check_begun(chain: Chain, now: float, limits: Limits) -> None:
@@ -300,7 +321,7 @@ def check_request(chain: Chain, request: Request) -> None:
     check_granted(chain, request)
     for claims, caveat in chain.caveats:
         if isinstance(caveat, FourEyes) and caveat.applies_to(request):
-            raise approval_required(chain, claims, str(caveat))
+            raise approval_required(chain, claims, caveat, request)
 
 
 def check_granted(chain: Chain, request: Request) -> None:
@@ -344,31 +365,29 @@ def known_caveats(chain: Chain) -> list[tuple[Claims, Caveat]]:
 
 def _check_restrictions(chain: Chain, caveats: Iterable[tuple[Claims, Caveat]], request: Request) -> None:
     for claims, caveat in caveats:
-        if why := refusal(caveat, request):
-            own = f"The voucher has the caveat that {caveat}. {why}"
-            inherited = "A caveat further up the chain does not allow this request. Ask whoever gave you the voucher."
-            raise Fault(Reason.CAVEAT_FAILED, own if claims is chain.leaf else inherited, at=claims, note=str(caveat))
+        if refuses(caveat, request):
+            if claims is chain.leaf:
+                message = own_caveat_failed(caveat, request, claims.issuer)
+            else:
+                message = (
+                    "An earlier link of the chain has a caveat that does not allow this request. "
+                    f"Ask {quote(chain.leaf.issuer)}, who gave you the voucher, what it allows."
+                )
+            raise Fault(Reason.CAVEAT_FAILED, message, at=claims, note=str(caveat))
 
 
-def refusal(caveat: Caveat, request: Request) -> str | None:
-    """Why no approval could make `request` acceptable to `caveat`."""
+def refuses(caveat: Caveat, request: Request) -> bool:
+    """Whether no approval could make `request` acceptable to `caveat`."""
     if request.action in REDEFINING and (
         caveat.unless if isinstance(caveat, FourEyes) else not isinstance(caveat, HeldBy)
     ):
-        return "A definition could get round that, so it cannot be used for deployments. Use another."
-    if isinstance(caveat, OnlyInstances) and (caveat.refuses(request) or request.action == "start"):
-        return "This request is for none of them. Use another voucher."
-    if isinstance(caveat, Condition) and not request.preview and caveat.refuses(request):
-        unnamed = (
-            " So must any value that the engine could store under that name, for all the gateway knows."
-            if request.unnamed
-            else ""
-        )
-        return f"The request's value is missing, of another type or outside that, and must fit it.{unnamed}"
-    return None
+        return True  # a definition could get round the caveat
+    if isinstance(caveat, OnlyInstances):
+        return caveat.refuses(request) or request.action == "start"
+    return isinstance(caveat, Condition) and not request.preview and caveat.refuses(request)
 
 
-def approval_required(chain: Chain, link: Claims, rule: str) -> Fault:
-    own = f"The voucher has the caveat that {rule}."
-    needs = own if link is chain.leaf else "This request needs the approval of others."
-    return Fault(Reason.APPROVAL_REQUIRED, f"{needs} {ASK_FOR_APPROVAL}", at=link, note=rule)
+def approval_required(chain: Chain, link: Claims, caveat: FourEyes, request: Request) -> Fault:
+    inherited = f"This request needs the approval of others. {ASK_FOR_APPROVAL}"
+    message = own_approval_needed(caveat, request) if link is chain.leaf else inherited
+    return Fault(Reason.APPROVAL_REQUIRED, message, at=link, note=str(caveat))

@@ -34,6 +34,10 @@ class FilesRead:
         finally:
             _current.reset(reset)
 
+    def note(self, path: str, status: os.stat_result | None) -> None:
+        """The first reading of a file counts."""
+        self._stamps.setdefault(path, _stamp(status))
+
     def has_changed(self, path: str) -> bool:
         return path in self._stamps and self._stamps[path] != _stamp(_status(path))
 
@@ -54,7 +58,7 @@ def note_reading(path: str, status: os.stat_result | None = None) -> None:
     """Call it before reading, so that a write in between shows as a change. `status` is that of the open file."""
     if (files := _current.get()) is not None:
         status = status or _status(path)
-        files._stamps.setdefault(path, _stamp(status))
+        files.note(path, status)
         if status and 0 <= (age := time.time() - status.st_ctime) < _TICK:
             time.sleep(_TICK - age)  # a second write within the tick could leave the same stamp
 
@@ -62,7 +66,7 @@ def note_reading(path: str, status: os.stat_result | None = None) -> None:
 def note_missing(path: str) -> None:
     """Without looking again: if it has come back since, that must show as a change."""
     if (files := _current.get()) is not None:
-        files._stamps.setdefault(path, _stamp(None))
+        files.note(path, None)
 
 
 def note_failure(path: str, error: OSError) -> None:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from perpro._core.encoding import parse_json
 from perpro._core.errors import InputError
-from perpro._core.keys import SealingKey, SigningKey, same_key
+from perpro._core.keys import SealingKey, SigningKey, purpose_of, same_key
 from perpro._files.text import StrPath, decode_text, read_bytes, refuse_existing, write_new
 
 _K = TypeVar("_K", SigningKey, SealingKey)
@@ -92,5 +92,5 @@ def _from_json(text: str, kind: type[_K], may_be_empty: bool) -> list[_K]:
     if not isinstance(members, list) or not (members or may_be_empty) or not all(isinstance(k, dict) for k in members):
         raise InputError('a JWK set has one or more JWKs under "keys"')
     # A set may serve both purposes. Where none is for this one, the first key's error says so.
-    suited = [key for key in members if kind._may_be(key)]
+    suited = [key for key in members if purpose_of(kind).may_suit(key)]
     return [kind.from_jwk(key) for key in suited or members]

@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa, x25519
 from joserfc import jwk
 
 from perpro._core.errors import InputError
-from perpro._core.keys import JoseKey
+from perpro._core.key_material import JoseKey
 from perpro._files.key_comments import without_comments
 
 Passphrase = Callable[[], bytes]

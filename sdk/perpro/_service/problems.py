@@ -3,9 +3,10 @@
 from http import HTTPStatus
 from typing import Self
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
+from pydantic.json_schema import SkipJsonSchema
 
-from perpro._core.errors import Denied, Reason
+from perpro._core.errors import Denied, RateLimited, Reason
 
 _DENIAL_STATUS = {Reason.BAD_CREDENTIALS: 401, Reason.UNAVAILABLE: 503}
 _CHALLENGES = (
@@ -25,7 +26,7 @@ class Problem(BaseModel):
     detail: str
     decision_id: str | None = None
     approval_request: str | None = None
-    _retry_after: int = 1
+    retry_after: SkipJsonSchema[int] = Field(default=1, exclude=True)
 
     @classmethod
     def of(cls, status: int, reason: str, detail: str) -> Self:
@@ -33,16 +34,17 @@ class Problem(BaseModel):
 
     @classmethod
     def of_denial(cls, denial: Denied) -> Self:
-        status = 429 if denial._retry_after else _DENIAL_STATUS.get(denial.reason, 403)
+        status = 429 if isinstance(denial, RateLimited) else _DENIAL_STATUS.get(denial.reason, 403)
         problem = cls.of(status, denial.reason, denial.message)
-        problem._retry_after = denial._retry_after or 1
+        if isinstance(denial, RateLimited):
+            problem.retry_after = denial.retry_after
         problem.decision_id, problem.approval_request = denial.decision_id, denial.approval_request
         return problem
 
     @property
     def headers(self) -> list[tuple[str, str]]:
         challenges = [("WWW-Authenticate", challenge) for challenge in _CHALLENGES if self.status == 401]
-        patience = [("Retry-After", str(self._retry_after))] if self.status in (429, 503) else []
+        patience = [("Retry-After", str(self.retry_after))] if self.status in (429, 503) else []
         return [("Content-Type", "application/problem+json"), *challenges, *patience]
 
     @property

@@ -10,45 +10,15 @@ from pathlib import Path
 import structlog
 from pydantic_core import to_json
 
-from perpro import Claims, Denied, InputError
+from perpro import Denied, InputError
 from perpro._core.chain import Fault, summarise
 from perpro._core.names import MAX_NAME_LENGTH
 from perpro._service.logs import scrub
+from perpro_sidecar.audit.call import Call
 from perpro_sidecar.audit.metrics import Metrics
 from perpro_sidecar.concurrency.worker_group import WorkerGroup
 
 _log = structlog.get_logger()
-
-
-class Call:
-    """One call, and what has come to light while deciding it."""
-
-    __slots__ = ("began", "bound", "caller", "claimed", "facts", "id", "now", "rpc", "summary", "trace_id", "trail")
-
-    def __init__(self, rpc: str, now: float) -> None:
-        self.rpc = rpc
-        self.now = now
-        self.id = next(_IDS)
-        self.caller = ""
-        """Set once authenticated. A name that failed might be a secret typed in the wrong place."""
-        self.claimed = ""
-        """The name that was given. It is counted, and never recorded."""
-        self.bound: bool | None = None
-        """If the caller proved a key: whether the proof was bound to the whole request."""
-        self.trace_id: str | None = None
-        self.began = time.monotonic()
-        self.trail: list[Claims] = []
-        self.summary: bytes | None = None
-        """Of the trail, if it is at hand."""
-        self.facts: dict[str, str] = {}
-
-
-def _ids() -> Iterator[str]:
-    while True:  # many at a time: each system call hands the interpreter to gRPC's thread
-        yield from os.urandom(12 * 256).hex(" ", 12).split()
-
-
-_IDS = _ids()
 
 
 class AuditError(Exception):
@@ -79,7 +49,7 @@ class AuditLog:
             entry["reason"] = outcome = refusal.reason.value if isinstance(refusal, Denied) else refusal
             if isinstance(refusal, Fault) and refusal.at is not None:
                 entry["fault"] = {"jti": refusal.at.id, "iss": refusal.at.issuer, "note": refusal.note}
-        line = b'%b,"chain":%b}\n' % (to_json(entry, ensure_ascii=True)[:-1], call.summary or summarise(call.trail))
+        line = b'%b,"chain":%b}\n' % (to_json(entry, ensure_ascii=True)[:-1], call.summary or summarise(call.links))
         if self._workers is None:
             self._write(line)
         else:

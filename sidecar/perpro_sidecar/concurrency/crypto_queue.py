@@ -6,7 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar, TypeVarTuple
 
-from perpro import Verifier
+from perpro._core.keys import material_of
+from perpro._core.verifier import ChainVerifier
 from perpro._service.overload import Shares
 
 _T = TypeVar("_T")
@@ -36,10 +37,12 @@ class CryptoQueue:
                 del self._turns[caller]
 
 
-def is_quick(verifier: Verifier) -> bool:
+def is_quick(verifier: ChainVerifier) -> bool:
     """Whether no key is slow to check a link with. Which ones a chain uses is not known until it has been opened."""
-    signing = {key._algorithms[0] for principal in verifier.trust.principals.values() for key in principal.keys}
-    return all(key._x25519 for key in verifier.sealing_keys) and signing.isdisjoint({"ES384", "ES512"})
+    signing = {
+        material_of(key).algorithms[0] for principal in verifier.trust.principals.values() for key in principal.keys
+    }
+    return all(material_of(key).x25519 for key in verifier.sealing_keys) and signing.isdisjoint({"ES384", "ES512"})
 
 
 @contextmanager

@@ -10,10 +10,11 @@ from perpro._core import proofs
 from perpro._core.credentials import hash_secret
 from perpro._core.names import composed
 from perpro._core.statements import Statement
+from perpro._core.trust import accepts_secret
 from perpro._service.reloading import Reloading
 from perpro._service.spent import Spent
 from perpro.v1 import voucher_service_pb2 as pb
-from perpro_sidecar.audit.log import Call
+from perpro_sidecar.audit.call import Call
 from perpro_sidecar.config import SidecarConfig
 from perpro_sidecar.identity.logins import Logins
 
@@ -65,25 +66,25 @@ class Authenticator:
                 thumbprint = key.thumbprint
                 self._owners[thumbprint] = (*self._owners.get(thumbprint, ()), (name, key))
 
-    async def authenticate(self, call: Call, request: Authenticated) -> None:
-        """Sets the caller, or raises `Denied`."""
+    async def authenticate(self, call: Call, request: Authenticated) -> str:
+        """Gives the caller, or raises `Denied`."""
         credentials = request.credentials
         call.claimed = credentials.principal
         claimed = composed(credentials.principal)
         if credentials.HasField("proof"):
-            await self.by_proof(call, credentials.proof.jwt, self._received(request, call.rpc), claimed)
-        elif credentials.access_token:
+            return await self.by_proof(call, credentials.proof.jwt, self._received(request, call.rpc), claimed)
+        if credentials.access_token:
             name = await self._logins.principal_for(credentials.access_token)
             if claimed not in ("", name) or self._trust.principals[name].require_dpop:
-                raise Denied(Reason.BAD_CREDENTIALS, "That login is not enough for this principal. Prove your key.")
-            call.caller = name
-        elif self._trust._accepts(claimed, credentials.secret):
-            call.caller = claimed
-        else:
+                message = "That login is someone else's, or you must prove your key instead. Send a DPoP proof."
+                raise Denied(Reason.BAD_CREDENTIALS, message)
+            return name
+        if not accepts_secret(self._trust.principals.get(claimed), credentials.secret):
             message = "The name or the secret is wrong, or you must prove your key instead. Check them."
             raise Denied(Reason.BAD_CREDENTIALS, message)
+        return claimed
 
-    async def by_proof(self, call: Call, jwt: str, received: Received, claimed: str = "") -> None:
+    async def by_proof(self, call: Call, jwt: str, received: Received, claimed: str = "") -> str:
         try:
             proof = Statement.parse(jwt, proofs.TYP)
             named = proofs.key_named_by(proof)
@@ -106,7 +107,7 @@ class Authenticator:
                 await self._spent.spend_proof(proof)
         except InputError as error:
             raise _refused(str(error)) from None
-        call.caller = name
+        return name
 
     def check_key(self, gateway_secret: str, thumbprint: str) -> None:
         """For a gateway alone, or anyone could find out who is registered."""

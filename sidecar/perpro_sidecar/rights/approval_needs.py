@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from perpro import Claims, FourEyes, Reason
 from perpro._core.approvers import Panel, holders_in, panels
 from perpro._core.chain import Chain, Fault
+from perpro._core.denials import ASK_FOR_APPROVAL
 from perpro._core.people import People
-from perpro._core.verifier import ASK_FOR_APPROVAL, approval_required
+from perpro._core.request import Request
+from perpro._core.verifier import approval_required
 from perpro_sidecar.store.approved_values import Approvers, History
 
 
@@ -19,9 +21,9 @@ class ApprovalNeed:
     caveat: tuple[Claims, FourEyes] | None
     """With its link. None if the request would change what they have approved."""
 
-    def fault(self, chain: Chain) -> Fault:
+    def fault(self, chain: Chain, request: Request) -> Fault:
         if self.caveat is not None:
-            return approval_required(chain, self.caveat[0], str(self.caveat[1]))
+            return approval_required(chain, *self.caveat, request)
         message = f"This request could change a value that was approved, and needs a new approval. {ASK_FOR_APPROVAL}"
         note = f"it could change what was approved by some of {', '.join(self.approvers.eligible)}"
         return Fault(Reason.APPROVAL_REQUIRED, message, at=chain.leaf, note=note)

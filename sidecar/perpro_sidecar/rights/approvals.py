@@ -5,15 +5,16 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
 
-from perpro import ApprovalRequest, Denied, InputError, Reason, ServiceError, Verifier
+from perpro import ApprovalRequest, Denied, InputError, Reason, ServiceError
 from perpro._clients.messages import read_approval_request
-from perpro._core.approvals import MAX_APPROVALS, approvers_of, check_approval, seal_approval
+from perpro._core.approvals import MAX_APPROVALS, approval_request_for, approvers_of, check_approval, seal_approval
 from perpro._core.chain import Chain
+from perpro._core.errors import quote
 from perpro._core.names import is_name
 from perpro._core.request import Request
-from perpro._core.verifier import check_granted
+from perpro._core.verifier import ChainVerifier, check_granted
 from perpro.v1 import voucher_service_pb2 as pb
-from perpro_sidecar.audit.log import Call
+from perpro_sidecar.audit.call import Call
 from perpro_sidecar.concurrency.crypto_queue import CryptoQueue
 from perpro_sidecar.rights.approval_needs import ApprovalNeed, needs_of
 from perpro_sidecar.store.approved_values import ApprovedValues, Approvers, History, sets_values
@@ -24,10 +25,10 @@ _MAX_SHOWN = 100_000
 
 class Approvals:
     def __init__(
-        self, verifier: Verifier, crypto: CryptoQueue, inbox: Inbox, approved: ApprovedValues, *, bound_only: bool
+        self, verifier: ChainVerifier, crypto: CryptoQueue, inbox: Inbox, approved: ApprovedValues, *, bound_only: bool
     ) -> None:
         self._verifier = verifier
-        self._people = verifier._people
+        self._people = verifier.people
         self._crypto = crypto
         self._inbox = inbox
         self._approved = approved
@@ -47,17 +48,17 @@ class Approvals:
         if not needs:
             return history.record.changes
         if not request_id:
-            raise needs[0].fault(chain)
+            raise needs[0].fault(chain, request)
         if not is_name(request_id) or len(tokens) > MAX_APPROVALS:
             raise InputError(f"an approval id is short text, and {MAX_APPROVALS} approvals are the most")
-        wanted = ApprovalRequest._of(request, chain, call.caller, request_id)
+        wanted = approval_request_for(request, chain, call.caller, request_id)
         approvers = await self._crypto.run(
             call.caller, approvers_of, tokens, wanted, self._verifier, call.now, self._bound_only
         )
         call.facts.update(approval_request=wanted.digest, approvers=", ".join(sorted(approvers)))
         if unmet := [need for need in needs if not need.panel.is_met(approvers, self._people)]:
             await self._ask(call, chain, wanted, unmet, approvers)
-            fault = unmet[0].fault(chain)
+            fault = unmet[0].fault(chain, request)
             fault.message = "The request needs approval, and the approvers have been asked. Watch your inbox."
             fault.approval_request = wanted.digest
             raise fault
@@ -98,7 +99,10 @@ class Approvals:
             raise _used_up()
         enrolled, panels = self._verifier.trust.principals.keys(), [need.panel for need in unmet]
         if any(p.conceivable is not None and len(p.conceivable & enrolled) < p.required for p in panels):
-            message = "Too few others can approve this request: no holder of the voucher can. Ask its issuer."
+            message = (
+                "Too few others can approve this request, since nobody who has held the voucher may. "
+                f"Ask {quote(chain.leaf.issuer)} for a voucher with other approvers."
+            )
             raise Denied(Reason.APPROVAL_REQUIRED, message)
         asked = sorted({name for panel in panels for name in panel.asked if name in enrolled and name not in done})
         call.facts["asked"] = ", ".join(asked)

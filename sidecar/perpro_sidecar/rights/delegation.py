@@ -2,37 +2,44 @@
 
 from dataclasses import replace
 
-from perpro import InputError, Reason, Verifier, Voucher
+from perpro import InputError, Reason, Voucher
 from perpro._core.caveats import caveat_from_json, caveat_to_json
 from perpro._core.chain import Chain, Fault
 from perpro._core.encoding import parse_json
 from perpro._core.errors import quote
 from perpro._core.names import composed
 from perpro._core.verifier import (
+    ChainVerifier,
     check_engine,
     check_not_expired,
     check_not_revoked,
     check_signature,
     known_caveats,
-    open_chain,
     read_leaf,
 )
 from perpro._issuing import attenuate, sign_child
 from perpro.v1 import voucher_service_pb2 as pb
-from perpro_sidecar.audit.log import Call
+from perpro_sidecar.audit.call import Call
 from perpro_sidecar.concurrency.crypto_queue import CryptoQueue
 from perpro_sidecar.config import Signer
+from perpro_sidecar.rights.chains import ChainOpener
 from perpro_sidecar.store.inbox import Inbox, InboxEntry
 from perpro_sidecar.store.revocation_list import RevocationList
 
 
 class Delegations:
     def __init__(
-        self, verifier: Verifier, revocations: RevocationList, crypto: CryptoQueue, inbox: Inbox, signer: Signer | None
+        self,
+        verifier: ChainVerifier,
+        revocations: RevocationList,
+        crypto: CryptoQueue,
+        inbox: Inbox,
+        signer: Signer | None,
     ) -> None:
         self._verifier = verifier
         self._revocations = revocations
         self._crypto = crypto
+        self._chains = ChainOpener(verifier, crypto)
         self._inbox = inbox
         self._signer = signer
 
@@ -53,7 +60,7 @@ class Delegations:
             message = f"Only its issuer, {quote(leaf.unverified.issuer)}, can deliver this voucher. Ask them to."
             raise Fault(Reason.WRONG_SUBJECT, message)
         check_engine(leaf.unverified, verifier.engine)
-        chain = await self._crypto.run(call.caller, open_chain, verifier, leaf, call.trail)
+        chain = await self._chains.open(call, leaf)
         check_not_revoked(chain, await self._revocations.current())
         check_not_expired(chain.leaf, call.now, verifier.limits)
         known_caveats(chain)

@@ -3,14 +3,14 @@
 from collections import defaultdict
 from functools import cached_property
 
-from perpro import Verifier
+from perpro._core.verifier import ChainVerifier
 from perpro.v1 import voucher_service_pb2 as pb
 
 _MAX_COLLEAGUES = 1_000
 
 
 class Directory:
-    def __init__(self, verifier: Verifier, own_engine: str | None) -> None:
+    def __init__(self, verifier: ChainVerifier, own_engine: str | None) -> None:
         """`own_engine` is the principal of the engine beside this sidecar."""
         self._trust = verifier.trust
         self._engine = verifier.engine

@@ -1,22 +1,24 @@
 """Carrying a renewal request to an issuer, and the answer back. The sidecar extends nothing itself."""
 
-from perpro import Reason, Verifier, Voucher
+from perpro import Reason, Voucher
 from perpro._clients.messages import read_renewal, renewal_message
 from perpro._core.chain import Chain, Fault
 from perpro._core.durations import describe_duration
+from perpro._core.errors import quote
 from perpro._core.renewal import check_no_renewal_revoked, check_renewal, route_renewal
 from perpro._core.verifier import (
+    ChainVerifier,
     check_begun,
     check_engine,
     check_not_revoked,
     check_presenter,
     known_caveats,
-    open_chain,
     read_leaf,
 )
 from perpro.v1 import voucher_service_pb2 as pb
-from perpro_sidecar.audit.log import Call
+from perpro_sidecar.audit.call import Call
 from perpro_sidecar.concurrency.crypto_queue import CryptoQueue
+from perpro_sidecar.rights.chains import ChainOpener
 from perpro_sidecar.rights.delegation import Delegations
 from perpro_sidecar.store.inbox import Inbox, InboxEntry
 from perpro_sidecar.store.revocation_list import RevocationList
@@ -25,7 +27,7 @@ from perpro_sidecar.store.revocation_list import RevocationList
 class Renewals:
     def __init__(
         self,
-        verifier: Verifier,
+        verifier: ChainVerifier,
         revocations: RevocationList,
         crypto: CryptoQueue,
         inbox: Inbox,
@@ -35,6 +37,7 @@ class Renewals:
         self._verifier = verifier
         self._revocations = revocations
         self._crypto = crypto
+        self._chains = ChainOpener(verifier, crypto)
         self._inbox = inbox
         self._delegations = delegations
         self._window = window
@@ -61,7 +64,7 @@ class Renewals:
         except Fault:  # revoked while the request waited, say. Nobody can grant it now, and the holder should know
             await self._answer(call, entry, pb.InboxItem(kind=pb.INBOX_ITEM_KIND_RENEWAL_DECLINED))
             raise
-        call.trail.clear()
+        call.note_links(())  # from here on, the record is of the new voucher
         check_renewal(read_renewal(entry.item.request), await self._delegations.check_new(call, token))
         await self._answer(call, entry, pb.InboxItem(kind=pb.INBOX_ITEM_KIND_VOUCHER, voucher=token))
 
@@ -75,14 +78,17 @@ class Renewals:
         leaf = read_leaf(token, verifier.limits)
         check_presenter(leaf.unverified, requester, verifier.trust)
         check_engine(leaf.unverified, verifier.engine)
-        chain = await self._crypto.run(call.caller, open_chain, verifier, leaf, call.trail)
+        chain = await self._chains.open(call, leaf)
         check_not_revoked(chain, await self._revocations.current())
-        check_no_renewal_revoked(chain, call.now, await self._revocations.current(), verifier._people)
+        check_no_renewal_revoked(chain, call.now, await self._revocations.current(), verifier.people)
         check_begun(chain, call.now, verifier.limits)
         known_caveats(chain)
         if call.now > chain.leaf.expires_at + self._window:
-            window = describe_duration(self._window)
-            message = f"The voucher expired over {window} ago, too long to renew. A new one must be issued."
+            ago, window = describe_duration(call.now - chain.leaf.expires_at), describe_duration(self._window)
+            message = (
+                f"The voucher expired {ago} ago, and can be renewed for only {window} after it expires. "
+                f"Ask {quote(chain.leaf.issuer)} for a new one."
+            )
             raise Fault(Reason.EXPIRED, message, at=chain.leaf, note="it is past the renewal window")
         return chain
 

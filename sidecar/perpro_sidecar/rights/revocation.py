@@ -1,22 +1,23 @@
 """Who may revoke what."""
 
-from perpro import Credentials, InputError, Reason, Verifier
+from perpro import Credentials, InputError, Reason
 from perpro._core.chain import Fault
 from perpro._core.errors import quote
-from perpro._core.keys import _KID_LENGTH
+from perpro._core.key_material import KID_LENGTH
 from perpro._core.link import Link
 from perpro._core.names import is_name
-from perpro._core.verifier import check_engine, check_signature, follow_chain, read_leaf
-from perpro_sidecar.audit.log import Call
+from perpro._core.verifier import ChainVerifier, check_engine, check_signature, read_leaf
+from perpro_sidecar.audit.call import Call
 from perpro_sidecar.concurrency.crypto_queue import CryptoQueue
-from perpro_sidecar.store.revocation_list import Entry, RevocationList
+from perpro_sidecar.rights.chains import ChainOpener
+from perpro_sidecar.store.revocation_list import RevocationList, Revoked
 
 
 class Revoker:
-    def __init__(self, verifier: Verifier, revocations: RevocationList, crypto: CryptoQueue) -> None:
+    def __init__(self, verifier: ChainVerifier, revocations: RevocationList, crypto: CryptoQueue) -> None:
         self._verifier = verifier
         self._revocations = revocations
-        self._crypto = crypto
+        self._chains = ChainOpener(verifier, crypto)
 
     async def by_token(self, call: Call, token: str) -> None:
         link = read_leaf(token, self._verifier.limits)
@@ -24,8 +25,8 @@ class Revoker:
         check_engine(leaf, self._verifier.engine)  # recorded here, it would not hold where the voucher is used
         await self._check_may_revoke(call, link)
         call.facts.update(issuer=leaf.issuer, revoked=leaf.id)
-        entry = Entry(leaf.issuer, voucher_id=leaf.id, subject=leaf.subject)
-        await self._revocations.revoke(entry, by=call.caller, now=call.now)
+        revoked = Revoked(leaf.issuer, voucher_id=leaf.id, subject=leaf.subject)
+        await self._revocations.revoke(revoked, by=call.caller, now=call.now)
 
     async def by_id(self, call: Call, issuer: str, voucher_id: str) -> None:
         self._check_speaks_for(call, issuer)
@@ -36,7 +37,7 @@ class Revoker:
         call.facts.update(issuer=issuer, revoked=voucher_id)
         # A space that was copied with the id would have it revoke nothing. But an id may also hold one.
         for spelling in filter(None, dict.fromkeys((voucher_id, voucher_id.strip()))):
-            await self._revocations.revoke(Entry(issuer, voucher_id=spelling), by=call.caller, now=call.now)
+            await self._revocations.revoke(Revoked(issuer, voucher_id=spelling), by=call.caller, now=call.now)
 
     async def all_issued(self, call: Call, issuer: str, subject: str | None, issuer_time: int | None) -> int:
         """Gives the latest `iat` that is cut off."""
@@ -48,8 +49,8 @@ class Revoker:
         latest = now + self._verifier.limits.leeway
         issued_until = latest if issuer_time is None else min(max(issuer_time, now), latest)
         call.facts.update(issuer=issuer, subject=subject or "", issued_until=str(issued_until))
-        entry = Entry(issuer, subject=subject, issued_until=issued_until)
-        await self._revocations.revoke(entry, by=call.caller, now=call.now)
+        revoked = Revoked(issuer, subject=subject, issued_until=issued_until)
+        await self._revocations.revoke(revoked, by=call.caller, now=call.now)
         return issued_until
 
     def _check_speaks_for(self, call: Call, issuer: str) -> None:
@@ -67,15 +68,12 @@ class Revoker:
         """Check as much as it takes to know the caller's standing. A voucher need not be valid to be revoked."""
         verifier, leaf = self._verifier, link.unverified
         if call.caller == leaf.issuer or self._is_operator(call.caller):
-            call.trail.append(leaf)
+            call.note_links([leaf])
             self._check_undamaged(call, link)
         elif call.caller == leaf.subject:
-            call.trail.append(leaf)
+            call.note_links([leaf])
             check_signature(link, verifier.trust)
-        elif call.caller not in [
-            above.claims.issuer
-            for above in await self._crypto.run(call.caller, follow_chain, verifier, link, call.trail)
-        ]:
+        elif call.caller not in [above.claims.issuer for above in await self._chains.follow(call, link)]:
             raise Fault(
                 Reason.WRONG_SUBJECT,
                 "Only the voucher's subject, an issuer in its chain or an operator can revoke it. Ask one of them.",
@@ -89,7 +87,7 @@ class Revoker:
             return
         anyones = (key for principal in principals.values() for key in principal.keys)
         keys = own if call.caller == link.unverified.issuer else anyones
-        if any(link.kid in (key.kid, key.thumbprint[:_KID_LENGTH]) for key in keys) if link.kid else own:
+        if any(link.kid in (key.kid, key.thumbprint[:KID_LENGTH]) for key in keys) if link.kid else own:
             message = "The signature is wrong, so this copy may be damaged. Send another copy, or revoke by id."
             raise Fault(Reason.BAD_SIGNATURE, message, at=link.unverified)
 

@@ -4,7 +4,7 @@ import json
 import time
 from collections.abc import Sequence
 
-from perpro import Denied, FourEyes, InputError, OnlyInstances, Reason, Verifier
+from perpro import Denied, FourEyes, InputError, OnlyInstances, Reason
 from perpro._clients.messages import reason_number
 from perpro._core.caveats import HeldBy
 from perpro._core.chain import Chain, Fault
@@ -12,18 +12,18 @@ from perpro._core.claims import public_claims
 from perpro._core.encoding import parse_json, parse_json_object
 from perpro._core.request import Request
 from perpro._core.verifier import (
+    ChainVerifier,
     check_engine,
     check_standing,
     known_caveats,
-    read_chain,
     read_leaf,
-    recall_chain,
-    refusal,
+    refuses,
 )
 from perpro.v1 import voucher_service_pb2 as pb
-from perpro_sidecar.audit.log import Call
+from perpro_sidecar.audit.call import Call
 from perpro_sidecar.concurrency.crypto_queue import CryptoQueue
 from perpro_sidecar.rights.approvals import Approvals
+from perpro_sidecar.rights.chains import ChainOpener
 from perpro_sidecar.store.revocation_list import RevocationList
 
 # Each is judged by every caveat of the chain.
@@ -31,18 +31,16 @@ _MAX_UNNAMED, _MAX_LINKS = 256, 256
 
 
 class Verification:
-    def __init__(self, verifier: Verifier, revocations: RevocationList, crypto: CryptoQueue) -> None:
+    def __init__(self, verifier: ChainVerifier, revocations: RevocationList, crypto: CryptoQueue) -> None:
         self._verifier = verifier
         self._revocations = revocations
-        self._crypto = crypto
+        self._chains = ChainOpener(verifier, crypto)
 
     async def chain(self, call: Call, token: str, presenter: str | None = None) -> Chain:
         """Steps 1 to 7, for the caller unless another presenter is named."""
         verifier = self._verifier
         self._revocations.require_current()
-        asked = (verifier, token, presenter or call.caller, call.trail)
-        chain = recall_chain(*asked) or await self._crypto.run(call.caller, read_chain, *asked)
-        call.summary = chain.summary
+        chain = await self._chains.read(call, token, presenter or call.caller)
         revocations = await self._revocations.current()
         check_standing(chain, call.now + time.monotonic() - call.began, revocations, verifier.limits)  # after any wait
         # Engines may share a sealing key, but this sidecar knows the revocations of its own alone.
@@ -56,9 +54,9 @@ class Verification:
         try:
             presenter = presenter or self._subject(check.voucher)
             chain = await self.chain(call, check.voucher, presenter)
-            _, needs = await approvals.needed(chain, read_request(call, check), presenter)
+            _, needs = await approvals.needed(chain, request := read_request(call, check), presenter)
             if needs:
-                raise needs[0].fault(chain)
+                raise needs[0].fault(chain, request)
         except Fault as fault:
             response.reason, response.step, response.note = (
                 reason_number(fault.reason),
@@ -66,8 +64,8 @@ class Verification:
                 fault.note or fault.message,
             )
             if fault.at is not None:
-                response.at = [link is fault.at for link in call.trail].index(True)
-        response.links.extend(json.dumps(public_claims(link)) for link in call.trail)
+                response.at = [link is fault.at for link in call.links].index(True)
+        response.links.extend(json.dumps(public_claims(link)) for link in call.links)
         return response
 
     async def is_unconditional(self, call: Call, token: str) -> bool:
@@ -132,7 +130,7 @@ def granted_links(links: Sequence[pb.Link], chain: Chain, instance: str | None, 
                 listing=listing,
                 preview=link.preview or not link.bodiless,  # values are not known yet, so conditions are not judged
             )
-            if any(refusal(caveat, probe) for caveat in caveats):
+            if any(refuses(caveat, probe) for caveat in caveats):
                 continue
         granted.append(link)
         link.needs_approval = link.action in approved and not link.preview

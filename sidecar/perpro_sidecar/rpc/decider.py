@@ -10,12 +10,14 @@ import structlog
 
 from perpro import Denied, InputError, Reason, ServiceError
 from perpro._clients.messages import denial_message
+from perpro._core.errors import RateLimited
 from perpro._service.database import DatabaseError
 from perpro._service.failures import Failures
 from perpro._service.overload import Capacity
 from perpro._service.tracing import trace_id_of
 from perpro.v1 import voucher_service_pb2 as pb
-from perpro_sidecar.audit.log import AuditError, AuditLog, Call
+from perpro_sidecar.audit.call import Call
+from perpro_sidecar.audit.log import AuditError, AuditLog
 from perpro_sidecar.identity.authentication import Authenticated, Authenticator
 
 Context = grpc.aio.ServicerContext[Any, Any]
@@ -54,7 +56,7 @@ class Decider:
         work: Callable[[Call], Awaitable[_Response | None]],
     ) -> _Response:
         async def authenticated(call: Call) -> _Response | None:
-            await self.authenticator.authenticate(call, request)
+            call.caller = await self.authenticator.authenticate(call, request)
             return await work(call)
 
         return await self.for_anyone(response_type, context, authenticated)
@@ -96,8 +98,8 @@ class Decider:
 
     def _deny(self, response_type: type[_Response], call: Call, denial: Denied) -> _Response:
         if denial.reason is Reason.BAD_CREDENTIALS and not call.caller and (wait := self.failures.count(call.claimed)):
-            denial._retry_after, call.id = wait, ""
-            denial.message += " Too many attempts have failed in the last minute."
+            message = f"{denial.message} Too many attempts have failed in the last minute."
+            denial, call.id = RateLimited(denial.reason, message, retry_after=wait), ""
             self.audit.pass_over(call)
         else:
             self._record_refusal(call, denial)

@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from perpro import Denied, Reason
-from perpro_sidecar.audit.log import Call
+from perpro_sidecar.audit.call import Call
 from perpro_sidecar.rpc.decider import Context, Decider
 
 _Work = Callable[[Call], Awaitable[Any]]

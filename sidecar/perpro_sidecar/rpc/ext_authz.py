@@ -7,16 +7,16 @@ from urllib.parse import quote
 import grpc
 
 from perpro import Denied, Reason
-from perpro._clients.messages import credentials_message, read_decision
+from perpro._clients.messages import credentials_message, require_allowed
 from perpro._core.proofs import http_digest
-from perpro._core.request import Request
+from perpro._core.request import UNSEEN_BODY, Request
 from perpro._core.verifier import check_request
 from perpro._service.authorization import plain_credentials, split_authorization
 from perpro._service.problems import Problem
 from perpro._service.reloading import Reloading
 from perpro._service.tracing import trace_id_of
 from perpro.v1 import voucher_service_pb2 as pb
-from perpro_sidecar.audit.log import Call
+from perpro_sidecar.audit.call import Call
 from perpro_sidecar.envoy.config import Upstream
 from perpro_sidecar.envoy.v1 import ext_authz_pb2 as envoy
 from perpro_sidecar.identity.authentication import Received
@@ -61,7 +61,7 @@ class Authorization:
                 workflow=target.workflow,
                 action=target.action,
                 instance=target.instance,
-                unnamed=() if method in ("GET", "HEAD") else (None,),  # an unseen body, which meets no condition
+                unnamed=() if method in ("GET", "HEAD") else (UNSEEN_BODY,),
             )
             for action in (target.action, *target.also):
                 check_request(chain, replace(asked, action=action))
@@ -69,7 +69,7 @@ class Authorization:
 
         verdict = await self._decider.for_anyone(pb.VerifyResponse, context, verify)
         try:
-            read_decision(verdict.decision).require()
+            require_allowed(verdict.decision)
         except Denied as denial:
             return _denied(Problem.of_denial(denial))
         return self._allowed(verdict, headers)
@@ -82,13 +82,13 @@ class Authorization:
         authenticator = self._decider.authenticator
         if scheme != "dpop":
             credentials = credentials_message(plain_credentials(scheme, value), call.rpc)
-            await authenticator.authenticate(call, pb.VerifyRequest(credentials=credentials))
+            call.caller = await authenticator.authenticate(call, pb.VerifyRequest(credentials=credentials))
             return headers.get("voucher", "")
         if (base := self._upstream.value.public_url) is None:
             raise Denied(Reason.BAD_CREDENTIALS, "DPoP is off here. Have the operator set envoy.public_url.")
         url = base + path.partition("?")[0]
         received = Received(method=method, url=url, token=value, digest=_digest(http, headers), remedy=_SHOW_THE_BODY)
-        await authenticator.by_proof(call, headers.get("dpop", ""), received)
+        call.caller = await authenticator.by_proof(call, headers.get("dpop", ""), received)
         return value
 
     def _allowed(self, verdict: pb.VerifyResponse, given: Iterable[str]) -> envoy.CheckResponse:

@@ -7,16 +7,18 @@ from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from contextlib import AsyncExitStack, aclosing, suppress
 from dataclasses import dataclass
 
-from perpro import Denied, InputError, Reason, ServiceError, Verifier
+import grpc
+
+from perpro import Denied, InputError, Reason, ServiceError
 from perpro._clients.pasted import token_in
 from perpro._core.chain import Chain
 from perpro._core.names import composed
 from perpro._core.request import Request
-from perpro._core.verifier import check_request, check_target
+from perpro._core.verifier import ChainVerifier, check_request, check_target
 from perpro._service.database import DatabaseError
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro.v1.voucher_service_pb2_grpc import VoucherServiceServicer
-from perpro_sidecar.audit.log import Call
+from perpro_sidecar.audit.call import Call
 from perpro_sidecar.rights.approvals import Approvals
 from perpro_sidecar.rights.delegation import Delegations
 from perpro_sidecar.rights.directory import Directory
@@ -35,7 +37,7 @@ _MAX_BATCH = 100
 
 @dataclass(frozen=True, kw_only=True)
 class VoucherService(VoucherServiceServicer):
-    verifier: Verifier
+    verifier: ChainVerifier
     revocations: RevocationList
     verification: Verification
     approvals: Approvals
@@ -222,6 +224,8 @@ class VoucherService(VoucherServiceServicer):
         return await self.decider.for_anyone(pb.CheckKeyResponse, context, check_key)
 
     async def GetSealingKeys(self, request: pb.GetSealingKeysRequest, context: Context) -> pb.GetSealingKeysResponse:
+        if not self.verifier.sealing_keys:
+            await context.abort(grpc.StatusCode.UNAVAILABLE, "The sidecar has no sealing key. Try again shortly.")
         keys = self.verifier.trust.engines[self.verifier.engine].sealing_keys
         jwks = json.dumps({"keys": [key.to_jwk() for key in keys]})
         return pb.GetSealingKeysResponse(engine=self.verifier.engine, jwks=jwks)

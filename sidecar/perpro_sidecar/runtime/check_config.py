@@ -2,8 +2,9 @@
 
 from pathlib import Path
 
-from perpro import InputError, SealingKey, Verifier, load_signing_key, load_trust
+from perpro import InputError, SealingKey, load_signing_key, load_trust
 from perpro._core.errors import quote
+from perpro._core.verifier import ChainVerifier
 from perpro._files.faults import Faults
 from perpro._files.key_files import read_private_keys
 from perpro._files.settings import read_settings
@@ -51,7 +52,7 @@ def check_sidecar_file(path: Path) -> None:
     faults.raise_any()
 
 
-def _check_routes(path: Path, table: RouteTable, verifier: Verifier, faults: Faults) -> None:
+def _check_routes(path: Path, table: RouteTable, verifier: ChainVerifier, faults: Faults) -> None:
     workflows = verifier.trust.engines[verifier.engine].workflows
     for workflow, action in sorted({(route.workflow or table.workflow, route.action) for route in table.routes}):
         if workflow not in workflows or action not in workflows[workflow].actions:

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import structlog
 
-from perpro import InputError, SealingKey, Trust, Verifier, load_signing_key
+from perpro import InputError, SealingKey, Trust, load_signing_key
 from perpro._core.errors import quote
 from perpro._core.keys import same_key
 from perpro._core.trust import Engine
+from perpro._core.verifier import ChainVerifier
 from perpro._files.damage import may_reach_further, text_despite_damage
 from perpro._files.key_files import read_private_keys
 from perpro._files.text import read_bytes
@@ -24,7 +25,7 @@ _log = structlog.get_logger()
 
 @dataclass(frozen=True, slots=True)
 class LoadedTrust:
-    verifier: Verifier
+    verifier: ChainVerifier
     signer: Signer | None = None
     faults: Sequence[str] = ()
     is_empty: bool = False
@@ -32,7 +33,7 @@ class LoadedTrust:
 
 def empty_trust(config: SidecarConfig) -> LoadedTrust:
     trust = Trust({}, {config.engine: Engine(sealing_keys=(), workflows={})})
-    return LoadedTrust(Verifier(trust, config.engine, ()), is_empty=True)
+    return LoadedTrust(ChainVerifier(trust, config.engine, ()), is_empty=True)
 
 
 def load_trust_and_keys(config: SidecarConfig, *, starting: bool) -> LoadedTrust:
@@ -49,7 +50,7 @@ def load_trust_and_keys(config: SidecarConfig, *, starting: bool) -> LoadedTrust
         raise InputError("\n".join(faults))
     if unsealed := {name for name, engine in trust.engines.items() if not engine.sealing_keys} - {config.engine}:
         trust = replace(trust, engines={name: one for name, one in trust.engines.items() if name not in unsealed})
-    verifier = Verifier(trust, config.engine, keys, config.limits.for_verifier())
+    verifier = ChainVerifier(trust, config.engine, keys, config.limits.for_verifier())
     return LoadedTrust(verifier, _signer(config, trust, faults), faults)
 
 

@@ -1,11 +1,8 @@
-"""The service as one reading of the trust file makes it. A call is decided by one generation from start to end."""
+"""Building the service from the trust file, and building it anew whenever that changes."""
 
-from collections.abc import AsyncIterator, Callable
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import aclosing
 from typing import Any
-
-import grpc
 
 from perpro._service.database import Database
 from perpro._service.failures import Failures
@@ -16,9 +13,9 @@ from perpro._service.spent import Spent
 from perpro_sidecar.audit.log import AuditLog
 from perpro_sidecar.concurrency.crypto_queue import CryptoQueue, is_quick
 from perpro_sidecar.config import SidecarConfig
-from perpro_sidecar.envoy.v1.ext_authz_pb2 import CheckRequest, CheckResponse
 from perpro_sidecar.identity.authentication import Authenticator
-from perpro_sidecar.identity.logins import LoginKeys, Logins
+from perpro_sidecar.identity.login_keys import LoginKeys
+from perpro_sidecar.identity.logins import Logins
 from perpro_sidecar.rights.approvals import Approvals
 from perpro_sidecar.rights.delegation import Delegations
 from perpro_sidecar.rights.directory import Directory
@@ -26,7 +23,7 @@ from perpro_sidecar.rights.renewal import Renewals
 from perpro_sidecar.rights.revocation import Revoker
 from perpro_sidecar.rights.tickets import Tickets
 from perpro_sidecar.rights.verification import Verification
-from perpro_sidecar.rpc.decider import Context, Decider
+from perpro_sidecar.rpc.decider import Decider
 from perpro_sidecar.rpc.degraded import EmptyTrustDecider, FaultyTrustDecider
 from perpro_sidecar.rpc.ext_authz import Authorization
 from perpro_sidecar.rpc.service import VoucherService
@@ -38,8 +35,6 @@ from perpro_sidecar.store.tables import spent
 
 
 class ReloadingService:
-    """To gRPC this is the servicer. It hands each call to the newest generation."""
-
     def __init__(
         self,
         config: SidecarConfig,
@@ -75,31 +70,8 @@ class ReloadingService:
         self._has_started = True
         self.files: list[Reloading[Any]] = [self.service, self._gateways, *([self._envoy] if self._envoy else [])]
 
-    def __getattr__(self, rpc: str) -> Callable[[Any, Context], Any]:
-        handler = getattr(VoucherService, rpc)
-
-        async def call(request: Any, context: Context) -> Any:
-            return await handler(await self.service.as_of_now(self._trust), request, context)
-
-        return call
-
-    async def WatchInbox(self, request: Any, context: Context) -> AsyncIterator[Any]:
-        service = await self.service.as_of_now(self._trust)
-        async with aclosing(service.WatchInbox(request, context)) as responses:
-            async for response in responses:
-                yield response
-
-    async def Check(self, request: CheckRequest, context: Context) -> CheckResponse:
-        envoy = (await self.service.as_of_now(self._trust)).envoy
-        if envoy is None:
-            await context.abort(grpc.StatusCode.UNIMPLEMENTED, "This sidecar has no [envoy] table.")
-        return await envoy.check(request, context)
-
-    async def GetSealingKeys(self, request: Any, context: Context) -> Any:
-        service = await self.service.as_of_now(self._trust)
-        if not service.verifier.sealing_keys:
-            await context.abort(grpc.StatusCode.UNAVAILABLE, "The sidecar has no sealing key. Try again shortly.")
-        return await service.GetSealingKeys(request, context)
+    async def current(self) -> VoucherService:
+        return await self.service.as_of_now(self._trust)
 
     def _load(self) -> Partial[VoucherService]:
         loaded = load_trust_and_keys(self._config, starting=not self._has_started)

@@ -21,15 +21,13 @@ from perpro._service.database import Database, DatabaseError
 from perpro._service.reloading import Reloading
 from perpro._service.spent import Spent
 from perpro._service.tls import Identity, MutualTlsConfig
-from perpro.v1.voucher_service_pb2_grpc import VoucherServiceServicer, add_VoucherServiceServicer_to_server
 from perpro_sidecar.audit.log import open_audit_log
 from perpro_sidecar.audit.metrics import Metrics
 from perpro_sidecar.concurrency.crypto_queue import crypto_thread
 from perpro_sidecar.concurrency.worker_group import WorkerGroup
 from perpro_sidecar.config import SidecarConfig, file_of
-from perpro_sidecar.envoy.v1.ext_authz_pb2 import CheckRequest, CheckResponse
-from perpro_sidecar.rpc import ext_authz
 from perpro_sidecar.rpc.health import SERVICE, Health
+from perpro_sidecar.rpc.routing import add_rpcs
 from perpro_sidecar.runtime.reloading_service import ReloadingService
 from perpro_sidecar.store.journal import Journal
 from perpro_sidecar.store.journal_locations import leave_signposts, open_journals
@@ -58,21 +56,17 @@ async def run_sidecar(
         rollbacks = Rollbacks(database, config.engine, journals, remedy)
         revocations = RevocationList(database, config.engine, config.limits.staleness, workers, rollbacks)
         # The trust file first, so that the revocations fit into the memory that parsing it has taken and left.
-        servicer = ReloadingService(config, database, revocations, audit, clock, stack.enter_context(crypto_thread()))
+        reloading = ReloadingService(config, database, revocations, audit, clock, stack.enter_context(crypto_thread()))
         await stack.enter_async_context(revocations.following())
-        await stack.enter_async_context(_noting_keys(config, database, journals, servicer))
+        await stack.enter_async_context(_noting_keys(config, database, journals, reloading))
         await stack.enter_async_context(repeating("forgetting old proofs", Spent(database, spent).forget_old, 60))
-        for files in servicer.files:
+        for files in reloading.files:
             await stack.enter_async_context(files.following())
             admin.report(files)
 
         # Workers share a port. By default a second, unrelated server would too, and silently.
         server = grpc.aio.server(options=[("grpc.so_reuseport", int(workers is not None)), *([_AGEING] if tls else [])])
-        add_VoucherServiceServicer_to_server(cast("VoucherServiceServicer", servicer), server)
-        check = grpc.unary_unary_rpc_method_handler(
-            servicer.Check, CheckRequest.FromString, CheckResponse.SerializeToString
-        )
-        server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(ext_authz.SERVICE, {"Check": check})])
+        add_rpcs(server, reloading.current)
         reporter = Health(lambda: revocations.is_current and not admin.is_draining)
         health_pb2_grpc.add_HealthServicer_to_server(cast("health.HealthServicer", reporter), server)
         reflection.enable_server_reflection([SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME], server)
@@ -83,7 +77,7 @@ async def run_sidecar(
         await server.start()
         stack.push_async_callback(server.stop, 5)
         stack.callback(reporter.close_streams)
-        stack.callback(lambda: servicer.service.value.inbox.close_streams())
+        stack.callback(lambda: reloading.service.value.inbox.close_streams())
 
         async def is_ready() -> bool:
             return revocations.is_current
@@ -95,7 +89,7 @@ async def run_sidecar(
         gauge = Gauge("perpro_journal_on_disk", "0 while no journal file can be written.", registry=admin.registry)
         gauge.set_function(lambda: rollbacks.is_journal_on_disk)
         gauge = Gauge("perpro_cache_bytes", "Of remembered chains.", registry=admin.registry)
-        gauge.set_function(lambda: servicer.service.value.verifier._memory.size)
+        gauge.set_function(lambda: reloading.service.value.verifier.memory.size)
         async with admin.serving(config.admin_listen, is_ready, config.drain):
             _say_where(journals)
             yield address
@@ -103,13 +97,13 @@ async def run_sidecar(
 
 @asynccontextmanager
 async def _noting_keys(
-    config: SidecarConfig, database: Database, journals: list[Journal], servicer: ReloadingService
+    config: SidecarConfig, database: Database, journals: list[Journal], reloading: ReloadingService
 ) -> AsyncIterator[None]:
     """A restored folder or backup is known by its sealing keys, and those can change while the sidecar runs."""
     noted: set[str] = set()
 
     async def note() -> None:
-        if new := [key for key in servicer.service.value.verifier.sealing_keys if key.thumbprint not in noted]:
+        if new := [key for key in reloading.service.value.verifier.sealing_keys if key.thumbprint not in noted]:
             await asyncio.to_thread(leave_signposts, config, new, journals)
             await note_engine(database, config.engine, thumbprints := [key.thumbprint for key in new])
             noted.update(thumbprints)

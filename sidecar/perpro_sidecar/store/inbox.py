@@ -11,11 +11,12 @@ from typing import Any
 import sqlalchemy as sa
 import structlog
 
-from perpro import InputError, ServiceError, Verifier
+from perpro import InputError, ServiceError
 from perpro._clients.resources import STREAM_HEARTBEAT
 from perpro._core import jose
 from perpro._core.encoding import b64decode, b64encode, dump_json, parse_json_object
 from perpro._core.errors import quote
+from perpro._core.verifier import ChainVerifier
 from perpro._service.background import wait_for_wake
 from perpro._service.database import Database, DatabaseError
 from perpro._service.ids import new_id
@@ -42,7 +43,7 @@ class InboxEntry:
 
 
 class Inbox:
-    def __init__(self, database: Database, verifier: Verifier, crypto: CryptoQueue, items_per_sender: int) -> None:
+    def __init__(self, database: Database, verifier: ChainVerifier, crypto: CryptoQueue, items_per_sender: int) -> None:
         self._database = database
         self._engine = verifier.engine
         self._keys = verifier.sealing_keys

@@ -12,7 +12,8 @@ from dataclasses import asdict, dataclass
 
 import sqlalchemy as sa
 
-from perpro import Denied, InputError, Reason, Revocations
+from perpro import Denied, InputError, Reason
+from perpro._core.revocations import RevocationIndex
 from perpro._service.background import repeating
 from perpro._service.database import Database, DatabaseError
 from perpro._service.ids import new_id
@@ -30,7 +31,7 @@ _GIVEN_UP = sa.and_(_column.subject.is_not_distinct_from(_column.revoked_by), _c
 
 
 @dataclass(frozen=True, slots=True)
-class Entry:
+class Revoked:
     """One voucher by its id, or all that were issued until a time."""
 
     issuer: str
@@ -59,7 +60,7 @@ class RevocationList:
         self._ours = _column.engine == engine
         self._engine = engine
         self._max_staleness = max_staleness
-        self._known = Revocations()
+        self._known = RevocationIndex()
         self._last: tuple[int, str] | None = None
         """The serial and id of the newest row read."""
         self._confirmed_at = -math.inf
@@ -75,7 +76,7 @@ class RevocationList:
             message = "The sidecar cannot confirm that it knows every revocation. Try again shortly."
             raise Denied(Reason.UNAVAILABLE, message)
 
-    async def current(self) -> Revocations:
+    async def current(self) -> RevocationIndex:
         """From memory. Only just after another worker has acknowledged a revocation does this wait for the database."""
         self.require_current()
         if self._workers is not None and (change_mark := self._workers.change_mark) != self._mark_read:
@@ -104,17 +105,17 @@ class RevocationList:
             ):
                 yield
 
-    async def revoke(self, entry: Entry, *, by: str, now: float) -> None:
+    async def revoke(self, revoked: Revoked, *, by: str, now: float) -> None:
         """Return once the revocation is in the database and the journal, and in force here."""
-        values = {**asdict(entry), "engine": self._engine, "revoked_by": by}
+        values = {**asdict(revoked), "engine": self._engine, "revoked_by": by}
         async with self._database.write(announce=TOPIC) as connection:
             (serial,) = await durable_writes.take_serials(connection)
             if earlier := (await connection.execute(durable_writes.select(Revocation).filter_by(**values))).first():
                 revocation = Revocation(*earlier)  # a crash may have kept it from the journal
             else:
-                revocation = Revocation(new_id(), **asdict(entry), revoked_by=by, revoked_at=int(now))
+                revocation = Revocation(new_id(), **asdict(revoked), revoked_by=by, revoked_at=int(now))
                 await durable_writes.store(connection, self._engine, [(serial, revocation)])
-        self._learn(entry.issuer, entry.voucher_id, entry.subject, entry.issued_until, by)
+        self._learn(revoked.issuer, revoked.voucher_id, revoked.subject, revoked.issued_until, by)
         if self._workers is not None:
             self._workers.announce_change()
         await self.rollbacks.remember(revocation)
@@ -144,9 +145,9 @@ class RevocationList:
             async with self._database.read() as connection:
                 taken_back, given_up = (await connection.execute(texts.where(*batch))).one()
                 if taken_back:
-                    self._known._add_joined(taken_back)
+                    self._known.add_joined(taken_back)
                 if given_up:
-                    self._known._add_joined(given_up, given_up=True)
+                    self._known.add_joined(given_up, given_up=True)
                 for issuer, subject, issued_until in await connection.execute(cutoffs.where(*batch)):
                     self._known.add_all(issuer, issued_until=issued_until, subject=subject)
         self._last = last.serial, last.id
@@ -184,6 +185,6 @@ class RevocationList:
         self, issuer: str, voucher_id: str | None, subject: str | None, issued_until: int | None, by: str
     ) -> None:
         if voucher_id is not None:
-            (self._known._give_up if subject == by != issuer else self._known.add)(issuer, voucher_id)
+            self._known.add(issuer, voucher_id, given_up=subject == by != issuer)
         if issued_until is not None:
             self._known.add_all(issuer, issued_until=issued_until, subject=subject)

@@ -88,7 +88,7 @@ async def test_jbpm_could_store_a_result_or_signal_anywhere_so_each_must_pass(li
 async def test_a_definition_cannot_be_deployed_to_get_round_a_condition(live, caveat):
     voucher = live.issue("clerk", caveats=[caveat])
 
-    with pytest.raises(Denied, match="A definition could get round that"):
+    with pytest.raises(Denied, match="A process definition could get round that"):
         await live.client("clerk").deploy(voucher, tree(["set", {"field": "amount", "value": 99999}, []], step("pay")))
 
 

@@ -115,7 +115,7 @@ async def test_over_grpc_a_proof_is_for_one_call_on_one_replica(fed):
 
     once = request("Verify")
     sent = [(first, request("Revoke")), (first, once), (second, once), (first, once)]
-    allowed = [(await sidecar._stub.Verify(message)).decision.allowed for sidecar, message in sent]
+    allowed = [(await sidecar.stub.Verify(message)).decision.allowed for sidecar, message in sent]
 
     assert allowed == [False, True, False, False]
 
@@ -139,7 +139,7 @@ async def test_only_the_gateway_can_forward_a_proof(live):
 
     async def allowed(secret):
         seen = pb.Proof(jwt=made, method="GET", url=url_of(live), token=voucher.token, gateway_secret=secret)
-        response = await sidecar._stub.ListInbox(pb.ListInboxRequest(credentials=pb.Credentials(proof=seen)))
+        response = await sidecar.stub.ListInbox(pb.ListInboxRequest(credentials=pb.Credentials(proof=seen)))
         return response.decision.allowed
 
     other, own = ((live.folder / f"engines/{name}/gateway-secret").read_text().strip() for name in ("jbpm", "ruote"))

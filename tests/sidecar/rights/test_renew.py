@@ -146,7 +146,7 @@ async def test_a_revocation_while_the_request_waits_stops_the_approval(fed, side
 async def test_the_window_closes_after_thirty_days(fed, ask, chain):
     fed.ahead = 30 * DAY + 2 * HOUR
 
-    with pytest.raises(Denied, match=r"expired.*too long to renew"):
+    with pytest.raises(Denied, match=r"expired .* ago, and can be renewed for only"):
         await ask(chain[2])
     assert (await ask(chain[1])).request.issuer == "manager"
 

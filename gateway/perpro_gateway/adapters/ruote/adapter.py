@@ -2,7 +2,7 @@
 
 ruote-kit answers 404 for a process that is not launched yet, one that completed and one that was
 cancelled. A launched process always stops at a last participant until its result is on record (see
-`_ruote_trees`), so a 404 is never a completion: it means pending until the process has been seen, and
+`trees`), so a 404 is never a completion: it means pending until the process has been seen, and
 aborted from then on.
 """
 

@@ -1,0 +1,62 @@
+"""What a handler is given. It never sees the aiohttp request, the database or an engine."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Generic
+
+from perpro import Credentials, State
+from perpro_gateway.guard.request import ParsedRequest
+from perpro_gateway.http.hal import Links, links_to
+from perpro_gateway.http.operations import BodyT, Operation
+from perpro_gateway.processes.activations import Activations
+from perpro_gateway.processes.deployments import Deployments
+from perpro_gateway.processes.health import Health
+from perpro_gateway.processes.observers import Observers
+from perpro_gateway.sidecars.client import Authorisation
+from perpro_gateway.sidecars.router import Sidecars
+
+
+@dataclass(frozen=True, slots=True)
+class Grant(Generic[BodyT]):
+    """A request that the sidecar has allowed.
+
+    It reaches one tenant's records of one workflow, and is the only path to an engine.
+    """
+
+    request: ParsedRequest[BodyT]
+    authorisation: Authorisation
+    engine: str
+    capabilities: frozenset[str]
+    """The actions that this kind of engine has."""
+    activations: Activations
+    deployments: Deployments
+    observers: Observers
+
+    def offers(self, operation: Operation, state: State | None = None) -> bool:
+        """Voucher ∩ engine capability ∩ state. The guard lets through exactly what this offers."""
+        in_state = operation.states is None or state in operation.states
+        return operation.rel in self.authorisation.links and operation.action in self.capabilities and in_state
+
+    def links(self, candidates: Iterable[Operation], state: State | None = None, **values: str) -> Links:
+        links = links_to((operation for operation in candidates if self.offers(operation, state)), **values)
+        marked = links.keys() & self.authorisation.links_needing_approval
+        return links | {rel: links[rel].model_copy(update={"needs_approval": True}) for rel in marked}
+
+
+@dataclass(frozen=True, slots=True)
+class RelayedRequest(Generic[BodyT]):
+    """A request about vouchers. It reaches the sidecars alone, and they check the credentials."""
+
+    request: ParsedRequest[BodyT]
+    credentials: Credentials
+    sidecars: Sidecars
+
+
+@dataclass(frozen=True, slots=True)
+class PublicRequest:
+    """A request that needs no credentials. It reaches the sidecars' public keys and the health checks."""
+
+    path: str
+    parameters: Mapping[str, str]
+    sidecars: Sidecars
+    health: Health

@@ -1,0 +1,135 @@
+"""The words of denials: each says the value, the limit and the next step.
+
+A holder reads them. So they may quote the request and the voucher's own link, and nothing of an ancestor.
+"""
+
+from collections.abc import Mapping
+from decimal import Decimal
+
+from perpro._core.caveats import (
+    MISSING,
+    REDEFINING,
+    Caveat,
+    Condition,
+    FourEyes,
+    OnlyInstances,
+    accepts_number,
+    as_decimal,
+    choices_of,
+    failed_value,
+)
+from perpro._core.chain import Fault
+from perpro._core.encoding import dump_exact
+from perpro._core.errors import Reason, quote
+from perpro._core.request import UNSEEN_BODY, Request
+
+ASK_FOR_APPROVAL = "Ask for it, and send the request again with the approvals. They are good for one request."
+
+_MOST_DIGITS = 40  # on each side of the point, as in a caveat's bound
+_MOST_LISTED = 10
+
+
+def too_large(token: str, limit: int) -> Fault:
+    sizes = f"The voucher has {len(token):,} bytes and the limit is {limit:,}."
+    return Fault(Reason.TOO_LARGE, f"{sizes} Ask for one with fewer delegations behind it.")
+
+
+def unreadable(token: str, cause: str) -> Fault:
+    damaged = f"The voucher cannot be read: {cause}. Check that it was copied whole."
+    absent = "No voucher came with the request. Send one; over HTTP, in the Voucher header."
+    return Fault(Reason.MALFORMED, damaged if token else absent)
+
+
+def own_caveat_failed(caveat: Caveat, request: Request, issuer: str) -> str:
+    """For a caveat of the voucher's own link, which refuses `request`."""
+    ask = f"ask {quote(issuer)} for a voucher"
+    if request.action not in REDEFINING and isinstance(caveat, Condition):
+        return _condition_failed(caveat, request, ask)
+    if request.action not in REDEFINING and isinstance(caveat, OnlyInstances):
+        return _instance_refused(caveat, request, ask)
+    return (
+        f"This voucher has the caveat that {caveat}. A process definition could get round that, so the voucher "
+        f"cannot {request.action} one. Use another, or {ask} without that caveat."
+    )
+
+
+def own_approval_needed(caveat: FourEyes, request: Request) -> str:
+    """For an approval caveat of the voucher's own link."""
+    approval = f"the approval of {caveat.required} of {', '.join(caveat.approvers)}"
+    listed = request.action in caveat.actions
+    for condition in caveat.unless:
+        if failure := failed_value(condition, request, required=listed):
+            sent, limit = _what_was_sent(condition, *failure), _limit(condition)
+            why = f"{sent}, and without approval this voucher allows {limit}."
+            return f"{why} The request needs {approval}. {ASK_FOR_APPROVAL}"
+    if listed and not caveat.unless:
+        return f"With this voucher, {quote(request.action)} needs {approval}. {ASK_FOR_APPROVAL}"
+    return f"This request could change values that need approval, so it needs {approval}. {ASK_FOR_APPROVAL}"
+
+
+def _condition_failed(condition: Condition, request: Request, ask: str) -> str:
+    value, is_named = failed_value(condition, request) or (MISSING, True)
+    sent, limit = _what_was_sent(condition, value, is_named), _limit(condition)
+    if value is UNSEEN_BODY:
+        return f"{sent}, and this voucher allows {limit}. Go through the gateway, or {ask} with no such limit."
+    if not is_named:
+        return f"{sent}, and this voucher allows {limit}. Send only values within that, or {ask} with no such limit."
+    if value is MISSING:
+        return f"{sent}, and this voucher requires it and allows {limit}. Add it, or check how its name is spelt."
+    if _is_bound(condition) and not _is_number(value):
+        return f"{sent}, and this voucher needs a number of {limit}. Send it as a JSON number."
+    return f"{sent}, and this voucher allows {limit}. Send a value within that, or {ask} that allows more."
+
+
+def _instance_refused(caveat: OnlyInstances, request: Request, ask: str) -> str:
+    ids = [quote(one) for one in caveat.ids[:_MOST_LISTED]]
+    more = f" and {len(caveat.ids) - len(ids):,} more" if len(caveat.ids) > len(ids) else ""
+    only = f"this voucher is only for {', '.join(ids)}{more}"
+    if request.action == "start":
+        return f"The request starts a new activation, and {only}. Use another, or {ask} that can start one."
+    asked = "names no activation" if request.instance is None else f"is for the activation {quote(request.instance)}"
+    return f"The request {asked}, and {only}. Use another, or {ask} that covers it."
+
+
+def _what_was_sent(condition: Condition, value: object, is_named: bool) -> str:
+    name = quote(condition.variable)
+    if value is UNSEEN_BODY:
+        return f"The proxy does not show the request's body, which could set {name}"
+    if not is_named:
+        held = "missing" if value is MISSING else _shown(value)
+        return f"The engine could store a value of this request in any variable. {name} would then be {held}"
+    if value is MISSING:
+        return f"{name} is missing"
+    if isinstance(value, Decimal) and value.is_finite() and accepts_number(condition, value):
+        return f"{name} is {_shown(value)}, which an engine would round to {_shown(float(value))}"
+    is_unexpected_text = isinstance(value, str) and not any(isinstance(one, str) for one in choices_of(condition))
+    return f"{name} is {'the text ' if is_unexpected_text else ''}{_shown(value)}"
+
+
+def _limit(condition: Condition) -> str:
+    if condition.at_most is not None:
+        return f"at most {_shown(Decimal(condition.at_most))}"
+    if condition.at_least is not None:
+        return f"at least {_shown(Decimal(condition.at_least))}"
+    return f"only {' or '.join(map(_shown, choices_of(condition)))}"
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, str):
+        return quote(value)
+    if value is None or isinstance(value, bool):
+        return dump_exact(value)
+    if isinstance(value, int | float | Decimal):
+        number = as_decimal(value)
+        return f"{number:,f}" if number.is_finite() and abs(number.adjusted()) <= _MOST_DIGITS else f"{number:.6g}"
+    if isinstance(value, Mapping):
+        return "an object"
+    return "a list" if isinstance(value, list | tuple) else "not a JSON value"
+
+
+def _is_bound(condition: Condition) -> bool:
+    return condition.at_most is not None or condition.at_least is not None
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float | Decimal) and not isinstance(value, bool)

@@ -1,0 +1,40 @@
+"""One call to the sidecar, as its audit record will tell it."""
+
+import os
+import time
+from collections.abc import Iterator, Sequence
+
+from perpro import Claims
+
+
+class Call:
+    __slots__ = ("began", "bound", "caller", "claimed", "facts", "id", "links", "now", "rpc", "summary", "trace_id")
+
+    def __init__(self, rpc: str, now: float) -> None:
+        self.rpc = rpc
+        self.now = now
+        self.id = next(_IDS)
+        self.caller = ""
+        """Set once authenticated. A name that failed might be a secret typed in the wrong place."""
+        self.claimed = ""
+        """The name that was given. It is counted, and never recorded."""
+        self.bound: bool | None = None
+        """If the caller proved a key: whether the proof was bound to the whole request."""
+        self.trace_id: str | None = None
+        self.began = time.monotonic()
+        self.links: Sequence[Claims] = ()
+        """The links of the voucher's chain that were opened, leaf first."""
+        self.summary: bytes | None = None
+        """The links as JSON, if that is at hand."""
+        self.facts: dict[str, str] = {}
+
+    def note_links(self, links: Sequence[Claims], summary: bytes | None = None) -> None:
+        self.links, self.summary = links, summary
+
+
+def _ids() -> Iterator[str]:
+    while True:  # many at a time: each system call hands the interpreter to gRPC's thread
+        yield from os.urandom(12 * 256).hex(" ", 12).split()
+
+
+_IDS = _ids()

@@ -1,0 +1,97 @@
+"""The public keys of companies' OpenID providers, fetched when they are needed."""
+
+import asyncio
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import aiohttp
+import structlog
+from joserfc import jwk
+from joserfc.errors import JoseError
+
+from perpro import Denied, InputError, Reason
+from perpro._core.addresses import require_https
+from perpro._core.encoding import parse_json_object
+from perpro._core.trust import LoginProvider
+from perpro._service.downloads import read_at_most
+
+_KEYS_FRESH_FOR = 300
+_KEYS_USABLE_FOR = 3_600  # through an outage of the provider
+_BETWEEN_FETCHES = 10  # anyone can send a token with an unknown kid
+_FETCH_TIMEOUT = 3  # inside a caller's deadline
+_MAX_DOCUMENT = 1 << 20
+
+_log = structlog.get_logger()
+
+
+class _ProviderKeys:
+    def __init__(self, provider: LoginProvider, clock: Callable[[], float]) -> None:
+        self._provider = provider
+        self._clock = clock
+        self._keys: list[jwk.Key] = []
+        self._fetched_at = self._tried_at = -math.inf
+        self._fetching = asyncio.Lock()
+
+    async def named(self, kid: object) -> list[jwk.Key]:
+        if self._age > _KEYS_FRESH_FOR or not self._named(kid):
+            async with self._fetching:
+                if abs(self._clock() - self._tried_at) >= _BETWEEN_FETCHES:
+                    await self._refresh()
+        if self._age > _KEYS_USABLE_FOR:
+            raise Denied(Reason.UNAVAILABLE, "The keys of your company's login cannot be fetched. Try again shortly.")
+        return self._named(kid)
+
+    @property
+    def _age(self) -> float:
+        return abs(self._clock() - self._fetched_at)
+
+    def _named(self, kid: object) -> list[jwk.Key]:
+        return [key for key in self._keys if kid in (None, key.kid)]
+
+    async def _refresh(self) -> None:
+        self._tried_at, issuer = self._clock(), self._provider.issuer
+        try:
+            async with asyncio.timeout(_FETCH_TIMEOUT), aiohttp.ClientSession() as session:
+                url = self._provider.jwks_uri
+                if url is None:
+                    discovered = await _fetch(session, issuer.rstrip("/") + "/.well-known/openid-configuration")
+                    if discovered.get("issuer") != issuer:
+                        raise InputError("its discovery document names another issuer")
+                    url = require_https(str(discovered.get("jwks_uri")))
+                members = (await _fetch(session, url)).get("keys")
+            if not isinstance(members, list):
+                raise InputError("it gave no JWK set")
+        except (aiohttp.ClientError, TimeoutError, InputError) as error:
+            _log.warning("a login provider's keys cannot be fetched", issuer=issuer, cause=str(error) or "timed out")
+        else:
+            self._keys, self._fetched_at = [key for key in map(_public_key, members) if key is not None], self._clock()
+
+
+class LoginKeys:
+    """Each provider's keys. They outlast a reload of the trust file, which may come during its outage."""
+
+    def __init__(self, clock: Callable[[], float]) -> None:
+        self._clock = clock
+        self._by_provider: dict[LoginProvider, _ProviderKeys] = {}
+
+    async def named(self, provider: LoginProvider, kid: object) -> list[jwk.Key]:
+        return await self._by_provider.setdefault(provider, _ProviderKeys(provider, self._clock)).named(kid)
+
+
+def _public_key(members: object) -> jwk.Key | None:
+    """A set may hold keys for other purposes, and of kinds that we do not know."""
+    if isinstance(members, dict) and members.get("kty") in ("RSA", "EC", "OKP"):
+        with suppress(JoseError, ValueError, TypeError, KeyError):
+            return jwk.import_key(members)
+    return None
+
+
+async def _fetch(session: aiohttp.ClientSession, url: str) -> dict[str, Any]:
+    async with session.get(url, allow_redirects=False) as response:
+        if response.status != 200:
+            raise InputError(f"it answered HTTP {response.status}")
+        if (data := await read_at_most(response, _MAX_DOCUMENT)) is None:
+            raise InputError("its answer is too large")
+    return parse_json_object(data)
