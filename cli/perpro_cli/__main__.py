@@ -9,12 +9,14 @@ import sys
 def main() -> None:
     # gRPC's C core writes its own lines to standard error, past our log's format.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    # Looking for pydantic's plugins reads every installed package, and a plugin would be shown keys and secrets.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     # Imports make many objects and little garbage. Collecting them takes a third of a service's start and stop.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
 
     from perpro_cli.main import app
-    from perpro_cli.terminal.voucher_files import joined_pastes
+    from perpro_cli.terminal.pasted_arguments import joined_pastes
 
     app(joined_pastes(sys.argv[1:]), prog_name="perpro")
 

@@ -24,7 +24,8 @@ from perpro import (
     SidecarClient,
     Voucher,
 )
-from perpro._clients.transport import check_url, is_passing
+from perpro._clients.transport import is_passing
+from perpro._clients.urls import check_url
 from perpro._core.addresses import require_local
 from perpro._files.settings import FilePath, Name, PrincipalName, Table
 from perpro._files.text import read_secret

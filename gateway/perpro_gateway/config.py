@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
-from perpro._clients.transport import check_url
+from perpro._clients.urls import check_url
 from perpro._core.limits import DEFAULT_LIMITS
 from perpro._files.settings import Document, FromEnvironment, Name, Seconds, Table, VoucherSize, folder_of
 from perpro._service.database_url import DatabaseUrl

@@ -12,7 +12,7 @@ from perpro._core.approvals import ApprovalRequest
 from perpro._core.caveats import Caveat, caveat_to_json
 from perpro._core.claims import LAST_SECOND, Claims
 from perpro._core.durations import describe_duration, parse_duration
-from perpro._core.errors import Denied, InputError, Reason
+from perpro._core.errors import Denied, ExpiryClamped, IneffectiveCaveat, InputError, Reason
 from perpro._core.idle_limits import idle_limits
 from perpro._core.keys import SealingKey, SigningKey
 from perpro._core.limits import DEFAULT_LIMITS, Limits
@@ -22,14 +22,6 @@ from perpro._core.sealing import seal_parent
 from perpro._core.statements import sign_statement
 from perpro._core.verifier import excess_over, read_leaf
 from perpro._core.voucher import Voucher
-
-
-class ExpiryClamped(UserWarning):
-    """A voucher was given less time than asked for, because its parent ends sooner."""
-
-
-class IneffectiveCaveat(UserWarning):
-    """A voucher was signed with a caveat that cannot do what it seems to. The message says what to write instead."""
 
 
 def issue(

@@ -1,4 +1,4 @@
-"""Backing up and restoring databases. Each command imports the services itself, so that the others start quickly."""
+"""Backing up and restoring databases."""
 
 import asyncio
 import shlex

@@ -10,7 +10,6 @@ from perpro._core import credentials
 from perpro._core.keys import Suite
 from perpro._files.key_files import write_key_pair
 from perpro._files.text import write_new
-from perpro_cli.federation.enrolment import enrol_principal
 from perpro_cli.terminal.output import Json, reporting
 
 SuiteOption = Annotated[Suite, typer.Option(help="The kind of key. The default is Ed25519, or X25519 for sealing.")]
@@ -68,6 +67,8 @@ def enrol(
     as_json: Json = False,
 ) -> None:
     """Add a principal to a trust file, and write their folder with a new secret."""
+    from perpro_cli.federation.enrolment import enrol_principal
+
     with reporting(as_json) as output:
         folder = enrol_principal(
             trust,

@@ -1,6 +1,5 @@
 """Commands for renewals, approvals and the inbox."""
 
-import asyncio
 from typing import Annotated, Any
 
 import typer
@@ -100,7 +99,7 @@ def approve(
             raise InputError("this item is not a request: use `perpro take`")
         if valid_for is None and until is None:
             raise InputError("say how long the renewal is valid, such as --for 14d")
-        engine_key = asyncio.run(profile.sealing_key(item.request.engine, sealing_key))
+        engine_key = profile.wait_for_sealing_key(item.request.engine, sealing_key)
         end = read_time(until, "--until", output.note, day_ends=True)
         voucher = sign_renewal(item.request, profile.key(), valid_for=valid_for, until=end, sealing_key=engine_key)
         if out is not None:

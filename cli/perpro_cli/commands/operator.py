@@ -12,9 +12,8 @@ import typer
 from rich import box
 from rich.table import Table
 
-from perpro import InputError, load_trust
+from perpro import InputError
 from perpro._core.errors import quote
-from perpro._files.trust_file import MisleadingName
 from perpro_cli.terminal.output import USAGE, Json, printable, reporting
 
 
@@ -30,6 +29,7 @@ def check_config(
     as_json: Json = False,
 ) -> None:
     """Check configuration, and the files that it names. Nothing is started or contacted."""
+    from perpro import load_trust
     from perpro_gateway.runtime.check_config import check_gateway_file
     from perpro_sidecar.runtime.check_config import check_sidecar_file
 
@@ -54,6 +54,8 @@ def check_config(
 
 def _faults_of(path: Path, check: Callable[[Path], object]) -> list[str]:
     """Names that look alike stop no service, and are faults here."""
+    from perpro._files.trust_file import MisleadingName
+
     faults = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", MisleadingName)

@@ -1,6 +1,5 @@
-"""Commands that make, show and send a voucher."""
+"""Commands that sign and send a voucher."""
 
-import asyncio
 from pathlib import Path
 from typing import Annotated
 
@@ -104,7 +103,7 @@ def delegate(
             parent,
             profile.key(),
             subject=to.strip(),
-            sealing_key=asyncio.run(profile.sealing_key(parent.unverified.engine, sealing_key)),
+            sealing_key=profile.wait_for_sealing_key(parent.unverified.engine, sealing_key),
             actions=None if actions is None else narrow.names(actions),
             valid_for=valid_for,
             until=read_time(until, "--until", output.note, day_ends=True),
@@ -114,13 +113,6 @@ def delegate(
             + narrow.four_eyes(approval_for, approvers, approvals, unless),
         )
         _hand_over(voucher, profile, out, sending, output)
-
-
-def show(file: VoucherFile, as_json: Json = False) -> None:
-    """Show what a voucher says of itself. Nothing is verified."""
-    with reporting(as_json) as output:
-        claims = read_voucher(file).unverified
-        output.result({"claims": public_claims(claims), "root": claims.parent is None}, voucher_table(claims))
 
 
 def send(file: VoucherFile, folder: As, as_json: Json = False) -> None:

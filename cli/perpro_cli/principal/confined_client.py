@@ -8,7 +8,7 @@ import aiohttp
 
 from perpro import Credentials, GatewayClient, SealingKey, Voucher
 from perpro._clients.pasted import engines_in
-from perpro._clients.transport import Transport
+from perpro._clients.transport import Transport, not_a_gateway
 from perpro._core.voucher import token_of
 
 
@@ -33,6 +33,12 @@ class ConfinedClient(GatewayClient):
     async def sealing_keys(self, engine: str) -> list[SealingKey]:
         self._check_engine(engine)
         return await super().sealing_keys(engine)
+
+    async def sealing_key(self, engine: str) -> SealingKey:
+        """The one to seal to."""
+        if not (keys := await self.sealing_keys(engine)):
+            raise not_a_gateway()
+        return keys[0]
 
 
 class _ConfinedTransport(Transport):

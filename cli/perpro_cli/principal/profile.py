@@ -1,13 +1,12 @@
 """A principal's folder: their name, key and secret, and where their gateway is."""
 
-import asyncio
 import functools
 import os
 import sys
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Self, TypeVar
+from typing import TYPE_CHECKING, Annotated, Self, TypeVar
 
 import typer
 from pydantic import AfterValidator, Field
@@ -21,13 +20,15 @@ from perpro import (
     SigningKey,
     load_sealing_key,
 )
-from perpro._clients.transport import check_url, not_a_gateway
+from perpro._clients.urls import check_url
 from perpro._core.errors import quote
 from perpro._files.key_files import read_private_keys
 from perpro._files.settings import Document, FilePath, Name, PrincipalName, read_settings
 from perpro._files.text import is_there, read_secret, respelt
-from perpro_cli.principal.confined_client import ConfinedClient
 from perpro_cli.terminal.views import one_line
+
+if TYPE_CHECKING:
+    from perpro_cli.principal.confined_client import ConfinedClient
 
 _T = TypeVar("_T")
 
@@ -88,7 +89,9 @@ class Profile:
                 f"{self._path}: `engines` does not list {quote(engine)}, so this folder's gateway does not speak for it"
             )
 
-    def client(self, key: SigningKey | None = None) -> ConfinedClient:
+    def client(self, key: SigningKey | None = None) -> "ConfinedClient":
+        from perpro_cli.principal.confined_client import ConfinedClient  # a command that works offline loads no aiohttp
+
         return ConfinedClient(self.gateway, self._credentials(key), self.check_engine)
 
     def _credentials(self, key: SigningKey | None) -> Credentials:
@@ -98,8 +101,9 @@ class Profile:
             return Credentials(self.name, key=key or self.key())
         return Credentials(self.name, read_secret(self._file.secret))
 
-    def call(self, work: Callable[[ConfinedClient], Awaitable[_T]]) -> _T:
+    def call(self, work: Callable[["ConfinedClient"], Awaitable[_T]]) -> _T:
         """Do `work` with a client, from a command that is not itself asynchronous."""
+        import asyncio
 
         async def with_client() -> _T:
             async with self.client() as gateway:
@@ -113,17 +117,23 @@ class Profile:
                 error.decision_id = one_line(str(error.decision_id))
             raise
 
-    async def sealing_key(self, engine: str, given: Path | None = None) -> SealingKey:
-        """A key on disk comes first: it works offline, and no gateway can swap it."""
+    def _sealing_key_on_disk(self, engine: str, given: Path | None = None) -> SealingKey | None:
+        """None if the gateway must be asked. A key on disk works offline, and no gateway can swap it."""
         if path := given or self._file.sealing_keys.get(engine):
             return load_sealing_key(path)
         if self._file.gateway is None:
             raise InputError(f"{self._path}: names no sealing key for {engine} and no gateway; pass --sealing-key")
+        return None
+
+    async def sealing_key(self, engine: str) -> SealingKey:
+        if key := self._sealing_key_on_disk(engine):
+            return key
         async with self.client() as gateway:
-            keys = await gateway.sealing_keys(engine)
-        if not keys:
-            raise not_a_gateway()
-        return keys[0]
+            return await gateway.sealing_key(engine)
+
+    def wait_for_sealing_key(self, engine: str, given: Path | None) -> SealingKey:
+        """`sealing_key`, for a command that is not itself asynchronous."""
+        return self._sealing_key_on_disk(engine, given) or self.call(lambda gateway: gateway.sealing_key(engine))
 
 
 def _unlocked(path: Path) -> SigningKey:

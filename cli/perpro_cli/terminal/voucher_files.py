@@ -1,8 +1,6 @@
 """A voucher on disk is its token and a newline. It is read as it comes back from an e-mail or a clipboard, too."""
 
 import os
-import re
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -12,13 +10,11 @@ from perpro import InputError, Voucher
 from perpro._clients.pasted import tokens_in, unwrapped
 from perpro._files.text import write_new
 from perpro_cli.terminal.arguments import read_input
+from perpro_cli.terminal.pasted_arguments import TOKEN_START
 
 VoucherFile = Annotated[
     Path, typer.Argument(metavar="FILE", help="A voucher file, the voucher itself, or - for standard input.")
 ]
-
-_START = re.compile(r"(?<![\w.-])eyJ[\w-]{20}")
-_SCHEME = re.compile(r"(?:authorization|voucher):|voucher|bearer|dpop", re.IGNORECASE)
 
 
 def read_token(source: Path) -> str:
@@ -28,16 +24,6 @@ def read_token(source: Path) -> str:
     if len(found) > 1:
         raise InputError(f"{name_of(source)}: holds {len(found)} vouchers; keep only the one that is meant")
     return found.pop() if found else text.strip()
-
-
-def joined_pastes(arguments: Sequence[str]) -> list[str]:
-    """Without quotes, `Bearer eyJ...` is two arguments, and the usage error would print the voucher."""
-    kept: list[str] = []
-    for argument in arguments:
-        while _START.match(argument) and kept and _SCHEME.fullmatch(kept[-1]):
-            kept.pop()
-        kept.append(argument)
-    return kept
 
 
 def read_voucher(source: Path) -> Voucher:
@@ -58,4 +44,4 @@ def write_voucher(path: Path, voucher: Voucher) -> None:
 
 
 def _is_pasted(source: Path) -> bool:
-    return _START.search(unwrapped(str(source))) is not None and not os.path.lexists(source)
+    return TOKEN_START.search(unwrapped(str(source))) is not None and not os.path.lexists(source)

@@ -8,7 +8,7 @@ from typing import Annotated, Any, ClassVar
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator
 
 from perpro import InputError, State, Step, Task
-from perpro._clients.transport import check_url
+from perpro._clients.urls import check_url
 from perpro._core.addresses import check_sidecar_address, require_https
 from perpro._files.settings import FilePath, Name, Seconds, Table
 from perpro._service.tls import MutualTlsConfig

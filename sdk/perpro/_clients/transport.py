@@ -11,6 +11,7 @@ import aiohttp
 from pydantic import BaseModel, ValidationError
 from yarl import URL
 
+from perpro._clients.urls import check_url
 from perpro._core.credentials import Credentials, basic_authorization
 from perpro._core.encoding import dump_exact, load_exact
 from perpro._core.errors import Denied, InputError, Reason, ServiceError
@@ -130,17 +131,6 @@ def read_document(status: int, data: bytes) -> dict[str, Any]:
 
 def engine_query(engine: str | None) -> str:
     return "" if engine is None else f"?engine={quote(engine, safe='')}"
-
-
-def check_url(text: str) -> str:
-    """An HTTP base URL, without its trailing slash."""
-    try:
-        url = URL(text)
-    except ValueError:
-        url = URL()
-    if url.scheme not in ("http", "https") or not url.host or url.user or url.query_string or url.fragment:
-        raise InputError("write a URL like http://127.0.0.1:8080, with no password and no query in it")
-    return str(url).rstrip("/")
 
 
 def path_of(*segments: str) -> str:

@@ -1,4 +1,4 @@
-"""Every way in which perpro says no."""
+"""Every way in which perpro says no, or warns."""
 
 from enum import StrEnum
 
@@ -77,6 +77,14 @@ class ServiceError(PerproError):
 
     def __str__(self) -> str:
         return f"{self.reason}: {self.message}"
+
+
+class ExpiryClamped(UserWarning):
+    """A voucher was given less time than asked for, because its parent ends sooner."""
+
+
+class IneffectiveCaveat(UserWarning):
+    """A voucher was signed with a caveat that cannot do what it seems to. The message says what to write instead."""
 
 
 def quote(text: str) -> str:

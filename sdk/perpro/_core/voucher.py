@@ -1,12 +1,14 @@
 """A voucher as its holder sees it."""
 
 from dataclasses import replace
-
-from pydantic_core import CoreSchema, core_schema
+from typing import TYPE_CHECKING
 
 from perpro._core.claims import Claims
 from perpro._core.errors import InputError
 from perpro._core.link import Link
+
+if TYPE_CHECKING:
+    from pydantic_core import CoreSchema
 
 
 class Voucher:
@@ -43,8 +45,10 @@ class Voucher:
         return f"<Voucher {claims.id} from {claims.issuer!r} to {claims.subject!r}>"
 
     @classmethod
-    def __get_pydantic_core_schema__(cls, source: object, handler: object) -> CoreSchema:
+    def __get_pydantic_core_schema__(cls, source: object, handler: object) -> "CoreSchema":
         """In JSON, a voucher is its token."""
+        from pydantic_core import core_schema
+
         from_token = core_schema.no_info_after_validator_function(cls, core_schema.str_schema())
         return core_schema.json_or_python_schema(
             json_schema=from_token,

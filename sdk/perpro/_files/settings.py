@@ -15,7 +15,7 @@ from perpro._files.text import StrPath, from_environment, read_text
 
 
 class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
 
 class Document(Table):

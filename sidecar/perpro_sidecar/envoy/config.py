@@ -6,7 +6,7 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, model_validator
 
 from perpro import Credentials, InputError
-from perpro._clients.transport import check_url
+from perpro._clients.urls import check_url
 from perpro._core.credentials import basic_authorization
 from perpro._files.settings import FilePath, FromEnvironment, Name, Table, read_settings
 from perpro._files.text import read_secret

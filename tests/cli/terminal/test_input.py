@@ -11,7 +11,7 @@ from datetime import datetime
 import pytest
 
 from perpro import load_trust
-from perpro_cli.terminal.voucher_files import joined_pastes
+from perpro_cli.terminal.pasted_arguments import joined_pastes
 from tests import minting
 
 ISSUE = "issue --as principals/manager --to clerk --engine ruote --workflow billing --actions start"
