@@ -8,7 +8,7 @@ x-any: &any
   restart: unless-stopped
 x-perpro: &perpro
   <<: *any
-  image: perpro:0.1.0
+  image: perpro:0.2.0
   pull_policy: never
 x-envoy: &envoy
   <<: *any

@@ -4,4 +4,4 @@ kind: Kustomization
 namespace: perpro
 resources: [namespace.yaml, ../envoy, gateway, ruote, courier]
 images:
-  - {name: perpro, newTag: 0.1.0}
+  - {name: perpro, newTag: 0.2.0}

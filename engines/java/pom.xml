@@ -5,7 +5,7 @@
 
   <groupId>perpro</groupId>
   <artifactId>perpro-java</artifactId>
-  <version>0.1.0</version>
+  <version>0.2.0</version>
   <packaging>pom</packaging>
   <description>How an engine on the JVM calls another company through a perpro gateway.</description>
 

@@ -29,7 +29,7 @@ spec:
         - name: envoy
       containers:
         - name: engine
-          image: perpro:0.1.0
+          image: perpro:0.2.0
           command: [perpro, engine, --config, /etc/engine/config/ruote.toml]
           resources: {requests: {cpu: 50m, memory: 128Mi}}
           volumeMounts:
@@ -53,7 +53,7 @@ spec:
         - name: envoy
       containers:
         - name: engine
-          image: perpro:0.1.0
+          image: perpro:0.2.0
           command: [perpro, engine, --config, /etc/engine/config/courier.toml]
           resources: {requests: {cpu: 50m, memory: 128Mi}}
           volumeMounts:

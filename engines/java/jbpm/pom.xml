@@ -6,7 +6,7 @@
   <parent>
     <groupId>perpro</groupId>
     <artifactId>perpro-java</artifactId>
-    <version>0.1.0</version>
+    <version>0.2.0</version>
   </parent>
   <artifactId>perpro-jbpm</artifactId>
   <description>A jBPM work item handler that starts and inspects processes at other companies.</description>
