@@ -11,7 +11,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from perpro import Credentials, Denied, Reason, ServiceError
+from perpro import Credentials, Denied, InputError, Reason, ServiceError
 from perpro._service.database import Database
 from perpro._service.overload import Capacity, Shares
 from perpro._service.spent import Spent
@@ -36,6 +36,8 @@ from perpro_gateway.store.records import Record
 from perpro_gateway.store.tables import Scope, spent
 
 Reply = Awaitable[web.Response]
+
+_OF_VALUES = (Reason.CAVEAT_FAILED, Reason.APPROVAL_REQUIRED)
 
 
 class Guard:
@@ -134,7 +136,16 @@ class Guard:
         if (engine := self._engines.get(voucher.engine)) is None:
             await self._sidecars.refuse(credentials, self._sidecars.denial_for(voucher))
         asked = verify_request(operation, action, request, voucher, engine.adapter)
-        allowed = await engine.sidecar.authorise(credentials, asked)
+        try:
+            allowed = await engine.sidecar.authorise(credentials, asked)
+        except Denied as denial:
+            if (
+                denial.reason in _OF_VALUES
+                and operation.body
+                and isinstance(error := request.body_or_error, InputError)
+            ):
+                denial.message = f"The request was checked without its values: {error}. {denial.message}"
+            raise
         if asked.engine != voucher.engine:  # a sidecar's yes counts at its own engine alone
             raise wrong_engine(voucher.engine, asked.engine)
         if not (allowed.tenant and allowed.subject and allowed.presenter):

@@ -1,0 +1,26 @@
+import pytest
+
+from perpro import Condition
+
+START = '{"engine": "ruote", "workflow": "billing", %s}'
+
+
+@pytest.mark.parametrize(
+    ("members", "begins"),
+    [
+        ('"variables": {"amount": 60000.50}', "'amount' is 60,000.50, and this voucher allows at most 50,000."),
+        ('"variables": {}', "'amount' is missing"),
+        ('"varaibles": {"amount": 5}', "The request was checked without its values: varaibles: is not a known key"),
+        ('"variables": {"amount": 5,}', "The request was checked without its values: the body cannot be read"),
+    ],
+)
+@pytest.mark.parametrize("store", ["sqlite"], indirect=True)
+async def test_a_denial_names_the_value_or_why_there_was_none_and_the_audit_log_does_not(live, members, begins):
+    voucher = live.issue("clerk", ["start"], caveats=[Condition("amount", at_most=50_000)])
+
+    answer = await live.call("POST", "/activations", voucher, data=START % members)
+
+    assert answer.problem == (403, "caveat_failed")
+    assert answer.json["detail"].startswith(begins)
+    assert live.audit()[-1]["fault"]["note"] == "amount is a number of at most 50000"
+    assert "60,000" not in str(live.audit())
