@@ -2,7 +2,6 @@
 
 - Each `sh` block is run, unless the line above it is `<!-- not run: WHY -->`.
 - The `# →` lines under a command must appear in that command's output, in order. `…` stands for any text in a line.
-- Of a denial, the reason is compared and the message is not.
 - A command must exit with 0. It must exit with 1 if the page shows it `Denied`, with 2 if the page shows an `Error:`,
   and with N if it has the comment `# exits with status N`.
 - A command that goes into the background is waited for until it has printed its lines.
@@ -43,8 +42,7 @@ class Command:
         """The first of its lines that the output lacks, or None."""
         lines = iter(_squeezed(line) for line in output.splitlines())
         for shown in self.prints:
-            compared = shown[: denial.end()] if (denial := _DENIAL.search(shown)) else shown
-            pattern = ".*".join(map(re.escape, _squeezed(compared).split("…")))
+            pattern = ".*".join(map(re.escape, _squeezed(shown).split("…")))
             if not any(re.search(pattern, line) for line in lines):
                 return shown
         return None

@@ -86,5 +86,5 @@ def enrol(
         output.result(
             {"principal": name, "folder": str(folder)},
             f"Enrolled {name} of {organisation}. Their folder is {folder}.",
-            *(["They add their private key to it, as key.jwk."] if public_key else []),
+            *(["Their private key stays with them, as key.jwk in their own copy of the folder."] if public_key else []),
         )

@@ -7,7 +7,6 @@ import grpc
 
 from perpro import Credentials, InboxItem, Reason, SidecarClient
 from perpro._clients.messages import read_decision, require_allowed
-from perpro._clients.sidecar_connection import failure_of
 from perpro._service.tracing import trace_headers
 from perpro.v1 import voucher_service_pb2 as pb
 
@@ -64,7 +63,7 @@ class Sidecar(SidecarClient):
             response = await self._stub.CheckKey(request, timeout=self._connection.timeout, metadata=trace_headers())
         except grpc.aio.AioRpcError as error:
             if error.code() is not grpc.StatusCode.UNIMPLEMENTED:
-                raise failure_of(error) from None
+                raise self._connection.failure_of(error) from None
         else:
             require_allowed(response.decision)
 

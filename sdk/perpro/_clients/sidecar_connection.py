@@ -67,7 +67,7 @@ class SidecarConnection:
         try:
             response = await method(request, timeout=self.timeout, metadata=trace_headers())
         except grpc.aio.AioRpcError as error:
-            raise failure_of(error) from None
+            raise self.failure_of(error) from None
         if credentials is not None:
             check_understood(credentials, self._engine or "", cast("Any", response).decision)
         return response
@@ -115,6 +115,12 @@ class SidecarConnection:
             call.cancel()
         raise Denied(Reason.UNAVAILABLE, "The engine's sidecar has stopped sending. Open the stream again.")
 
+    def failure_of(self, error: grpc.aio.AioRpcError) -> Denied | ServiceError:
+        if error.code() in _REFUSALS:
+            return ServiceError(*_REFUSALS[error.code()], error.details() or "")
+        sidecar = f"The sidecar of {quote(self._engine)}" if self._engine else "The engine's sidecar"
+        return Denied(Reason.UNAVAILABLE, f"{sidecar} did not answer ({error.code().name}). Try again shortly.")
+
     def _prepare(self, request: Any, credentials: Credentials) -> None:
         """Refuse a request that belongs elsewhere, and add credentials for this one call."""
         engine, is_gateway = self._engine or "", self.gateway_secret is not None
@@ -125,12 +131,6 @@ class SidecarConnection:
             engine = named.pop() if len(named) == 1 else ""
         call, secret = type(request).__name__.removesuffix("Request"), self.gateway_secret or ""
         request.credentials.CopyFrom(credentials_message(credentials, call, secret, request=request, engine=engine))
-
-
-def failure_of(error: grpc.aio.AioRpcError) -> Denied | ServiceError:
-    if error.code() in _REFUSALS:
-        return ServiceError(*_REFUSALS[error.code()], error.details() or "")
-    return Denied(Reason.UNAVAILABLE, f"The engine's sidecar did not answer ({error.code().name}). Try again shortly.")
 
 
 def _require_engine(request: Any, engine: str) -> None:

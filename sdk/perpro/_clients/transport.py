@@ -99,6 +99,11 @@ class Transport:
         except (aiohttp.ClientError, TimeoutError) as error:
             cause = "timed out" if isinstance(error, TimeoutError) else type(error).__name__
             message = f"The gateway at {self._base} did not answer ({cause}). Check that it is running."
+            if isinstance(error, aiohttp.ClientConnectorCertificateError):
+                message = (
+                    f"The gateway at {self._base} has a certificate that is not trusted, has expired or is for another "
+                    "host. Check the URL. For a private authority, set SSL_CERT_FILE to its certificate."
+                )
             raise ServiceError(503, "gateway_unreachable", message) from None
 
     def _authentication(self, request: aiohttp.ClientRequest, voucher: Voucher | None, body: bytes) -> dict[str, str]:

@@ -24,3 +24,13 @@ async def test_a_denial_names_the_value_or_why_there_was_none_and_the_audit_log_
     assert answer.json["detail"].startswith(begins)
     assert live.audit()[-1]["fault"]["note"] == "amount is a number of at most 50000"
     assert "60,000" not in str(live.audit())
+
+
+@pytest.mark.parametrize("store", ["sqlite"], indirect=True)
+async def test_a_sidecar_that_is_down_is_named(live):
+    await live.stop("jbpm-sidecar")
+
+    answer = await live.call("POST", "/revocations", who="manager", json={"all": True})
+
+    assert answer.problem == (503, "unavailable")
+    assert answer.json["detail"].startswith("The sidecar of 'jbpm' did not answer")
