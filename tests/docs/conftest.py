@@ -1,0 +1,6 @@
+import pytest
+
+
+@pytest.fixture
+def store():
+    """SQLite alone: what the manual says does not depend on the database."""
