@@ -3,6 +3,7 @@
 import re
 
 from perpro import Reason
+from perpro_gateway.handlers.openapi import openapi_document
 from tests.compatibility import surface
 from tests.docs.pages import column, reference, spans
 
@@ -16,8 +17,9 @@ def test_the_suites_are_those_of_the_code():
 def test_the_reasons_are_those_of_the_code():
     section = reference("voucher-format.md").section("Verification")
     of_no_step = {Reason.UNAVAILABLE.value}
+    (header,) = (name for name in section.rows[0] if name.startswith("Reasons"))
 
-    assert set(column([section], "Reasons")) == {reason.value for reason in Reason} - of_no_step
+    assert set(column([section], header)) == {reason.value for reason in Reason} - of_no_step
     assert of_no_step <= set(spans(" ".join(section.paragraphs)))
 
 
@@ -38,7 +40,5 @@ def documented_routes():
                     yield f"{(method := found[1] or method)} {found[2]}"
 
 
-async def test_the_routes_are_those_that_the_gateway_describes(live):
-    openapi = (await live.call("GET", "/openapi.json")).json
-
-    assert set(documented_routes()) == set(surface.rest(openapi)["routes"])
+def test_the_routes_are_those_that_the_gateway_describes():
+    assert set(documented_routes()) == set(surface.rest(openapi_document())["routes"])
