@@ -26,7 +26,7 @@ def copy_to_free_ports(source, target):
     """Copy a federation, and change nothing but the ports on which its services listen."""
     shutil.copytree(source, target)
     texts = {path: path.read_text() for path in target.rglob("*.toml")}
-    old = re.findall(r'^listen = "127\.0\.0\.1:(\d+)"', "\n".join(texts.values()), re.MULTILINE)
+    old = set(re.findall(r'^listen = "127\.0\.0\.1:(\d+)"', "\n".join(texts.values()), re.MULTILINE))
     new = dict(zip(old, map(str, free_ports(len(old))), strict=True))
     for path, text in texts.items():
         path.write_text(re.sub(r"(?<=127\.0\.0\.1:)\d+", lambda port: new.get(port[0], port[0]), text))

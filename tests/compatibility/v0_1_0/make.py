@@ -156,7 +156,7 @@ async def use_with_receiver(company, port, hook):
 
 
 def drop_engine(folder, name):
-    """One engine of each kind is enough, and a third would cost every run of the test two more processes."""
+    """Each engine that runs costs the test two more processes."""
     shutil.rmtree(folder / "engines" / name)
     shutil.rmtree(folder / "principals" / f"{name}-engine")
     for path in (folder / "trust.toml", folder / "gateway.toml", *folder.glob("principals/*/principal.toml")):
@@ -164,6 +164,16 @@ def drop_engine(folder, name):
         del document["sealing_keys" if path.name == "principal.toml" else "engines"][name]
         document.get("principals", {}).pop(f"{name}-engine", None)
         path.write_text(tomlkit.dumps(document))
+
+
+def park_engine(folder, name):
+    """Keep its files for `check-config`, under names that `perpro up` passes over."""
+    for service in ("sidecar", "engine"):
+        (folder / f"engines/{name}/{service}.toml").rename(folder / f"engines/{name}/parked-{service}.toml")
+    shutil.copy(folder / "gateway.toml", folder / "parked-gateway.toml")
+    document = tomlkit.parse((folder / "gateway.toml").read_text())
+    del document["engines"][name]
+    (folder / "gateway.toml").write_text(tomlkit.dumps(document))
 
 
 def main(scratch):
@@ -176,6 +186,7 @@ def main(scratch):
     hook = f"http://127.0.0.1:{hook_port}/progress"
     launcher.run("perpro", "init", ".", "--port", str(port)).check_returncode()
     drop_engine(folder, "jbpm")
+    park_engine(folder, "courier")
     enrol = (
         f"perpro enrol auditor --trust trust.toml --organisation acme --suite p256 --gateway http://127.0.0.1:{port}"
     )

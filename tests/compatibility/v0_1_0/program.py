@@ -48,7 +48,6 @@ from perpro import (
     SealingKey,
     ServiceError,
     SidecarClient,
-    Signal,
     SigningKey,
     State,
     Step,
@@ -318,28 +317,22 @@ async def a_holder_has_its_voucher_renewed(manager, clerk):
         assert (await holder.call(clerk.get, NOTES["completed"])).state is State.COMPLETED
 
 
-async def one_delivery_is_approved_and_another_signalled(manager, clerk):
-    delivery = {"engine": "courier", "workflow": "delivery"}
+async def a_start_is_approved_and_then_all_is_revoked(manager, clerk):
     caveats = [FourEyes(["start"], ["manager"], unless=[Condition("bills", at_most=10)])]
-    guarded = issue("clerk", ["start"], **delivery, caveats=caveats)
-    voucher = issue("clerk", ["start", "abort", "complete", "signal"], **delivery)
-    starting = asyncio.create_task(clerk.with_approval(clerk.start, guarded, {"bills": 11}))
-    (item,) = await soon(lambda: manager.inbox("courier"))
+    voucher = issue("clerk", ["start", "get", "abort", "signal"], caveats=caveats)
+    starting = asyncio.create_task(clerk.with_approval(clerk.start, voucher, {"bills": 11}))
+    item = await next_item(manager, "approval_request")
     await manager.approve(item, perpro.sign_approval(item.approval_request, key("manager"), approver="manager"))
-    assert (await clerk.abort(voucher, (await starting).id)).state is State.ABORTED
+    started = await starting
+    with failing(ServiceError, "unsupported"):  # Ruote has no signals
+        await listed(clerk.signals(voucher, started.id))
+    assert (await clerk.abort(voucher, started.id)).state is State.ABORTED
 
-    started = await clerk.start(voucher, {"bills": 11})
-    (task,) = await soon(lambda: clerk.tasks(voucher, started.id))
-    await clerk.complete(voucher, started.id, task.id)
-    (signal,) = await soon(lambda: clerk.signals(voucher, started.id))
-    assert isinstance(signal, Signal)
-    assert (await clerk.signal(voucher, started.id, signal.name)).state is State.COMPLETED
-
-    outcome = await manager.revoke_all(subject="clerk", engine="courier")
+    outcome = await manager.revoke_all(subject="clerk")
     assert isinstance(outcome, BulkRevocation)
-    assert (outcome.engines, outcome.skipped) == (["courier"], [])
+    assert (outcome.engines, outcome.skipped) == (["ruote"], [])
     with failing(Denied, Reason.REVOKED):
-        await listed(clerk.tasks(voucher, started.id))
+        await clerk.get(voucher, started.id)
 
 
 async def main():
@@ -361,7 +354,7 @@ async def main():
         signing_and_verifying_offline()
         await a_service_asks_its_sidecar(sidecar)
         await a_holder_has_its_voucher_renewed(manager, clerk)
-        await one_delivery_is_approved_and_another_signalled(manager, clerk)
+        await a_start_is_approved_and_then_all_is_revoked(manager, clerk)
     print("All is as it was.")
 
 
