@@ -29,7 +29,7 @@ class State(StrEnum):
 
 
 class Shape(BaseModel):
-    model_config = ConfigDict(frozen=True, validate_by_name=True, serialize_by_alias=True, defer_build=True)
+    model_config = ConfigDict(frozen=True, validate_by_name=True, serialize_by_alias=True)
 
 
 class HalLink(Shape):

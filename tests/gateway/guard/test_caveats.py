@@ -69,7 +69,7 @@ async def test_jbpm_could_store_a_result_or_signal_anywhere_so_each_must_pass(li
     voucher, clerk = live.issue("clerk", engine="jbpm", caveats=[LIMIT]), live.client("clerk")
     task = await job.task()
 
-    with pytest.raises(Denied, match="any value that the engine could store"):
+    with pytest.raises(Denied, match="in any variable. 'amount' would then be 20,000"):
         await clerk.complete(voucher, job.id, task.id, {"parcels": 20_000})
     await live.start_gateway(engines={"jbpm": {"plain_results": ["parcels"]}})
     await clerk.complete(voucher, job.id, task.id, {"parcels": 20_000})
@@ -118,7 +118,7 @@ async def test_an_own_caveat_is_explained_and_an_ancestors_is_not(live):
 
     own, inherited, approval = await answer(), await answer(amount=1), await answer(amount=1, secretCode="K7")
 
-    assert "amount is a number of at most 10000.10" in own.json["detail"]
+    assert "'amount' is missing, and this voucher requires it and allows at most 10,000.10" in own.json["detail"]
     assert (inherited.problem, approval.problem) == ((403, "caveat_failed"), (403, "approval_required"))
     assert [word for word in ("secretCode", "K7", "operator") if word in inherited.text + approval.text] == []
 

@@ -1,6 +1,7 @@
 import pytest
 
-from perpro import Condition
+from perpro import Condition, GatewayClient, ServiceError
+from perpro_cli.federation.certificates import Authority
 
 START = '{"engine": "ruote", "workflow": "billing", %s}'
 
@@ -34,3 +35,15 @@ async def test_a_sidecar_that_is_down_is_named(live):
 
     assert answer.problem == (503, "unavailable")
     assert answer.json["detail"].startswith("The sidecar of 'jbpm' did not answer")
+
+
+@pytest.mark.parametrize("store", ["sqlite"], indirect=True)
+async def test_a_certificate_that_is_not_trusted_does_not_pass_for_an_outage(live):
+    files = Authority.in_folder(live.folder).issue(["127.0.0.1"])
+    for name, text in files.items():
+        (live.folder / name).write_text(text)
+    await live.start_gateway(tls={"certificate": "tls.crt", "key": "tls.key"})
+
+    async with GatewayClient(f"https://{live.addresses['gateway']}", live.credentials("manager")) as client:
+        with pytest.raises(ServiceError, match="has a certificate that is not trusted"):
+            await client.start(live.issue())
