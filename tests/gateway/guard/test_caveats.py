@@ -69,7 +69,7 @@ async def test_jbpm_could_store_a_result_or_signal_anywhere_so_each_must_pass(li
     voucher, clerk = live.issue("clerk", engine="jbpm", caveats=[LIMIT]), live.client("clerk")
     task = await job.task()
 
-    with pytest.raises(Denied, match="in any variable. 'amount' would then be 20,000"):
+    with pytest.raises(Denied, match="'amount' would then be 20,000"):
         await clerk.complete(voucher, job.id, task.id, {"parcels": 20_000})
     await live.start_gateway(engines={"jbpm": {"plain_results": ["parcels"]}})
     await clerk.complete(voucher, job.id, task.id, {"parcels": 20_000})
