@@ -44,7 +44,7 @@ def verify_request(
     )
     variables: Mapping[str, Any] = {}
     unnamed: list[Any] = []
-    match request.body_or_error:  # an unreadable body sets nothing, as no handler gets past it
+    match request.body_if_readable:  # an unreadable body sets nothing, as no handler gets past it
         case bodies.Start() as start:
             engine, workflow, variables = start.engine, start.workflow, request.exact.get("variables", {})
             if start.vouchers:
@@ -60,7 +60,8 @@ def verify_request(
         case bodies.Definition():
             unnamed = [request.exact["definition"]]
     facts.variables, facts.unnamed = (dump_exact(values) if values else "" for values in (variables, unnamed))
-    approval_id = None if operation is operations.OBSERVE else request.approval_id  # one is not for many reports
+    # One approval is not for many reports, and nobody is asked to approve a request that cannot be acted on.
+    approval_id = None if operation is operations.OBSERVE or request.body_error else request.approval_id
     return pb.VerifyRequest(
         voucher=voucher.token,
         engine=engine,

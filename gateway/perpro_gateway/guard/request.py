@@ -30,14 +30,15 @@ class ParsedRequest(Generic[BodyT]):
     data: bytes = field(repr=False)
     exact: Mapping[str, Any] = field(repr=False)
     """The body's JSON with its numbers as they were written, for caveats."""
-    body_or_error: BodyT | InputError = field(repr=False)
-    """The error waits for the handler, so that only a caller who has passed the check is told of it."""
+    body_if_readable: BodyT | None = field(repr=False)
+    body_error: InputError | None
+    """It waits for the handler, so that only a caller who has passed the check is told of it."""
 
     @property
     def body(self) -> BodyT:
-        if isinstance(self.body_or_error, InputError):
-            raise self.body_or_error
-        return self.body_or_error
+        if self.body_if_readable is None:
+            raise self.body_error or TypeError("the operation has no body")
+        return self.body_if_readable
 
     def paging(self) -> Paging:
         return Paging.of(self.path, self.query)
@@ -47,7 +48,11 @@ def parse_request(request: web.Request, data: bytes, operation: Operation[BodyT]
     if any("\0" in text for text in (*request.match_info.values(), *request.query.values())):
         raise InputError("the URL holds a NUL character")  # on which PostgreSQL would fail
     approvals = ",".join(request.headers.getall("Approval", ())).encode(errors="replace").decode()
-    exact, body = _parse_body(data, operation.body)
+    try:
+        exact, body = _parse_body(data, operation.body) if operation.body else ({}, None)
+        body_error = None
+    except InputError as error:
+        exact, body, body_error = {}, None, error
     return ParsedRequest(
         path=request.rel_url.raw_path,
         parameters=dict(request.match_info),
@@ -57,30 +62,22 @@ def parse_request(request: web.Request, data: bytes, operation: Operation[BodyT]
         approvals=approvals.replace(",", " ").split(),
         data=data,
         exact=exact,
-        body_or_error=body,
+        body_if_readable=body,
+        body_error=body_error,
     )
 
 
-def _parse_body(data: bytes, model: type[BodyT] | None) -> tuple[Mapping[str, Any], BodyT | InputError]:
+def _parse_body(data: bytes, model: type[BodyT]) -> tuple[dict[str, Any], BodyT]:
     """As JSON, whatever type it claims: curl's default is a form's."""
-    if model is None:
-        return {}, InputError("this route takes no JSON body")
-    try:
-        exact = _json_object(data)
-        # Made from `exact`, so that nothing is acted on that could not have been checked.
-        return exact, model.model_validate(_with_floats(exact))
-    except ValidationError as error:
-        return {}, InputError("; ".join(describe_faults(error, model)[:10]))
-    except InputError as error:
-        return {}, error
-
-
-def _json_object(data: bytes) -> dict[str, Any]:
     text = decode_text(data, "its body")
     try:
-        return parse_json_object(text.strip() or "{}", exact=True)
+        exact = parse_json_object(text.strip() or "{}", exact=True)
     except InputError as error:
         raise InputError(f"the body cannot be read, as {error}") from None
+    try:  # made from `exact`, so that nothing is acted on that could not have been checked
+        return exact, model.model_validate(_with_floats(exact))
+    except ValidationError as error:
+        raise InputError("; ".join(describe_faults(error, model)[:10])) from None
 
 
 def _with_floats(value: Any) -> Any:

@@ -11,7 +11,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from perpro import Credentials, Denied, InputError, Reason, ServiceError
+from perpro import Credentials, Denied, Reason, ServiceError
 from perpro._service.database import Database
 from perpro._service.overload import Capacity, Shares
 from perpro._service.spent import Spent
@@ -139,12 +139,10 @@ class Guard:
         try:
             allowed = await engine.sidecar.authorise(credentials, asked)
         except Denied as denial:
-            if (
-                denial.reason in _OF_VALUES
-                and operation.body
-                and isinstance(error := request.body_or_error, InputError)
-            ):
-                denial.message = f"The request was checked without its values: {error}. {denial.message}"
+            if denial.reason in _OF_VALUES and request.body_error:  # the sidecar saw no values, and would blame one
+                denial.message = (
+                    f"The voucher's caveats cannot be checked until the body is corrected: {request.body_error}"
+                )
             raise
         if asked.engine != voucher.engine:  # a sidecar's yes counts at its own engine alone
             raise wrong_engine(voucher.engine, asked.engine)

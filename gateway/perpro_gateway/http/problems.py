@@ -35,7 +35,9 @@ async def as_problems(request: web.Request, handler: Handler) -> web.StreamRespo
     except ServiceError as error:
         return _problem(error.status, error.reason, error.message)
     except InputError as error:
-        return _problem(400, "bad_request", f"The request cannot be used: {error}.")
+        return _problem(
+            400, "bad_request", f"The request cannot be used: {error}{'' if str(error).endswith('?') else '.'}"
+        )
     except web.HTTPError as error:
         response = _problem(error.status, *_ROUTING.get(error.status, ("bad_request", error.reason)))
         if "Allow" in error.headers:

@@ -60,7 +60,9 @@ class Condition:
             raise InputError("a condition has exactly one of equals, one_of, at_most and at_least")
         if (bound := self._bound) is not None:
             if type(bound) not in (int, Decimal, str) or not _DECIMAL.fullmatch(_plain(bound)):
-                raise InputError('write a bound as a whole number or as text like "9999.99"; a float is not exact')
+                raise InputError(
+                    'write a bound as a whole number or as text like "9999.99", with no commas; a float is not exact'
+                )
         elif not (_is_list(choices_of(self)) and all(type(choice) in (str, int, bool) for choice in choices_of(self))):
             raise InputError("equals and one_of take text, whole numbers, true and false")
 

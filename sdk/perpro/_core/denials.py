@@ -3,7 +3,7 @@
 A holder reads them. So they may quote the request and the voucher's own link, and nothing of an ancestor.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 
 from perpro._core.caveats import (
@@ -21,6 +21,7 @@ from perpro._core.caveats import (
 from perpro._core.chain import Fault
 from perpro._core.encoding import dump_exact
 from perpro._core.errors import Reason, quote
+from perpro._core.names import composed
 from perpro._core.request import UNSEEN_BODY, Request
 
 ASK_FOR_APPROVAL = "Ask for it, and send the request again with the approvals. They are good for one request."
@@ -73,18 +74,21 @@ def _condition_failed(condition: Condition, request: Request, ask: str) -> str:
     if value is UNSEEN_BODY:
         return f"{sent}, and this voucher allows {limit}. Go through the gateway, or {ask} with no such limit."
     if not is_named:
-        return f"{sent}, and this voucher allows {limit}. Send only values within that, or {ask} with no such limit."
+        return f"{sent}, and this voucher allows {limit}. Send only values that pass, or {ask} with no such limit."
     if value is MISSING:
-        return f"{sent}, and this voucher requires it and allows {limit}. Add it, or check how its name is spelt."
+        name, _, member = condition.variable.partition(".")
+        add = f"Add it inside the object {quote(name)}" if member else "Add it"
+        return f"{sent}, and this voucher requires it and allows {limit}. {add}, or check how its name is spelt."
     if _is_bound(condition) and not _is_number(value):
         return f"{sent}, and this voucher needs a number of {limit}. Send it as a JSON number."
-    return f"{sent}, and this voucher allows {limit}. Send a value within that, or {ask} that allows more."
+    if not _is_bound(condition):
+        return f"{sent}, and this voucher allows {limit}. Send an allowed value, or {ask} that allows yours."
+    wider = "less" if condition.at_most is None else "more"
+    return f"{sent}, and this voucher allows {limit}. Send a value within that, or {ask} that allows {wider}."
 
 
 def _instance_refused(caveat: OnlyInstances, request: Request, ask: str) -> str:
-    ids = [quote(one) for one in caveat.ids[:_MOST_LISTED]]
-    more = f" and {len(caveat.ids) - len(ids):,} more" if len(caveat.ids) > len(ids) else ""
-    only = f"this voucher is only for {', '.join(ids)}{more}"
+    only = f"this voucher is only for {_listed([quote(one) for one in caveat.ids], ', ')}"
     if request.action == "start":
         return f"The request starts a new activation, and {only}. Use another, or {ask} that can start one."
     asked = "names no activation" if request.instance is None else f"is for the activation {quote(request.instance)}"
@@ -92,7 +96,7 @@ def _instance_refused(caveat: OnlyInstances, request: Request, ask: str) -> str:
 
 
 def _what_was_sent(condition: Condition, value: object, is_named: bool) -> str:
-    name = quote(condition.variable)
+    name, choices = quote(condition.variable), choices_of(condition)
     if value is UNSEEN_BODY:
         return f"The proxy does not show the request's body, which could set {name}"
     if not is_named:
@@ -102,7 +106,11 @@ def _what_was_sent(condition: Condition, value: object, is_named: bool) -> str:
         return f"{name} is missing"
     if isinstance(value, Decimal) and value.is_finite() and accepts_number(condition, value):
         return f"{name} is {_shown(value)}, which an engine would round to {_shown(float(value))}"
-    is_unexpected_text = isinstance(value, str) and not any(isinstance(one, str) for one in choices_of(condition))
+    if isinstance(value, str) and composed(value) in [composed(one) for one in choices if isinstance(one, str)]:
+        return f"{name} is {value[:64]!a}, which is encoded in other characters than the allowed text"
+    if _is_number(value) and choices:
+        return f"{name} is {_shown(value, grouped=False)}"
+    is_unexpected_text = isinstance(value, str) and not any(isinstance(one, str) for one in choices)
     return f"{name} is {'the text ' if is_unexpected_text else ''}{_shown(value)}"
 
 
@@ -111,17 +119,24 @@ def _limit(condition: Condition) -> str:
         return f"at most {_shown(Decimal(condition.at_most))}"
     if condition.at_least is not None:
         return f"at least {_shown(Decimal(condition.at_least))}"
-    return f"only {' or '.join(map(_shown, choices_of(condition)))}"
+    return f"only {_listed([_shown(choice, grouped=False) for choice in choices_of(condition)], ' or ')}"
 
 
-def _shown(value: object) -> str:
+def _listed(items: Sequence[str], joint: str) -> str:
+    more = f" and {len(items) - _MOST_LISTED:,} more" if len(items) > _MOST_LISTED else ""
+    return joint.join(items[:_MOST_LISTED]) + more
+
+
+def _shown(value: object, *, grouped: bool = True) -> str:
+    """An amount has its digits in groups. A code, such as a year, has not."""
     if isinstance(value, str):
         return quote(value)
     if value is None or isinstance(value, bool):
         return dump_exact(value)
     if isinstance(value, int | float | Decimal):
         number = as_decimal(value)
-        return f"{number:,f}" if number.is_finite() and abs(number.adjusted()) <= _MOST_DIGITS else f"{number:.6g}"
+        is_short = number.is_finite() and abs(number.adjusted()) <= _MOST_DIGITS
+        return format(number, (",f" if grouped else "f") if is_short else ".6g")
     if isinstance(value, Mapping):
         return "an object"
     return "a list" if isinstance(value, list | tuple) else "not a JSON value"

@@ -158,7 +158,10 @@ class Authenticator:
 
 
 def _refused(cause: str) -> Denied:
-    return Denied(Reason.BAD_CREDENTIALS, f"The DPoP proof is refused: {cause}. Make a new one.")
+    remedy = (
+        "Check your name and key, or ask the operator to enrol them." if cause == _UNREGISTERED else "Make a new one."
+    )
+    return Denied(Reason.BAD_CREDENTIALS, f"The DPoP proof is refused: {cause}. {remedy}")
 
 
 def _subject_of(token: str) -> str:

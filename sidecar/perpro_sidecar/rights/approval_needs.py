@@ -25,7 +25,7 @@ class ApprovalNeed:
         if self.caveat is not None:
             return approval_required(chain, *self.caveat, request)
         message = f"This request could change a value that was approved, and needs a new approval. {ASK_FOR_APPROVAL}"
-        note = f"it could change what was approved by some of {', '.join(self.approvers.eligible)}"
+        note = f"it could change what was approved (approvers: {', '.join(self.approvers.eligible)})"
         return Fault(Reason.APPROVAL_REQUIRED, message, at=chain.leaf, note=note)
 
 

@@ -100,8 +100,8 @@ class Approvals:
         enrolled, panels = self._verifier.trust.principals.keys(), [need.panel for need in unmet]
         if any(p.conceivable is not None and len(p.conceivable & enrolled) < p.required for p in panels):
             message = (
-                "Too few others can approve this request, since nobody who has held the voucher may. "
-                f"Ask {quote(chain.leaf.issuer)} for a voucher with other approvers."
+                "Too few others can approve this request. An approver must be enrolled, and must not have held the "
+                f"voucher. Tell {quote(chain.leaf.issuer)}, who gave it to you."
             )
             raise Denied(Reason.APPROVAL_REQUIRED, message)
         asked = sorted({name for panel in panels for name in panel.asked if name in enrolled and name not in done})

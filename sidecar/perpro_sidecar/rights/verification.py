@@ -94,10 +94,11 @@ def read_request(call: Call, asked: pb.VerifyRequest | pb.Check) -> Request:
         unnamed = parse_json(facts.unnamed, exact=True) if facts.unnamed else []
         if not isinstance(unnamed, list):
             raise InputError("unnamed is not a JSON list")
-        if len(unnamed) > _MAX_UNNAMED:
-            raise InputError(f"there are more than {_MAX_UNNAMED} that the engine could store under any name")
     except InputError as error:
         raise Denied(Reason.MALFORMED, f"The request's values cannot be read: {error}. Send them as JSON.") from None
+    if len(unnamed) > _MAX_UNNAMED:
+        counts = f"{len(unnamed):,} values that the engine could store under any name, and the limit is {_MAX_UNNAMED}"
+        raise Denied(Reason.MALFORMED, f"The request has {counts}. Send fewer, or put them in one object.")
     return Request(
         engine=asked.engine,
         workflow=asked.workflow,

@@ -1,9 +1,11 @@
 import pytest
 
-from perpro import Condition, GatewayClient, ServiceError
+from perpro import Condition, FourEyes, GatewayClient, ServiceError
 from perpro_cli.federation.certificates import Authority
+from tests.federation import listed
 
 START = '{"engine": "ruote", "workflow": "billing", %s}'
+UNCHECKED = "The voucher's caveats cannot be checked until the body is corrected"
 
 
 @pytest.mark.parametrize(
@@ -11,8 +13,8 @@ START = '{"engine": "ruote", "workflow": "billing", %s}'
     [
         ('"variables": {"amount": 60000.50}', "'amount' is 60,000.50, and this voucher allows at most 50,000."),
         ('"variables": {}', "'amount' is missing"),
-        ('"varaibles": {"amount": 5}', "The request was checked without its values: varaibles: is not a known key"),
-        ('"variables": {"amount": 5,}', "The request was checked without its values: the body cannot be read"),
+        ('"varaibles": {"amount": 5}', f"{UNCHECKED}: varaibles: is not a known key"),
+        ('"variables": {"amount": 5,}', f"{UNCHECKED}: the body cannot be read"),
     ],
 )
 @pytest.mark.parametrize("store", ["sqlite"], indirect=True)
@@ -47,3 +49,19 @@ async def test_a_certificate_that_is_not_trusted_does_not_pass_for_an_outage(liv
     async with GatewayClient(f"https://{live.addresses['gateway']}", live.credentials("manager")) as client:
         with pytest.raises(ServiceError, match="has a certificate that is not trusted"):
             await client.start(live.issue())
+
+
+@pytest.mark.parametrize("store", ["sqlite"], indirect=True)
+async def test_nobody_is_asked_to_approve_a_body_that_cannot_be_read(live):
+    voucher = live.issue("clerk", ["start"], caveats=[FourEyes(["start"], ["accountant"])])
+
+    async def ask(members):
+        answer = await live.call("POST", "/activations", voucher, data=START % members, headers={"Approval-Id": "1"})
+        return answer.problem, answer.json["detail"], len(await listed(live.client("accountant").inbox()))
+
+    assert await ask('"varaibles": {}') == (
+        (403, "approval_required"),
+        f"{UNCHECKED}: varaibles: is not a known key; did you mean 'variables'?",
+        0,
+    )
+    assert (await ask('"variables": {}'))[2] == 1
