@@ -77,6 +77,14 @@ async def test_the_steps_that_are_printed_for_postgres(fed, postgres, tmp_path):
     await follow("backup", fed.folder, "--out", dump)
     since = await site.revoke()
 
+    (tmp_path / "damaged").write_bytes(dump.read_bytes()[:200])
+    (step, *_) = json.loads(
+        await site.perpro("restore", fed.folder, "--from", tmp_path / "damaged", "--json", status=2)
+    )["steps"]
+    with pytest.raises(AssertionError, match="pg_restore"):
+        await asyncio.to_thread(shell, postgres, step.replace("_restored_", "_damaged_"))
+    assert len(fed.sql("sidecar", "SELECT id FROM revocations")) == 2
+
     await follow("restore", fed.folder, "--from", dump)
 
     await eventually(site.client.is_ready)

@@ -22,7 +22,7 @@ def restore_steps(url: str, backup: Path) -> list[str]:
         options = ["--set=ON_ERROR_STOP=1", f"--dbname={_shown(url, 'postgres')}"]
         return shlex.join(["psql", *options, *(part for statement in statements for part in ("-c", statement))])
 
-    return [
+    steps = [
         psql(f"CREATE DATABASE {_identifier(new)}"),
         shlex.join(["pg_restore", "--single-transaction", "--no-owner", f"--dbname={_shown(url, new)}", str(backup)]),
         psql(
@@ -33,6 +33,7 @@ def restore_steps(url: str, backup: Path) -> list[str]:
             f"ALTER DATABASE {_identifier(old)} ALLOW_CONNECTIONS true",
         ),
     ]
+    return [" && \\\n  ".join(steps)]  # as one, or an empty database would be swapped in after a restore that failed
 
 
 def _shown(url: str, database: str | None = None) -> str:
