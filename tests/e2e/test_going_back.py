@@ -64,12 +64,13 @@ async def test_the_steps_that_are_printed_for_postgres(fed, postgres, tmp_path):
     async def follow(*command):
         said = await site.perpro(*command, "--json", status=2)
         assert "2Fword" not in said
-        for step in json.loads(said)["steps"]:
+        for step in (steps := json.loads(said)["steps"]):
             if step.startswith("perpro "):
                 await site.stops()
                 await site.perpro(*shlex.split(step)[1:])
             else:
                 await asyncio.to_thread(shell, postgres, step)
+        return steps
 
     site, dump = Site(fed, postgres), tmp_path / "my backup"
     await site.start()
@@ -85,7 +86,9 @@ async def test_the_steps_that_are_printed_for_postgres(fed, postgres, tmp_path):
         await asyncio.to_thread(shell, postgres, step.replace("_restored_", "_damaged_"))
     assert len(fed.sql("sidecar", "SELECT id FROM revocations")) == 2
 
-    await follow("restore", fed.folder, "--from", dump)
+    (step, *_) = await follow("restore", fed.folder, "--from", dump)
+    with pytest.raises(AssertionError, match="already exists"):
+        await asyncio.to_thread(shell, postgres, step)
 
     await eventually(site.client.is_ready)
     assert [await site.decide(one) for one in (before, since, site.good)] == ["revoked", "revoked", None]

@@ -23,7 +23,8 @@ def restore_steps(url: str, backup: Path) -> list[str]:
         return shlex.join(["psql", *options, *(part for statement in statements for part in ("-c", statement))])
 
     steps = [
-        psql(f"CREATE DATABASE {_identifier(new)}"),
+        # Under the old one's later name at first, so that steps which are pasted twice fail before they close anything.
+        psql(f"CREATE DATABASE {_identifier(old)}", f"ALTER DATABASE {_identifier(old)} RENAME TO {_identifier(new)}"),
         shlex.join(["pg_restore", "--single-transaction", "--no-owner", f"--dbname={_shown(url, new)}", str(backup)]),
         psql(
             f"ALTER DATABASE {_identifier(name)} ALLOW_CONNECTIONS false",

@@ -69,7 +69,10 @@ def parse_request(request: web.Request, data: bytes, operation: Operation[BodyT]
 
 def _parse_body(data: bytes, model: type[BodyT]) -> tuple[dict[str, Any], BodyT]:
     """As JSON, whatever type it claims: curl's default is a form's."""
-    text = decode_text(data, "its body")
+    try:
+        text = decode_text(data, "the body")
+    except InputError as error:
+        raise InputError(str(error).replace(":", "", 1)) from None  # the colon suits a file's name
     try:
         exact = parse_json_object(text.strip() or "{}", exact=True)
     except InputError as error:
