@@ -6,9 +6,6 @@ from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from pathlib import Path
 
 import sqlalchemy as sa
-from alembic import command
-from alembic.config import Config
-from alembic.util import CommandError
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from perpro._core.errors import InputError, PerproError
@@ -25,6 +22,10 @@ class DatabaseError(PerproError):
 
 class DatabaseReplaced(DatabaseError):
     """Its file was deleted or replaced while it was open. Only a restart mends that."""
+
+
+class _LaterRelease(Exception):
+    pass
 
 
 class Database:
@@ -101,9 +102,10 @@ async def open_database(url: str, service: str, migrations: Path, *, watch: bool
         stack.push_async_callback(backend.engine.dispose)
         try:
             async with database.write(lock="migration", patience=None) as connection:
-                await connection.run_sync(_migrate, service, migrations)
-                # A file that cannot be written opens all the same, and would fail only at the first revocation.
                 version = sa.table(f"{service}_version", sa.column("version_num"))
+                if not await connection.run_sync(_is_current, version, migrations):
+                    await connection.run_sync(_migrate, version, migrations)
+                # A file that cannot be written opens all the same, and would fail only at the first revocation.
                 for statement in (
                     version.insert().values(version_num="probe"),
                     version.delete().filter_by(version_num="probe"),
@@ -113,7 +115,7 @@ async def open_database(url: str, service: str, migrations: Path, *, watch: bool
             raise InputError(f"{backend.name}: cannot be used as a database: {error}") from None
         except (ValueError, OverflowError):  # the driver's message may quote a password
             raise InputError(f"database: {UNREADABLE}") from None
-        except CommandError:
+        except _LaterRelease:
             raise InputError(
                 f"{backend.name}: was written by a later release of perpro, and is left as it is"
             ) from None
@@ -134,9 +136,23 @@ def _backend_for(url: str) -> Backend:
         raise InputError(f"{path}: cannot be opened: {error.strerror}") from None
 
 
-def _migrate(connection: sa.Connection, service: str, migrations: Path) -> None:
-    config = Config(attributes={"connection": connection, "version_table": f"{service}_version"})
+def _is_current(connection: sa.Connection, version: sa.TableClause, migrations: Path) -> bool:
+    """Migrations are numbered from 1, a file each."""
+    newest = sum(path.name != "__init__.py" for path in migrations.glob("*.py"))
+    exists = sa.inspect(connection).has_table(version.name)
+    return exists and connection.scalars(version.select()).all() == [str(newest)]
+
+
+def _migrate(connection: sa.Connection, version: sa.TableClause, migrations: Path) -> None:
+    from alembic import command  # it is slow to load, and most starts have nothing to migrate
+    from alembic.config import Config
+    from alembic.util import CommandError
+
+    config = Config(attributes={"connection": connection, "version_table": version.name})
     config.set_main_option("script_location", str(Path(__file__).with_name("alembic")).replace("%", "%%"))
     config.set_main_option("path_separator", "newline")
     config.set_main_option("version_locations", str(migrations).replace("%", "%%"))
-    command.upgrade(config, "head")
+    try:
+        command.upgrade(config, "head")
+    except CommandError:
+        raise _LaterRelease from None
