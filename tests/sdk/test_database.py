@@ -1,6 +1,7 @@
 import asyncio
 import json
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
@@ -17,6 +18,7 @@ from perpro_gateway.store import tables as gateway
 from perpro_gateway.store.given_values import GivenValues
 from perpro_gateway.store.records import Records
 from perpro_sidecar.store import tables as sidecar
+from tests.postgres import query
 
 
 @pytest.fixture
@@ -39,6 +41,28 @@ async def test_the_migrations_make_the_tables_that_the_code_expects(url, service
 
     async with service.open_store(url) as database, database.read() as connection:
         assert await connection.run_sync(differences) == []
+
+
+@pytest.mark.parametrize("service", [sidecar, gateway], ids=["sidecar", "gateway"])
+async def test_a_database_that_is_current_opens_without_alembic(url, service, monkeypatch):
+    async with service.open_store(url):
+        pass
+    monkeypatch.setitem(sys.modules, "alembic", None)
+
+    async with service.open_store(url):
+        pass
+
+
+@pytest.mark.parametrize("store", ["postgres"], indirect=True)
+async def test_a_connection_that_the_server_has_ended_fails_no_call(store):
+    others = "datname = current_database() AND pid != pg_backend_pid()"
+    async with gateway.open_store(store) as database:
+        ended = await asyncio.to_thread(
+            query, store, f"SELECT pg_terminate_backend(pid, 30000) FROM pg_stat_activity WHERE {others}"
+        )
+
+        assert (True,) in ended
+        assert await execute(database, "SELECT count(*) FROM activations") == [(0,)]
 
 
 async def test_a_gateway_database_of_version_1_opens_whole(url, tmp_path):

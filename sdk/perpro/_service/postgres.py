@@ -36,9 +36,9 @@ class Postgres:
             isolation_level="READ COMMITTED",  # a writer that waited for a lock must see what was written under it
             pool_size=8,
             max_overflow=0,
-            pool_pre_ping=True,
             **ENGINE_OPTIONS,
         )
+        sa.event.listen(self.engine.sync_engine, "checkout", _ping)
 
     def is_replaced(self) -> bool:
         return False  # a server that is replaced ends its connections
@@ -91,3 +91,13 @@ class Postgres:
         connection = await asyncpg.connect(self._url, timeout=_PATIENCE, target_session_attrs="primary")
         await connection.execute(f"{_DURABLE}; {_NO_STUCK_LOCKS}")
         return connection
+
+
+def _ping(connection: Any, record: object, proxy: object) -> None:
+    """Replace the pool's connections if the server has ended them. `pool_pre_ping` takes three round trips for it."""
+    try:
+        connection.run_async(lambda driver: driver.execute("SELECT 1"))
+    except Exception as error:
+        if not connection.driver_connection.is_closed():
+            raise
+        raise sa.exc.InvalidatePoolError from error
