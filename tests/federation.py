@@ -54,10 +54,12 @@ os.environ["XDG_STATE_HOME"] = _STATE.name
 
 
 async def eventually(look, seconds=20, pause=0.01):
-    """The first true thing that `look` gives."""
+    """The first true thing that `look` gives. It looks less and less often, to leave time for what it waits for."""
+    longest = max(pause, 0.1)
     async with asyncio.timeout(seconds):
-        while not (found := await look()):  # noqa: ASYNC110
+        while not (found := await look()):
             await asyncio.sleep(pause)
+            pause = min(pause * 1.5, longest)
     return found
 
 
@@ -128,6 +130,8 @@ class Federation:
         self.real = {}
         """By engine, the URL of a real one to use in place of the mock."""
         self.kie_server = None
+        self.webhook_interval = None
+        """In seconds, for a test that waits for webhooks. The file takes only whole ones."""
         self.session = aiohttp.ClientSession()
         self._running = {}
         self._clients = AsyncExitStack()
@@ -181,8 +185,8 @@ class Federation:
             wiring["jbpm"]["timeout"] = GATEWAY_TIMEOUT
         changes = merge({"engines": wiring}, changes)
         config = self.settings(name, "gateway.toml", GatewayConfig, changes)
-        quicker = config.webhooks.model_copy(update={"interval": 0.05})  # the file takes whole seconds
-        await self.start(name, run_gateway(config.model_copy(update={"webhooks": quicker})))
+        webhooks = config.webhooks.model_copy(update={"interval": self.webhook_interval or config.webhooks.interval})
+        await self.start(name, run_gateway(config.model_copy(update={"webhooks": webhooks})))
 
     async def start_all(self):
         for engine in WORKFLOWS:

@@ -52,6 +52,7 @@ async def receiver(fed):
     await fed.start("receiver", serving(app, "127.0.0.1:0"))
     made.url = f"http://{fed.addresses['receiver']}/hook"
     fed.edit_trust({"principals": {"clerk": {"webhooks": [made.url]}, "accountant": {"webhooks": [made.url + "2"]}}})
+    fed.webhook_interval = 0.05
     await fed.start_all()
     return made
 
