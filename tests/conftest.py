@@ -1,24 +1,38 @@
 import gc
+import itertools
 import os
 from contextlib import contextmanager
 from pathlib import Path
 from unittest.mock import patch
 
 import pytest
+import uvloop
 
 from perpro._service.logs import configure_logging
 from perpro_engines.ruote.engine import Engine
 from perpro_gateway.store import tables as gateway_tables
 from perpro_sidecar.store import tables as sidecar_tables
+from tests.economies import keep_files_in_memory, share_compiled_statements
 from tests.federation import Federation, migrate
+from tests.lending import lent_database
 from tests.postgres import HOSTILE, running_postgres
 from tests.proxy import start_proxy
+
+_FOLDERS = itertools.count()
 
 
 def pytest_configure():
     """A child that runs as another user, or under limits, is forked. gRPC's fork handlers would run in it before
     its program does, and now and then print there or abort it. No child uses the gRPC of this process."""
     os.environ["GRPC_ENABLE_FORK_SUPPORT"] = "0"
+    gc.set_threshold(50_000)
+    keep_files_in_memory()
+    share_compiled_statements()
+
+
+def pytest_asyncio_loop_factories():
+    """The loop that the services run on."""
+    return {"uvloop": uvloop.new_event_loop}
 
 
 def pytest_addoption(parser):
@@ -47,7 +61,13 @@ def _logging():
 def _less_collecting():
     """As the perpro command does. Walking every imported object again and again slows the tests down."""
     gc.freeze()
-    gc.set_threshold(50_000)
+
+
+@pytest.fixture
+def tmp_path(tmp_path):
+    """pytest uses a removed folder's name again, and a sidecar would take that for its own folder gone back in time."""
+    (folder := tmp_path / str(next(_FOLDERS))).mkdir()
+    return folder
 
 
 @pytest.fixture(scope="session")
@@ -64,14 +84,12 @@ def migrated(postgres):
 
 @pytest.fixture(params=["sqlite", "postgres"])
 def store(request):
-    """The URL of a new PostgreSQL database, or None for SQLite. Whatever needs a database runs on both."""
+    """The URL of a PostgreSQL database that is as new, or None for SQLite. Whatever needs a database runs on both."""
     if request.param == "sqlite":
         yield None
         return
-    server = request.getfixturevalue("postgres")
-    url = server.new_database(like=request.getfixturevalue("migrated"))
-    yield url
-    server.drop_database(url)
+    with lent_database(request.getfixturevalue("postgres"), request.getfixturevalue("migrated")) as url:
+        yield url
 
 
 @pytest.fixture
