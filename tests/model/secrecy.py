@@ -3,6 +3,7 @@
 She makes the same moves in both. Her view is every answer to her, and the inbox of a friend whom no ancestor names.
 """
 
+import re
 from dataclasses import replace
 from datetime import UTC, datetime
 
@@ -142,7 +143,7 @@ class World:
         return given
 
     def _masked(self, text, voucher):
-        return text.replace(self.tag, "").replace(f"Ask {voucher.unverified.issuer!r}", "Ask its issuer")
+        return re.sub(rf"(?<=[Aa]sk )'{voucher.unverified.issuer}'", "its issuer", text.replace(self.tag, ""))
 
 
 def _is_approval(caveat):
