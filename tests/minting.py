@@ -1,6 +1,7 @@
 """Format 1, written again on jwcrypto from docs/reference/voucher-format.md. It shares no code with perpro."""
 
 import base64
+import functools
 import json
 import secrets
 import struct
@@ -23,7 +24,13 @@ def unb64(text):
 
 def foreign(key, *, private=False):
     """One of perpro's keys as jwcrypto's."""
-    return jwk.JWK(**key.to_jwk(private=private))
+    return _loaded(json.dumps(key.to_jwk(private=private)))
+
+
+@functools.lru_cache(256)
+def _loaded(text):
+    """jwcrypto checks a key on first use, which for RSA takes far longer than signing."""
+    return jwk.JWK(**json.loads(text))
 
 
 def claims(issuer, subject, **changes):
