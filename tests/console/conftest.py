@@ -23,7 +23,8 @@ def store():
 async def browser():
     from playwright.async_api import async_playwright
 
-    names = ("chromium", "chromium-browser", "google-chrome")
+    # The shell is the same browser without windows and toolbars, which take half of the processor time.
+    names = ("chromium-headless-shell", "chromium", "chromium-browser", "google-chrome")
     path = os.environ.get("PERPRO_CHROMIUM") or next(filter(None, map(shutil.which, names)), None)
     if path is None:
         refuse = pytest.fail if os.environ.get("CI") else pytest.skip
