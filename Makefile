@@ -2,8 +2,12 @@ PYTHON ?= python3
 VENV := .venv
 MAVEN := mvn --batch-mode --quiet --global-settings tests/kie-server/central-only.xml
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
+# Many tests mostly wait, so there are twice as many workers as cores, up to eight.
+WORKERS ?= $(shell $(PYTHON) -c 'import os; print(min(2 * os.cpu_count(), 8))')
+# Without bytecode, each process that the tests start would compile all that has changed since the install.
+PYTEST := env -u PYTHONDONTWRITEBYTECODE $(VENV)/bin/pytest
 
-.PHONY: demo demo-real test test-engines bench chart soak model fuzz lint java stubs vectors install
+.PHONY: demo demo-real test test-quick test-engines bench chart soak model fuzz lint java stubs vectors install
 
 ## Play the billing case on real processes.
 demo: install
@@ -15,11 +19,15 @@ demo-real: install
 
 ## Run every test that needs no Java.
 test: $(VENV)/.dev
-	$(VENV)/bin/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
+	$(PYTEST) --numprocesses=$(WORKERS) --dist=loadgroup --no-loadscope-reorder
+
+## Run a cross-section of every package's tests, in under half a minute.
+test-quick: $(VENV)/.dev
+	$(PYTEST) --numprocesses=auto --maxprocesses=4 --dist=worksteal --quick
 
 ## Test the adapters and the Java client on a real KIE Server, and on the ruote-kit at PERPRO_RUOTE_URL if that is set.
 test-engines: $(VENV)/.dev java
-	$(VENV)/bin/pytest --numprocesses=2 --dist=loadgroup --timeout=600 --real-engines tests/contract tests/java
+	$(PYTEST) --numprocesses=2 --dist=loadgroup --timeout=600 --real-engines tests/contract tests/java
 
 ## Build the Java client and the tests' KIE Server, with their lint, unit tests and Javadoc.
 java:

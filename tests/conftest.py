@@ -12,8 +12,10 @@ from perpro._service.logs import configure_logging
 from perpro_engines.ruote.engine import Engine
 from perpro_gateway.store import tables as gateway_tables
 from perpro_sidecar.store import tables as sidecar_tables
-from tests.economies import keep_files_in_memory, share_compiled_statements
+from tests import choosing
+from tests.economies import keep_files_in_memory, share_compiled_statements, trust_no_public_authority
 from tests.federation import Federation, migrate
+from tests.forks.running import running_forks
 from tests.lending import lent_database
 from tests.postgres import HOSTILE, running_postgres
 from tests.proxy import start_proxy
@@ -21,13 +23,15 @@ from tests.proxy import start_proxy
 _FOLDERS = itertools.count()
 
 
-def pytest_configure():
+def pytest_configure(config):
     """A child that runs as another user, or under limits, is forked. gRPC's fork handlers would run in it before
     its program does, and now and then print there or abort it. No child uses the gRPC of this process."""
     os.environ["GRPC_ENABLE_FORK_SUPPORT"] = "0"
     gc.set_threshold(50_000)
     keep_files_in_memory()
     share_compiled_statements()
+    if not config.option.real_engines:
+        trust_no_public_authority()
 
 
 def pytest_asyncio_loop_factories():
@@ -37,18 +41,26 @@ def pytest_asyncio_loop_factories():
 
 def pytest_addoption(parser):
     parser.addoption("--real-engines", action="store_true", help="Run tests/contract and tests/java on real engines.")
+    parser.addoption("--quick", action="store_true", help="Run a cross-section, as tests/choosing.py picks it.")
 
 
 def pytest_ignore_collect(collection_path, config):
     return True if collection_path == Path(__file__).with_name("java") and not config.option.real_engines else None
 
 
-@pytest.hookimpl(tryfirst=True)
+@pytest.hookimpl(wrapper=True)
 def pytest_collection_modifyitems(config, items):
-    """One worker has each real engine to itself, since tests count its processes."""
+    # One worker has each real engine to itself, since tests count its processes.
     for item in items if config.option.real_engines else ():
         kind = "ruote" if "ruote" in item.nodeid else "jbpm"
         item.add_marker(pytest.mark.xdist_group(kind if item.path.parent.name == "contract" else item.path.stem))
+    yield
+    if config.option.quick:
+        chosen = choosing.quick(items)
+        config.hook.pytest_deselected(items=list(set(items) - set(chosen)))
+        items[:] = chosen
+    elif hasattr(config, "workerinput") and not config.option.real_engines:
+        items[:] = choosing.spread(items)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -110,6 +122,14 @@ async def live(fed):
 @pytest.fixture
 async def proxy(live):
     return await start_proxy(live)
+
+
+@pytest.fixture(scope="session")
+def forks(tmp_path_factory):
+    if not Path("/proc").exists():
+        pytest.skip("these tests find processes through /proc")
+    with running_forks(tmp_path_factory.mktemp("forks")) as running:
+        yield running
 
 
 @pytest.fixture

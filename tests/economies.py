@@ -18,6 +18,11 @@ def keep_files_in_memory():
         os.environ["TMPDIR"] = tempfile.tempdir = _MEMORY
 
 
+def trust_no_public_authority():
+    """Importing aiohttp parses the certificates of them all, in each process, and no test leaves the machine."""
+    os.environ["SSL_CERT_FILE"] = os.devnull
+
+
 class _ByKindOfDatabase:
     """SQLAlchemy's keys begin with a dialect, of which each engine has its own."""
 

@@ -44,6 +44,7 @@ def run_commands(release):
 
 
 @each_release
+@pytest.mark.slow
 def test_its_federation_program_commands_and_routes_work_unchanged(release, tmp_path, monkeypatch):
     """One test, because most of its cost is that of starting the federation."""
     folder, log = tmp_path / "federation", "engines/ruote/audit.jsonl"

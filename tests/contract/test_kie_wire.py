@@ -318,6 +318,7 @@ async def test_a_script_is_no_python(empty):
     assert (await empty.send("POST", empty.starts)).status >= 400
 
 
+@pytest.mark.slow
 async def test_a_loop_can_turn_hundreds_of_times(empty):
     """Three nodes a turn make more than the 1,000 levels that the mock's SpiffWorkflow looks down."""
     kie = await empty.deploy(

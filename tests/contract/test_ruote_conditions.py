@@ -44,6 +44,7 @@ async def outcomes(live, fields, conditions):
 
 @pytest.mark.timeout(600)  # a real engine on file storage is slow
 @pytest.mark.parametrize("seed", range(ROUNDS))
+@pytest.mark.slow
 async def test_random_conditions_on_hostile_values(ruote, seed):
     chance = random.Random(seed)
     for _ in range(10):

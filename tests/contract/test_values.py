@@ -159,11 +159,13 @@ async def refusals_of(live, proxy, engine, values):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
 async def test_ordinary_business_data_arrives_and_is_never_refused(live, proxy, engine, seed):
     assert await refusals_of(live, proxy, engine, Values(seed, ordinary=True)) == []
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
 async def test_any_json_arrives_or_is_refused_before_the_engine_sees_it(live, proxy, engine, seed):
     for status, changes, message, sent in await refusals_of(live, proxy, engine, Values(seed, ordinary=False)):
         assert (status, changes) == (400, []), sent

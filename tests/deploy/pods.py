@@ -25,6 +25,7 @@ from perpro_cli.federation.sample import free_ports
 from tests.e2e.processes import ROOT, wait_until
 from tests.federation import Answer
 
+KUBERNETES = "1.33"
 PORTS = (8080, 8443, 9001, 9090, 9443, 10443)
 PODS = ("ruote", "courier", "gateway")
 _ADDRESS = re.compile(rf"(?:\b(ruote|courier|localhost)(?=:))?(:|port_value: )({'|'.join(map(str, PORTS))})\b")

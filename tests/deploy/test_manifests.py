@@ -1,19 +1,15 @@
-import base64
 import re
-import shlex
-import ssl
 import tomllib
 
 import pytest
 import yaml
 from kubernetes_validate import ValidationError, validate
 
-from tests.deploy.pods import PODS, Container, containers_of, of_kind, render
-from tests.e2e.processes import ROOT, wait_until
+from tests.deploy.pods import KUBERNETES, PODS, Container, containers_of, of_kind, render
+from tests.e2e.processes import ROOT
 from tests.postgres import query
 
 FOLDERS = ["base", *(f"overlays/{path.name}" for path in sorted((ROOT / "deploy/overlays").iterdir()))]
-KUBERNETES = "1.33"
 
 
 def pod_specs(folder):
@@ -72,54 +68,6 @@ def test_the_sidecars_come_in_order_and_only_they_listen_beyond_the_pod(folder, 
     )
     assert {port["port"] for port in service["ports"]} <= {p["containerPort"] for c in sidecars for p in c["ports"]}
     assert 8080 not in {port["port"] for rule in policy["ingress"] for port in rule["ports"]}
-
-
-def test_the_demo_overlays_own_containers_carry_a_job_on_each_engine(demo):
-    assert demo.start_jobs() == [200, 200]
-
-
-def test_the_command_line_proves_its_key_through_the_gateways_tls(demo):
-    url = f"https://localhost:{demo.ports['gateway', 8443]}"
-    variables = [f"SSL_CERT_FILE={demo.federation}/tls/ca.crt", f"PERPRO_GATEWAY={url}"]
-
-    result = demo.launcher.run("env", *variables, *shlex.split("perpro inbox --as federation/principals/clerk"))
-
-    assert result.stdout.strip() == "Your inbox is empty.", result.stderr
-
-
-def test_the_secrets_are_valid_and_hold_nothing_of_a_persons(demo):
-    secrets = demo.secrets()
-    text = "".join(base64.b64decode(value).decode() for item in secrets for value in item["data"].values())
-    private = [
-        demo.key("manager").to_jwk(private=True)["d"],
-        (demo.federation / "principals/manager/secret").read_text()[:64],
-    ]
-
-    assert {validate(item, KUBERNETES, strict=True) for item in secrets} == {KUBERNETES}
-    assert [key for item in secrets for key in item["data"] if not re.fullmatch(r"[\w.-]+", key, re.ASCII)] == []
-    assert [one for one in (*private, (demo.federation / "tls/ca.key").read_text()) if one in text] == []
-
-
-def test_new_certificates_are_served_after_a_symlink_swap_and_no_request_fails(demo):
-    def served():
-        return [
-            ssl.get_server_certificate(("localhost", demo.ports[port])) for port in (("gateway", 8443), ("ruote", 8443))
-        ]
-
-    before, manifests = served(), [*render("overlays/demo"), *demo.secrets()]
-    reloads = {place: demo.log(*place).count('"reloaded"') for place in (("gateway", "perpro"), ("ruote", "perpro"))}
-
-    for pod in PODS:
-        for container in containers_of(manifests, pod):
-            demo.mount(pod, container)
-
-    def has_changed_under_load():
-        assert demo.start_jobs() == [200, 200]
-        counts = [demo.log(*place).count('"reloaded"') - count for place, count in reloads.items()]
-        return not set(before) & set(served()) and counts[0] >= 3 and counts[1] >= 2
-
-    wait_until(has_changed_under_load)
-    assert demo.start_jobs() == [200, 200]
 
 
 def test_the_production_overlay_runs_on_postgres_with_the_mocks_for_engines(new_cluster, postgres):

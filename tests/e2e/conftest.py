@@ -12,3 +12,9 @@ def launcher(tmp_path):
     made = Launcher(tmp_path)
     yield made
     made.kill_all()
+
+
+@pytest.fixture
+def forking(launcher, forks):
+    """The launcher, with a `perpro` that need not import anything."""
+    return forks.serve(launcher)

@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import selectors
 import signal
 import subprocess
 import sys
@@ -34,6 +35,18 @@ class Launcher:
         return subprocess.run(
             command, cwd=self.folder, env=self.env, text=True, capture_output=True, timeout=180, check=False
         )
+
+    def pid_of(self, process):
+        """Of the process that does the work."""
+        return process.pid
+
+    def kill(self, process):
+        """Return once it holds no port or lock any more."""
+        with os.fdopen(os.pidfd_open(pid := self.pid_of(process))) as end, selectors.DefaultSelector() as selector:
+            os.kill(pid, signal.SIGKILL)
+            selector.register(end, selectors.EVENT_READ)
+            selector.select()
+        process.wait()
 
     def alive(self):
         """The marked processes: pid → command line."""

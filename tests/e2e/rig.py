@@ -58,13 +58,15 @@ class Rig:
 
         await eventually(is_ready, 60, pause=0.1)
 
+    def pid(self, name):
+        return self.launcher.pid_of(self.processes[name])
+
     def megabytes(self, name):
-        return psutil.Process(self.processes[name].pid).memory_info().rss / 1e6
+        return psutil.Process(self.pid(name)).memory_info().rss / 1e6
 
     @contextmanager
     def down(self, name):
-        self.processes[name].kill()
-        self.processes[name].wait()
+        self.launcher.kill(self.processes[name])
         try:
             yield
         finally:
@@ -72,7 +74,7 @@ class Rig:
 
     @contextmanager
     def hung(self, name):
-        os.kill(pid := self.processes[name].pid, signal.SIGSTOP)
+        os.kill(pid := self.pid(name), signal.SIGSTOP)
         try:
             yield
         finally:
@@ -81,7 +83,7 @@ class Rig:
     @contextmanager
     def disk_full(self, name, at=0):
         """The kernel fails each write of the process that would reach past `at` bytes into a file."""
-        process = psutil.Process(self.processes[name].pid)
+        process = psutil.Process(self.pid(name))
         before = process.rlimit(psutil.RLIMIT_FSIZE)
         process.rlimit(psutil.RLIMIT_FSIZE, (at, before[1]))
         try:

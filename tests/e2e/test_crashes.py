@@ -60,20 +60,21 @@ class Burst:
         assert waiting >= set(self.delivered)
 
 
+@pytest.mark.usefixtures("forking")
 async def test_killing_the_sidecar_loses_nothing_that_was_acknowledged(fed, launcher):
     replica = await Replica(fed, launcher).start()
     burst = Burst(fed, replica)
 
     async def kill():
-        replica.process.kill()
+        launcher.kill(replica.process)
 
     await burst.run(kill)
 
-    replica.process.wait()
     await burst.check_nothing_was_lost(await replica.start())
 
 
 @pytest.mark.parametrize("store", ["postgres"], indirect=True)
+@pytest.mark.usefixtures("forking")
 async def test_a_postgres_crash_loses_nothing_and_allows_nothing_wrongly(fed, launcher, postgres):
     writer, reader = await asyncio.gather(*(Replica(fed, launcher, staleness="2s").start() for _ in range(2)))
     good, earlier, burst = fed.issue("clerk"), fed.issue("clerk"), Burst(fed, writer)
@@ -135,6 +136,7 @@ async def test_the_gateway_answers_503_while_postgres_is_down_and_recovers(live,
 
 
 @pytest.mark.parametrize("store", ["postgres"], indirect=True)
+@pytest.mark.usefixtures("forking")
 async def test_a_replica_whose_database_hangs_stops_allowing_and_recovers(fed, launcher, postgres):
     replica, voucher = await Replica(fed, launcher, staleness="1s").start(), fed.issue("clerk")
 

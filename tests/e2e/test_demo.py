@@ -40,6 +40,7 @@ def test_the_billing_case_runs_from_a_wheel_and_leaves_nothing_behind(launcher, 
 
 
 @pytest.mark.parametrize("store", ["postgres"], indirect=True)  # test_leaks.py plays each on the other database
+@pytest.mark.usefixtures("forking")
 def test_reverse_factoring_runs(launcher, store):
     result = launcher.run("perpro", "demo", "factoring", "--json", "--postgres", store)
 

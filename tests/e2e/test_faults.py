@@ -54,11 +54,11 @@ class Probe(Job):
 
 
 @pytest.fixture
-async def rig(fed, launcher):
+async def rig(fed, forking):
     limits = {"requests_per_engine": 4, "body_timeout": "1s"}
     made = Rig(
         fed,
-        launcher,
+        forking,
         gateway={"limits": limits, "engines": {"ruote": {"timeout": "2s", "sidecar_timeout": "3s"}}},
         sidecar={"limits": {"staleness": "2s"}},
     )

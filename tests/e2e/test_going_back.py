@@ -16,6 +16,7 @@ from tests.rollback import Site
 
 
 @pytest.mark.parametrize("store", [None])
+@pytest.mark.usefixtures("forking")
 async def test_workers_and_a_gateway_allow_nothing_until_the_command_in_the_log_is_run(fed, launcher):
     async def perpro(*arguments):
         return await asyncio.to_thread(launcher.run, "perpro", *arguments)
@@ -98,6 +99,7 @@ async def test_the_steps_that_are_printed_for_postgres(fed, postgres, tmp_path):
     await site.close()
 
 
+@pytest.mark.slow
 async def test_a_failover_to_a_standby_that_lags(tmp_path):
     with running_postgres(fsync="off") as primary, lagging_standby(primary) as standby:
         url = primary.url("postgres").replace(f":{primary.port}", f":{primary.port},127.0.0.1:{standby.port}")

@@ -85,7 +85,8 @@ async def provoke_denials(folder, tap, address):
 
 
 @pytest.mark.parametrize(("name", "store"), [("billing", "postgres"), ("factoring", "sqlite")], indirect=["store"])
-async def test_nothing_leaks(tmp_path, name, store):
+async def test_nothing_leaks(tmp_path, name, store, forks, monkeypatch):
+    monkeypatch.setattr("sys.executable", forks.python)
     folder, script = tmp_path / "federation", Script(Output(as_json=True))
     public, inner, *admins = (f"127.0.0.1:{port}" for port in free_ports(6))
     async with AsyncExitStack() as stack:

@@ -27,6 +27,7 @@ def cap(pid):
     process.rlimit(psutil.RLIMIT_CPU, (int(sum(process.cpu_times()[:2])) + SPARE_SECONDS,) * 2)
 
 
+@pytest.mark.usefixtures("forking")
 async def test_each_limit_is_named_when_it_is_passed(fed, launcher):
     rig = Rig(
         fed,
@@ -39,7 +40,7 @@ async def test_each_limit_is_named_when_it_is_passed(fed, launcher):
     job = await Job(fed).start()
     sidecar, manager = fed.closing(SidecarClient(rig.addresses["sidecar"])), fed.credentials("manager")
     for name in ("gateway", "sidecar"):
-        cap(rig.processes[name].pid)
+        cap(rig.pid(name))
 
     def link(**changes):
         claims = job.voucher.unverified

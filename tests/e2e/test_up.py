@@ -76,6 +76,7 @@ def test_the_tutorial_works_as_written_and_the_logs_keep_its_secrets(launcher, p
 
 
 @needs_curl_and_jq
+@pytest.mark.usefixtures("forking")
 def test_the_example_of_caveats_works_as_written(launcher, up):
     (script,) = blocks("docs/reference/caveats.md", "sh")
 
@@ -85,6 +86,7 @@ def test_the_example_of_caveats_works_as_written(launcher, up):
     assert outcomes == re.findall(r"^# → (.*)", script, re.MULTILINE) != [], result.stdout + result.stderr
 
 
+@pytest.mark.usefixtures("forking")
 def test_the_readmes_program_runs_once_a_service_that_died_has_been_restarted(launcher, port, up):
     (program,) = blocks("README.md", "python")
     (pid,) = [pid for pid, command in launcher.alive().items() if "ruote/sidecar.toml" in command]
@@ -97,6 +99,7 @@ def test_the_readmes_program_runs_once_a_service_that_died_has_been_restarted(la
     assert result.stdout.strip() == "pending", result.stderr
 
 
+@pytest.mark.usefixtures("forking")
 def test_a_port_in_use_is_named_and_nothing_is_left_running(launcher, port):
     with socket.create_server(("127.0.0.1", port)):
         result = launcher.run("perpro", "up", "federation")

@@ -45,6 +45,7 @@ SEED = 1
     ],
     ids=["renewals", "approvals", "secrecy", "provider"],
 )
+@pytest.mark.slow
 def test_the_product_does_what_the_model_does(machine, runs, outcomes):
     with running_site() as site:
         search = Search(site)

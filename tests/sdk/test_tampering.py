@@ -14,6 +14,8 @@ from tests import minting
 from tests.minting import b64, unb64
 from tests.sdk.tampering import Subject
 
+pytestmark = pytest.mark.slow
+
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 
 SCALARS = (

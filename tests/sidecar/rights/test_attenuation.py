@@ -125,6 +125,7 @@ async def renewed(fed, sidecar, rng, voucher, tally):
 
 
 @pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.slow
 async def test_no_delegation_or_renewal_is_allowed_what_an_ancestor_refuses(fed, sidecar, seed):
     rng, tally = random.Random(seed), Counter()
 

@@ -91,6 +91,7 @@ class Story:
 
 
 @pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.slow
 async def test_remembering_changes_no_decision_and_no_audit_record(fed, seed):
     write_key_pair(SigningKey.generate(), fed.folder / "other.jwk", fed.folder / "other.pub.jwk")
     sidecars = {

@@ -1,34 +1,40 @@
 """Runs each `perpro` command in a process of its own, forked from one that has already imported everything.
 
-The guides run some hundred commands and services, and imports would take most of their processor time.
-`fork_client.py` stands on the PATH as `perpro`. tests/e2e runs the installed command, imports included.
-A variable that a library reads when it is imported, such as SSL_CERT_FILE, cannot be set from a page.
+The tests run hundreds of commands and services, and imports would take most of their processor time.
+`client.py` stands on the PATH as `perpro`. A test of how the command starts or stops must run the installed one.
 """
 
+import fcntl
 import gc
 import importlib
-import json
+import marshal
 import os
 import pkgutil
+import signal
 import socket
 import socketserver
 import sys
 import traceback
+from pathlib import Path
 
 from perpro_cli.__main__ import main
 
 _PACKAGES = ("perpro", "perpro_cli", "perpro_sidecar", "perpro_gateway", "perpro_engines")
-_LIBRARIES = ("aiosqlite", "sqlalchemy.dialects.sqlite", "typer.rich_utils")  # which are imported on first use
+# These are imported on first use.
+_LIBRARIES = ("aiosqlite", "sqlalchemy.dialects.postgresql", "sqlalchemy.dialects.sqlite", "typer.rich_utils")
 
 
 class Server(socketserver.ForkingMixIn, socketserver.UnixStreamServer):
     def finish_request(self, request, _address):
         """In the child: take over the client's streams, folder and environment, and tell it our pid and status."""
-        _, streams, _, _ = socket.recv_fds(request, 1, 3)
+        _, (*streams, lifeline), _, _ = socket.recv_fds(request, 1, 4)
+        _die_with(lifeline)
         for number, stream in enumerate(streams):
             os.dup2(stream, number)
             os.close(stream)
-        sys.argv, folder, environment, umask = json.loads(request.makefile().readline())
+        client, sys.argv, folder, environment, umask = marshal.load(request.makefile("rb"))  # noqa: S302
+        (link := Path(self.server_address).with_name(f"{client}.pid")).unlink(missing_ok=True)
+        link.symlink_to(str(os.getpid()))
         os.chdir(folder)
         os.umask(umask)
         os.environ.clear()
@@ -36,6 +42,13 @@ class Server(socketserver.ForkingMixIn, socketserver.UnixStreamServer):
         request.sendall(b"%d\n" % os.getpid())
         request.sendall(b"%d\n" % _status_of_command())
         os._exit(0)
+
+
+def _die_with(pipe):
+    """The kernel kills this process when the pipe's other end closes, even if it is stopped or busy."""
+    fcntl.fcntl(pipe, fcntl.F_SETOWN, os.getpid())
+    fcntl.fcntl(pipe, fcntl.F_SETSIG, signal.SIGKILL)
+    fcntl.fcntl(pipe, fcntl.F_SETFL, os.O_ASYNC)
 
 
 def _status_of_command():
@@ -66,6 +79,7 @@ if __name__ == "__main__":
     _import_everything()
     gc.freeze()
     gc.enable()
-    with Server(sys.argv[1], None) as server:
+    _, home, sys.executable = sys.argv
+    with Server(f"{home}/socket", None) as server:
         print("listening", flush=True)
-        server.serve_forever(0.05)
+        server.serve_forever()

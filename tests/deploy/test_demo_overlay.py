@@ -1,18 +1,25 @@
-"""The real Envoy, on the shipped configuration, in front of both mock engines."""
+"""The demo overlay, running: the real Envoy, on the shipped configuration, in front of both mock engines."""
 
+import base64
 import json
+import re
+import shlex
 import ssl
 import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
+from kubernetes_validate import validate
 
 import perpro
 from perpro import Condition, OnlyInstances
 from perpro._core.proofs import make_proof
 from perpro_cli.federation.certificates import Authority
+from tests.deploy.pods import KUBERNETES, PODS, containers_of, render
 from tests.e2e.processes import wait_until
+
+pytestmark = pytest.mark.xdist_group("demo")  # so that it is started once
 
 KIE = "/kie-server/services/rest/server"
 OPERATORS = {"ruote": "operator", "courier": "courier-operator"}
@@ -31,14 +38,61 @@ def ask(demo, voucher, method="GET", path=None, headers=(), body=None):
 
 def restart(demo, pod, name, meanwhile):
     process, container = demo.running[pod, name]
-    process.kill()
-    process.wait()
+    demo.launcher.kill(process)
     try:
         return meanwhile()
     finally:
         demo.start(pod, container)
         wait_until(lambda: ask(demo, voucher_for(demo, pod)).status == 200)
         wait_until(lambda: demo.http("gateway", 8443, "GET", "/readyz").status == 200)
+
+
+def test_the_demo_overlays_own_containers_carry_a_job_on_each_engine(demo):
+    assert demo.start_jobs() == [200, 200]
+
+
+def test_the_command_line_proves_its_key_through_the_gateways_tls(demo):
+    url = f"https://localhost:{demo.ports['gateway', 8443]}"
+    variables = [f"SSL_CERT_FILE={demo.federation}/tls/ca.crt", f"PERPRO_GATEWAY={url}"]
+
+    result = demo.launcher.run("env", *variables, *shlex.split("perpro inbox --as federation/principals/clerk"))
+
+    assert result.stdout.strip() == "Your inbox is empty.", result.stderr
+
+
+def test_the_secrets_are_valid_and_hold_nothing_of_a_persons(demo):
+    secrets = demo.secrets()
+    text = "".join(base64.b64decode(value).decode() for item in secrets for value in item["data"].values())
+    private = [
+        demo.key("manager").to_jwk(private=True)["d"],
+        (demo.federation / "principals/manager/secret").read_text()[:64],
+    ]
+
+    assert {validate(item, KUBERNETES, strict=True) for item in secrets} == {KUBERNETES}
+    assert [key for item in secrets for key in item["data"] if not re.fullmatch(r"[\w.-]+", key, re.ASCII)] == []
+    assert [one for one in (*private, (demo.federation / "tls/ca.key").read_text()) if one in text] == []
+
+
+def test_new_certificates_are_served_after_a_symlink_swap_and_no_request_fails(demo):
+    def served():
+        return [
+            ssl.get_server_certificate(("localhost", demo.ports[port])) for port in (("gateway", 8443), ("ruote", 8443))
+        ]
+
+    before, manifests = served(), [*render("overlays/demo"), *demo.secrets()]
+    reloads = {place: demo.log(*place).count('"reloaded"') for place in (("gateway", "perpro"), ("ruote", "perpro"))}
+
+    for pod in PODS:
+        for container in containers_of(manifests, pod):
+            demo.mount(pod, container)
+
+    def has_changed_under_load():
+        assert demo.start_jobs() == [200, 200]
+        counts = [demo.log(*place).count('"reloaded"') - count for place, count in reloads.items()]
+        return not set(before) & set(served()) and counts[0] >= 3 and counts[1] >= 2
+
+    wait_until(has_changed_under_load)
+    assert demo.start_jobs() == [200, 200]
 
 
 @each_engine

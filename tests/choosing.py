@@ -1,0 +1,45 @@
+"""Which tests `make test-quick` runs, and in which order `make test` hands them to its workers."""
+
+from collections import Counter, defaultdict
+
+_SLOW_FIXTURES = {"launcher", "forks", "browser"}
+_FEDERATIONS_PER_FILE = 2
+_SLOW_ONES_BEGUN_BY = 0.7
+
+
+def _is_slow(item):
+    return bool(item.get_closest_marker("slow") or _SLOW_FIXTURES.intersection(item.fixturenames))
+
+
+def _needs_postgres(item):
+    store = item.callspec.params.get("store") if hasattr(item, "callspec") else None
+    return store == "postgres" or "postgres" in item.fixturenames
+
+
+def quick(items):
+    """The first case of each test that is not slow, on SQLite. Of a file's tests with a federation, the first few."""
+    firsts = {}
+    for item in items:
+        if not _is_slow(item) and not _needs_postgres(item):
+            firsts.setdefault((item.path, item.originalname), item)
+    chosen, federations = [], Counter()
+    for item in firsts.values():
+        federations[item.path] += "fed" in item.fixturenames
+        if "fed" not in item.fixturenames or federations[item.path] <= _FEDERATIONS_PER_FILE:
+            chosen.append(item)
+    return chosen
+
+
+def spread(items):
+    """Slow tests come early, so that none is left running alone, but apart, so that they do not starve each other."""
+    slow, served, small = defaultdict(list), [], []
+    for item in items:
+        if _is_slow(item):
+            group = item.get_closest_marker("xdist_group")
+            slow[group.args if group else item].append(item)
+        else:
+            (served if "fed" in item.fixturenames else small).append(item)
+    step = _SLOW_ONES_BEGUN_BY * len(served) / (len(slow) or 1)
+    places = {item: turn * step for turn, together in enumerate(slow.values()) for item in together}
+    places |= {item: place for place, item in enumerate(served + small)}
+    return sorted(places, key=places.get)
