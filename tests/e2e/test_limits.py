@@ -71,8 +71,8 @@ async def test_each_limit_is_named_when_it_is_passed(fed, launcher):
         (start(link(caveats=[{"x": json.loads("[" * 70 + "]" * 70)}])), 403, "malformed", "more than 64 levels"),
         (with_value("[" * 500_000), 400, "bad_request", "more than 64 levels"),
         (with_value("9" * 900_000), 400, "bad_request", "more than 100 characters"),
-        (with_value(f'"{"x" * (1 << 20)}"'), 413, "body_too_large", "1,048,576 bytes"),
-        (start(data=endless()), 413, "body_too_large", "1,048,576 bytes"),
+        (with_value(f'"{"x" * (1 << 20)}"'), 413, "body_too_large", "takes at most 1,048,576."),
+        (start(data=endless()), 413, "body_too_large", "takes at most 1,048,576."),
         (
             start(data=gzip.compress(bytes(300 << 20), 1), headers={"Content-Encoding": "gzip"}),
             415,
