@@ -73,7 +73,7 @@ async def test_two_people_delegate_start_inspect_renew_approve_and_revoke(live, 
     await clerk.page.get_by_text("Start a new process").click()
     await clerk.add("Add a value", "amount", "50000.01")
     await clerk.press("Start, or ask for approval")
-    await expect(clerk.page.get_by_role("alert")).to_contain_text("at most 50000")
+    await expect(clerk.page.get_by_role("alert")).to_contain_text("at most 50,000.")
     await clerk.look("processes-refused")
     await clerk.page.get_by_label("Value").fill("9000.50")
     await clerk.press("Start, or ask for approval")
