@@ -127,6 +127,8 @@ class Federation:
         self.folder = folder
         self.ahead = 0
         self.addresses = {}
+        self.engines = list(WORKFLOWS)
+        """Those that `start_all` starts and the gateway is told of."""
         self.real = {}
         """By engine, the URL of a real one to use in place of the mock."""
         self.kie_server = None
@@ -180,16 +182,17 @@ class Federation:
         await self.start(engine, run_engine(config))
 
     async def start_gateway(self, name="gateway", **changes):
-        wiring = {e: {"url": self.engine_url(e), "sidecar": self.addresses[f"{e}-sidecar"]} for e in WORKFLOWS}
+        wiring = {e: {"url": self.engine_url(e), "sidecar": self.addresses[f"{e}-sidecar"]} for e in self.engines}
         if "jbpm" in self.real:
             wiring["jbpm"]["timeout"] = GATEWAY_TIMEOUT
         changes = merge({"engines": wiring}, changes)
         config = self.settings(name, "gateway.toml", GatewayConfig, changes)
         webhooks = config.webhooks.model_copy(update={"interval": self.webhook_interval or config.webhooks.interval})
-        await self.start(name, run_gateway(config.model_copy(update={"webhooks": webhooks})))
+        engines = {e: one for e, one in config.engines.items() if e in self.engines or e not in WORKFLOWS}
+        await self.start(name, run_gateway(config.model_copy(update={"webhooks": webhooks, "engines": engines})))
 
     async def start_all(self):
-        for engine in WORKFLOWS:
+        for engine in self.engines:
             await self.start_engine(engine)
             await self.start_sidecar(engine)
         await self.start_gateway()

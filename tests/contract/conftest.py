@@ -31,6 +31,7 @@ def engine(request):
 
 @pytest.fixture
 def fed(fed, engine, request):
+    fed.engines = [engine]
     if request.config.option.real_engines and engine == "jbpm":
         fed.use_kie_server(request.getfixturevalue("kie_server"))
     elif request.config.option.real_engines:
