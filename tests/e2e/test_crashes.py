@@ -74,7 +74,6 @@ async def test_killing_the_sidecar_loses_nothing_that_was_acknowledged(fed, laun
 
 
 @pytest.mark.parametrize("store", ["postgres"], indirect=True)
-@pytest.mark.usefixtures("forking")
 async def test_a_postgres_crash_loses_nothing_and_allows_nothing_wrongly(fed, launcher, postgres):
     writer, reader = await asyncio.gather(*(Replica(fed, launcher, staleness="2s").start() for _ in range(2)))
     good, earlier, burst = fed.issue("clerk"), fed.issue("clerk"), Burst(fed, writer)
