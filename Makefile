@@ -2,8 +2,8 @@ PYTHON ?= python3
 VENV := .venv
 MAVEN := mvn --batch-mode --quiet --global-settings tests/kie-server/central-only.xml
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
-# Many tests mostly wait, so there are twice as many workers as cores, up to eight.
-WORKERS ?= $(shell $(PYTHON) -c 'import os; print(min(2 * os.cpu_count(), 8))')
+# Many tests mostly wait, so one worker more than there are cores keeps them busy. More would starve each other.
+WORKERS ?= $(shell $(PYTHON) -c 'import os; print(min(os.cpu_count() + 1, 6))')
 # Without bytecode, each process that the tests start would compile all that has changed since the install.
 PYTEST := env -u PYTHONDONTWRITEBYTECODE $(VENV)/bin/pytest
 

@@ -2,6 +2,8 @@
 
 from collections import Counter, defaultdict
 
+import pytest
+
 _SLOW_FIXTURES = {"launcher", "forks", "browser"}
 _FEDERATIONS_PER_FILE = 2
 _SLOW_ONES_BEGUN_BY = 0.7
@@ -37,8 +39,11 @@ def spread(items):
         if _is_slow(item):
             group = item.get_closest_marker("xdist_group")
             slow[group.args if group else item].append(item)
+        elif "fed" in item.fixturenames:
+            served.append(item)
         else:
-            (served if "fed" in item.fixturenames else small).append(item)
+            item.add_marker(pytest.mark.xdist_group(str(item.path)))  # a file's keys and caches are then made once
+            small.append(item)
     step = _SLOW_ONES_BEGUN_BY * len(served) / (len(slow) or 1)
     places = {item: turn * step for turn, together in enumerate(slow.values()) for item in together}
     places |= {item: place for place, item in enumerate(served + small)}
