@@ -9,7 +9,7 @@ import tomlkit
 import typer
 
 from perpro import InputError, ServiceError
-from perpro_cli.commands.services import _until_stopped
+from perpro_cli.commands.federation import _until_stopped
 from perpro_cli.demo.billing import play_billing
 from perpro_cli.demo.stage import run_demo
 from perpro_cli.terminal.output import reporting
