@@ -6,11 +6,13 @@ import json
 import os
 import re
 import shutil
+import socket
 import sqlite3
+import sys
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AsyncExitStack, closing
+from contextlib import AsyncExitStack, ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -137,12 +139,14 @@ class Federation:
         self.session = aiohttp.ClientSession()
         self._running = {}
         self._clients = AsyncExitStack()
+        self._ports = ExitStack()
 
     async def close(self):
         await self._clients.aclose()
         await self.session.close()
         for name in reversed(list(self._running)):
             await self.stop(name)
+        self._ports.close()
 
     # Services. One that is started again keeps its address.
 
@@ -158,8 +162,17 @@ class Federation:
 
     def settings(self, name, path, model, changes):
         members = rtoml.load(self.folder / path)
-        merge(members, {"listen": self.addresses.get(name, "127.0.0.1:0"), **changes})
+        merge(members, {"listen": self.addresses.get(name) or self._reserve(), **changes})
         return check_settings(members, model, self.folder / path)
+
+    def _reserve(self):
+        """An address that stays ours while its service is stopped, so that no other test's connection is given it."""
+        if sys.platform != "linux":  # elsewhere a server cannot bind a port that is held in this way
+            return "127.0.0.1:0"
+        held = self._ports.enter_context(socket.socket())
+        held.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        held.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{held.getsockname()[1]}"
 
     async def start_sidecar(self, engine="ruote", name=None, **changes):
         """It stalls whenever the test's event loop does. So it goes stale only if the test sets a short limit."""
