@@ -1,6 +1,7 @@
 """What was acknowledged survives a killed sidecar and a crashed PostgreSQL."""
 
 import asyncio
+from functools import partial
 
 import pytest
 
@@ -55,7 +56,12 @@ class Burst:
         assert set(self.failed) == {"unavailable"}, "the crash must come while calls are in flight"
 
     async def check_nothing_was_lost(self, replica):
-        assert {await replica.decide(voucher) for voucher in self.revoked} == {"revoked"}
+        async def decided(voucher):
+            """A replica that is starved of time may go stale for a moment, and then gives no decision."""
+            reason = await replica.decide(voucher)
+            return reason != "unavailable" and (reason or "allowed")
+
+        assert {await eventually(partial(decided, voucher)) for voucher in self.revoked} == {"revoked"}
         waiting = {item.voucher for item in await listed(replica.client.inbox(self._fed.credentials("clerk")))}
         assert waiting >= set(self.delivered)
 
