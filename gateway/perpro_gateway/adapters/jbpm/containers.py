@@ -71,7 +71,10 @@ class Containers:
             async with asyncio.timeout(self._patience), self._making[container]:
                 while not await self._try_to_make(container, release):  # noqa: ASYNC110
                     await asyncio.sleep(_PAUSE)
-        except TimeoutError:
+        except (TimeoutError, EngineError) as error:
+            # A request's own limit is as long as our patience, so either may run out first.
+            if isinstance(error, EngineError) and error.reason != "engine_timeout":
+                raise
             message = "The engine is still deploying this workflow. Try again shortly."
             raise EngineError(504, "engine_timeout", message, had_no_effect=True) from None
         finally:
