@@ -18,6 +18,8 @@ from perpro._core.chain import Chain, SignedLink
 from perpro._core.keys import material_of
 from perpro._core.link import Link, digest_of
 from perpro._core.memory import Memory
+from perpro._core.principals import Principals
+from perpro._core.rosters import Rosters
 from perpro._core.sealing import _unfold
 from perpro._files.changes import FilesRead, note_reading
 
@@ -74,13 +76,14 @@ def _stages(site: Site, chain: list[Voucher]) -> dict[str, Callable[[], object]]
     opened = [(direct.decrypt(seal, private), rest) for seal, _, rest in seals]
     keys = [site.trust.principals[link.unverified.issuer].keys for link in links]
     signed = [SignedLink.of(digest_of(link.token), link.unverified) for link in reversed(links)]
+    principals = Principals(site.trust, Rosters())
     return {
         "stage: checking signatures": lambda: list(map(Link.is_signed_by, links, keys)),
         "stage: opening seals": lambda: [direct.decrypt(seal, private) for seal, *_ in seals],
         "stage: reading links": lambda: (Link.parse(chain[-1].token), [_unfold(*parts) for parts in opened]),
         "stage: remembering": lambda: (
             [digest_of(link.token) for link in links],
-            Memory(1 << 20).remember(signed, "acme"),
+            Memory(1 << 20, principals).remember(signed, "acme"),
             Chain(signed, "acme"),
         ),
     }

@@ -35,7 +35,7 @@ class Callers:
         scheme, value = _authorization(request)
         token = single_header(request, "Voucher")
         if scheme != "dpop":
-            return plain_credentials(scheme, value), UnverifiedVoucher.parse(token or "")
+            return _plain(request, scheme, value), UnverifiedVoucher.parse(token or "")
         if token not in (None, value):
             raise InputError("with DPoP the voucher goes in the Authorization header, and the Voucher header differs")
         credentials = self._with_proof(request, data, voucher := UnverifiedVoucher.parse(value))
@@ -46,7 +46,7 @@ class Callers:
         """On a route that takes no voucher, what follows "DPoP" is the principal's name, or a voucher all the same."""
         scheme, value = _authorization(request)
         if scheme != "dpop":
-            return plain_credentials(scheme, value)
+            return _plain(request, scheme, value)
         credentials = self._with_proof(request, data, UnverifiedVoucher.parse(value))
         if not credentials.voucher_engine:
             if value and not is_name(composed(unquote(value))):  # a damaged voucher must not go round as a name
@@ -105,6 +105,10 @@ def _digest(request: web.Request, data: bytes) -> str:
     """What a proof's `req` must be. `data` is the very body that is then parsed."""
     key, approval_id = (single_header_bytes(request, name) for name in ("Idempotency-Key", "Approval-Id"))
     return proofs.http_digest(request.rel_url.raw_query_string.encode(errors="surrogateescape"), key, approval_id, data)
+
+
+def _plain(request: web.Request, scheme: str, value: str) -> Credentials:
+    return plain_credentials(scheme, value, single_header(request, "Principal"))
 
 
 def _authorization(request: web.Request) -> tuple[str, str]:

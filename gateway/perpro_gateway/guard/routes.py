@@ -37,6 +37,7 @@ from perpro_gateway.store.tables import Scope, spent
 
 Reply = Awaitable[web.Response]
 
+_NOBODY = Credentials("")
 _OF_VALUES = (Reason.CAVEAT_FAILED, Reason.APPROVAL_REQUIRED)
 
 
@@ -96,7 +97,7 @@ class Guard:
 
         async def relayed(request: web.Request) -> web.StreamResponse:
             data = await request.read()
-            credentials = await self._callers.without_voucher(request, data)
+            credentials = _NOBODY if operation.is_anonymous else await self._callers.without_voucher(request, data)
             reply = await handler(RelayedRequest(parse_request(request, data, operation), credentials, self._sidecars))
             return reply if isinstance(reply, web.Response) else await self._streams.send(request, reply)
 

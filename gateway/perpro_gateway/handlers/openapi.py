@@ -30,6 +30,11 @@ _PUBLIC = {
         "Public sealing keys; seal to the first",
         "application/jwk-set+json",
     ),
+    "/card": (
+        "card",
+        "The provider's card, which proves nothing unless it descends from a pinned one",
+        "application/jwt",
+    ),
     "/console": ("console", "The web console", "text/html"),
     "/console/{file}": ("console_file", "One of its files", "*/*"),
     "/healthz": ("healthz", "Whether the gateway is running", "application/json"),
@@ -104,6 +109,7 @@ def _operation(operation: Operation) -> Json:
         responses["202"] = {**success, "description": "The engine has queued it, and not yet acted."}
     voucher: Json = {"voucher": []} if operation.action else {}
     security: list[Json] = [{"dpop": []}, {"credentials": [], **voucher}, {"login": [], **voucher}]
+    security = [] if operation.is_anonymous else security
     prefix, _, name = operation.rel.partition(":")
     entry = _entry(f"{prefix}_{name}", operation.title, prefix, parameters, security, responses)
     if operation.action:

@@ -50,8 +50,14 @@ class OneVoucher(Body):
     voucher: str
 
 
+class OneRoster(Body):
+    """A roster's compact JWS."""
+
+    roster: str
+
+
 class Subscription(Body):
-    """One of the caller's `webhooks` in the trust file."""
+    """One of the caller's `webhooks`."""
 
     url: str
 

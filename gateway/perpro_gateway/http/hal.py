@@ -71,12 +71,18 @@ class Paging:
         return self.limit + 1
 
     def reply(
-        self, operation: Operation, items: Sequence[tuple[str, Resource]], links: Links | None = None, **members: Any
+        self,
+        operation: Operation,
+        items: Sequence[tuple[str, Resource]],
+        links: Links | None = None,
+        *,
+        has_more: bool = False,
+        **members: Any,
     ) -> web.Response:
-        """`items` are those behind `after`, in order, each with its cursor."""
+        """`items` are those behind `after`, in order, each with its cursor. With `has_more`, they are not all."""
         page = items[: self.limit]
         every = {"self": self._link("This page", self.query), **(links or {})}
-        if len(items) > self.limit:
+        if len(items) > self.limit or (has_more and page):
             every["next"] = self._link("The next page", {**self.query, "after": page[-1][0]})
         return reply(
             {

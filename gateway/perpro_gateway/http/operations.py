@@ -11,7 +11,7 @@ from pydantic import BaseModel
 from typing_extensions import TypeVar
 
 from perpro import Activation, Deployment, Explanation, InboxItem, Observer, Progress, Revocation, Signal, State, Task
-from perpro._clients.resources import Enrolment, Verdicts
+from perpro._clients.resources import Enrolment, LostVoucher, Organisation, RosterState, Verdicts
 from perpro_gateway.http import bodies
 
 BodyT = TypeVar("BodyT", bound=bodies.Body, default=bodies.Body, covariant=True)
@@ -32,6 +32,8 @@ class Operation(Generic[BodyT]):
     reply: type[BaseModel] | None = None
     page: str | None = None
     """For a list: the name under `_embedded` of its items, each a `reply`."""
+    is_anonymous: bool = False
+    """It takes no credentials, since a sidecar finds them in what it carries."""
 
 
 _ANY = frozenset(State)
@@ -105,6 +107,15 @@ EXPLAIN = Operation("voucher:explain", "POST", "/explanations", "As an operator,
                     body=bodies.Question, reply=Explanation)
 ME = Operation("voucher:me", "GET", "/me", "See who you are at each engine, and what you own",
                reply=Enrolment, page="engines")
+LOST = Operation("voucher:lost", "GET", "/engines/{engine}/lost-vouchers", "List what you sent under a lost key",
+                 reply=LostVoucher, page="vouchers")
+
+PUBLISH = Operation("roster:publish", "POST", "/rosters", "Publish your organisation's roster at every engine",
+                    body=bodies.OneRoster, reply=RosterState, is_anonymous=True)
+ROSTER = Operation("roster:check", "GET", "/rosters/{organisation}/{id}", "See where a roster is in force",
+                   reply=RosterState, is_anonymous=True)
+ORGANISATIONS = Operation("roster:organisations", "GET", "/engines/{engine}/organisations",
+                          "As an operator, list the admitted organisations", reply=Organisation, page="organisations")
 
 INTROSPECT = Operation("oauth:introspect", "POST", "/oauth/introspect", "Introspect a voucher (RFC 7662)")
 REVOKE_TOKEN = Operation("oauth:revoke", "POST", "/oauth/revoke", "Revoke a voucher (RFC 7009)")

@@ -6,6 +6,7 @@ from pathlib import Path
 import aiohttp
 
 from perpro import InputError
+from perpro._files.cards import load_card
 from perpro._files.faults import Faults
 from perpro._files.settings import read_settings
 from perpro._files.text import read_secret
@@ -26,6 +27,9 @@ async def _check(config: GatewayConfig, faults: Faults) -> None:
     if config.tls is not None:
         with faults.at("tls"):
             Identity.load(config.tls, server=True)
+    if config.card is not None:
+        with faults.at("card"):
+            load_card(config.card)
     async with aiohttp.ClientSession() as unused:
         for name, settings in config.engines.items():
             if settings.tls is not None:

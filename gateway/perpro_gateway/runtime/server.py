@@ -3,9 +3,11 @@
 import ssl
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
+from pathlib import Path
 
 from aiohttp import web
 
+from perpro._files.cards import Card, load_card
 from perpro._service.admin import Admin
 from perpro._service.background import repeating
 from perpro._service.database import Database
@@ -24,6 +26,7 @@ from perpro_gateway.handlers import (
     enrolment,
     oauth,
     observers,
+    organisations,
     public,
     vouchers,
 )
@@ -49,7 +52,8 @@ async def run_gateway(config: GatewayConfig) -> AsyncIterator[str]:
             for name in config.engines
         }
         await stack.enter_async_context(repeating("forgetting old proofs", Spent(database, spent).forget_old, 60))
-        app = make_app(engines, database, config.limits, config.public_url)
+        card = await stack.enter_async_context(_card(config.card, admin)) if config.card else None
+        app = make_app(engines, database, config.limits, config.public_url, card)
         # Room above the limit, so that a voucher just over it is told `too_large` instead of a bare 400.
         longest_header = 2 * config.limits.voucher_size + 8_190
         app.middlewares.insert(0, telemetry(admin.registry))
@@ -79,14 +83,27 @@ async def _certificate(config: TlsConfig, admin: Admin) -> AsyncIterator[ssl.SSL
         yield identity.value.context
 
 
+@asynccontextmanager
+async def _card(path: Path, admin: Admin) -> AsyncIterator[Reloading[Card]]:
+    card = Reloading("the card", lambda: load_card(path))
+    admin.report(card)
+    async with card.following():
+        yield card
+
+
 def make_app(
-    engines: Mapping[str, ConnectedEngine], database: Database, limits: LimitsConfig, public_url: str | None = None
+    engines: Mapping[str, ConnectedEngine],
+    database: Database,
+    limits: LimitsConfig,
+    public_url: str | None = None,
+    card: Reloading[Card] | None = None,
 ) -> web.Application:
     app = web.Application(middlewares=[as_problems, admission(limits)], client_max_size=limits.body_size)
     app.on_response_prepare.append(_keep_private)
     guard = Guard(app, engines, database, limits, public_url)
     for module in (activations, observers, deployments, vouchers, checks, enrolment, oauth, public, console):
         module.add_routes(guard)
+    organisations.add_routes(guard, card)
     return app
 
 

@@ -70,6 +70,21 @@ class Sidecar(SidecarClient):
     async def enrolment(self, credentials: Credentials) -> pb.GetEnrolmentResponse:
         return await self._connection.require(self._stub.GetEnrolment, pb.GetEnrolmentRequest(), credentials)
 
+    async def publish_roster(self, roster: str) -> pb.RosterState:
+        return (await self._connection.require(self._stub.PublishRoster, pb.PublishRosterRequest(roster=roster))).state
+
+    async def check_roster(self, organisation: str, roster_id: str) -> pb.RosterState:
+        request = pb.CheckRosterRequest(organisation=organisation, id=roster_id)
+        return (await self._connection.require(self._stub.CheckRoster, request)).state
+
+    async def organisations(self, credentials: Credentials, after: str, limit: int) -> pb.ListOrganisationsResponse:
+        request = pb.ListOrganisationsRequest(after=after, limit=limit)
+        return await self._connection.require(self._stub.ListOrganisations, request, credentials)
+
+    async def lost_vouchers(self, credentials: Credentials, after: str, limit: int) -> pb.ListLostVouchersResponse:
+        request = pb.ListLostVouchersRequest(after=after, limit=limit)
+        return await self._connection.require(self._stub.ListLostVouchers, request, credentials)
+
     def inbox_batches(self, credentials: Credentials) -> AsyncGenerator[list[InboxItem]]:
         return self._connection.inbox_batches(credentials)
 

@@ -205,7 +205,7 @@ class OwnedWorkflow(Shape):
 
 
 class Enrolment(Resource):
-    """What one engine's trust file says of the caller."""
+    """What one engine's trust file, or their organisation's roster, says of the caller."""
 
     engine: str
     principal: str
@@ -215,3 +215,52 @@ class Enrolment(Resource):
     """The first 1,000 others of the organisation, by name."""
     engines: list[str]
     """The engine's own principal, and any that may act for the caller."""
+    keys: list[str] = []
+    """The thumbprints of the caller's keys, retired ones included."""
+    providers: str = ""
+    """For a roster's member: their organisation's list of providers, which only its members can decrypt."""
+
+
+class Ignored(Shape):
+    """Something that a roster says and the provider does not act on."""
+
+    member: str
+    """Empty if it is about the whole organisation."""
+    cause: str
+
+
+class RosterAtEngine(Shape):
+    """How a roster stands at one engine."""
+
+    engine: str
+    in_force: bool
+    ignored: list[Ignored]
+
+
+class RosterState(Resource):
+    """How a roster stands at each engine of the gateway."""
+
+    engines: list[RosterAtEngine]
+
+
+class Organisation(Resource):
+    """An admitted organisation, at one engine. The rest is null while it has no roster in force there."""
+
+    name: str
+    engine: str
+    serial: int | None = None
+    members: int | None = None
+    received_at: int | None = None
+    fingerprint: str | None = None
+
+
+class LostVoucher(Resource):
+    """A voucher that the caller sent, and that no longer works since its key was lost. A thief may have signed it."""
+
+    id: str
+    engine: str
+    received_at: int
+    signed: list[Voucher]
+    """The voucher, and then each ancestor that the caller also signed, up to one that they did not."""
+    parent: Voucher | None = None
+    """The voucher that the caller held for the last of `signed`. None if that is a root."""

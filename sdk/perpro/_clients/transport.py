@@ -15,6 +15,7 @@ from perpro._clients.urls import check_url
 from perpro._core.credentials import Credentials, basic_authorization
 from perpro._core.encoding import dump_exact, load_exact
 from perpro._core.errors import Denied, InputError, Reason, ServiceError
+from perpro._core.organisations import organisation_of
 from perpro._core.proofs import http_digest, make_proof
 from perpro._core.voucher import Voucher
 
@@ -115,7 +116,9 @@ class Transport:
             proof = make_proof(credentials.key, request.method, str(request.url), token, time.time(), digest=digest)
             return {"Authorization": f"DPoP {token}", "DPoP": proof}
         login = f"Bearer {credentials.access_token}" if credentials.access_token else basic_authorization(credentials)
-        return {"Authorization": login, **({"Voucher": voucher.token} if voucher else {})}
+        is_named = credentials.access_token and organisation_of(credentials.principal)  # or a login may be ambiguous
+        named = {"Principal": quote(credentials.principal, safe="@")} if is_named else {}
+        return {"Authorization": login, **named, **({"Voucher": voucher.token} if voucher else {})}
 
 
 def read_document(status: int, data: bytes) -> dict[str, Any]:

@@ -1,10 +1,17 @@
-"""Where a server listens: `host:port`, or `unix:` and a path."""
+"""Where a server listens, as `host:port` or `unix:` and a path, and the URLs that a service may be sent to."""
 
 import ipaddress
 import re
+from collections.abc import Iterable
 from urllib.parse import urlsplit
 
 from perpro._core.errors import InputError, quote
+
+_PLAIN_URL = re.compile(
+    r"(?P<scheme>https?)://(?P<host>[A-Za-z0-9_.-]+|\[[0-9A-Fa-f:.]+\])(?::(?P<port>[1-9][0-9]{0,4}))?"
+    r"(?P<path>(?:/[A-Za-z0-9_.~%!$&'()*+,=:@/-]*)?)(?:\?[!\"$-~]*)?"
+)
+_CLIMBING = re.compile(r"/\.\.?(?:/|$)|%(?:2[Ee5Ff]|5[Cc]|3[Bb])")
 
 
 def split_address(address: str) -> tuple[str, int]:
@@ -42,6 +49,32 @@ def require_https(url: str) -> str:
     if not parts.hostname or not (parts.scheme == "https" or (parts.scheme == "http" and _is_loopback(parts.hostname))):
         raise InputError("write an https URL; http will do only on loopback")
     return url
+
+
+def check_webhook_url(url: str) -> str:
+    if not re.fullmatch(r"https?://[^/?#@]+(?:[/?][^#]*)?", url) or not re.fullmatch(r"[!-~]+", url):
+        raise InputError("write a whole http or https URL in ASCII, with no password and no fragment in it")
+    return url
+
+
+def check_plain_url(url: str) -> str:
+    if len(url) > 2_048 or "?" in url or _place_of(url) is None:
+        raise InputError("write a plain URL like https://example.com/path, with no password, query or fragment in it")
+    return url
+
+
+def is_under(url: str, allowed: Iterable[str]) -> bool:
+    """Whether `url` has the scheme, host and port of an allowed URL, and that URL's path or one below it."""
+    place = _place_of(url)
+    return place is not None and any(above == place[: len(above)] for above in filter(None, map(_place_of, allowed)))
+
+
+def _place_of(url: str) -> tuple[str, ...] | None:
+    """Scheme, host, port and the path's segments. None for a URL that two servers might read differently."""
+    if (found := _PLAIN_URL.fullmatch(url)) is None or _CLIMBING.search(found["path"]):
+        return None
+    port = found["port"] or ("443" if found["scheme"] == "https" else "80")
+    return found["scheme"], found["host"].lower(), port, *found["path"].rstrip("/").split("/")[1:]
 
 
 def _is_loopback(host: str) -> bool:

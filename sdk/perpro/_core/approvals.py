@@ -11,6 +11,7 @@ from perpro._core.encoding import b64encode, dump_exact, dump_json
 from perpro._core.errors import InputError
 from perpro._core.keys import SealingKey
 from perpro._core.names import composed
+from perpro._core.principals import keys_at
 from perpro._core.request import Request
 from perpro._core.statements import Statement, check_current
 from perpro._core.verifier import ChainVerifier
@@ -81,8 +82,8 @@ def check_approval(token: str, request: ApprovalRequest, verifier: ChainVerifier
         token, _, sealed_for = (opened[1].decode("latin-1").rstrip() if opened else "").partition(" ")
     statement = Statement.parse(token, TYP)
     approver, leeway = composed(statement.text("iss")), verifier.limits.leeway
-    principal = verifier.trust.principals.get(approver)
-    if principal is None or not statement.is_signed_by(principal.keys):
+    principal, issued_at = verifier.principals.get(approver), statement.time("iat")
+    if principal is None or not statement.is_signed_by(keys_at(principal, issued_at)):
         raise InputError("it is not signed by a registered key of its issuer")
     if statement.unverified.keys() - {"ath"} != _CLAIMS or statement.text("req") != request.digest:
         raise InputError("it is for another request")
@@ -92,8 +93,7 @@ def check_approval(token: str, request: ApprovalRequest, verifier: ChainVerifier
         raise InputError("it is for another voucher")
     if approver in verifier.people.names_of({request.presenter, request.subject}):
         raise InputError("nobody can approve their own request")
-    issued_at, expires_at = statement.time("iat"), statement.time("exp")
-    if expires_at - issued_at > MAX_LIFETIME:
+    if (expires_at := statement.time("exp")) - issued_at > MAX_LIFETIME:
         raise InputError("it is valid for more than an hour")
     check_current(issued_at, expires_at, now, leeway)
     return approver

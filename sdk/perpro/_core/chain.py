@@ -19,15 +19,17 @@ class SignedLink(NamedTuple):
     caveats: tuple[Caveat, ...]
     unknown_caveat: str | None
     """Why one of the caveats cannot be read."""
+    stamp: bytes
+    """That of its issuer's entry, when the signature was checked."""
 
     @classmethod
-    def of(cls, digest: bytes, claims: Claims) -> "SignedLink":
+    def of(cls, digest: bytes, claims: Claims, stamp: bytes = b"") -> "SignedLink":
         if not claims.caveats:
-            return cls(digest, claims, (), None)
+            return cls(digest, claims, (), None, stamp)
         try:
-            return cls(digest, claims, tuple(map(caveat_from_json, claims.caveats)), None)
+            return cls(digest, claims, tuple(map(caveat_from_json, claims.caveats)), None, stamp)
         except InputError as error:
-            return cls(digest, claims, (), str(error))
+            return cls(digest, claims, (), str(error), stamp)
 
     def replaced(self) -> list[Claims]:
         """The vouchers of its issuer that a renewal has put this link in the place of, oldest grant first."""

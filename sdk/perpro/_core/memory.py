@@ -1,7 +1,8 @@
 """What a verifier remembers: links that passed steps 3 to 6, each together with all its ancestors.
 
-Those steps depend on nothing but a link's bytes, the trust, the sealing keys and the limits. A memory belongs to
-one `ChainVerifier`, in which none of them can change, so forgetting costs time and never alters an answer.
+Those steps depend on nothing but a link's bytes, the trust, the rosters, the sealing keys and the limits. A memory
+belongs to one `ChainVerifier`, in which only the rosters can change. After such a change a link is given out again only
+if the entries that it was checked against are the same. So forgetting costs time and never alters an answer.
 Nothing about time, revocation, the presenter or a request is kept.
 """
 
@@ -12,9 +13,10 @@ from dataclasses import dataclass
 from sys import getsizeof
 
 from perpro._core.chain import Chain, SignedLink, summarise
+from perpro._core.principals import Principals
 
 # Bytes besides the texts: records, numbers, pointers, and a place in the table when that is at its sparsest.
-_PER_LINK, _PER_TEXT, _PER_CHAIN = 640, 24, 480
+_PER_LINK, _PER_TEXT, _PER_CHAIN = 656, 24, 480
 
 
 @dataclass(slots=True)
@@ -25,6 +27,8 @@ class _Entry:
     size: int
     chain: Chain | None = None
     """Made when this link is presented again as a leaf."""
+    rosters_version: int = -1
+    """The last under which `chain` was found to stand."""
 
 
 class Memory:
@@ -34,8 +38,9 @@ class Memory:
     it, and what they share is counted once.
     """
 
-    def __init__(self, capacity: int) -> None:
+    def __init__(self, capacity: int, principals: Principals) -> None:
         self.capacity = capacity
+        self._principals = principals
         self.size = 0
         self._lock = threading.Lock()
         self._entries: OrderedDict[bytes, _Entry] = OrderedDict()
@@ -51,11 +56,16 @@ class Memory:
         with self._lock:
             if (entry := self._entries.get(digest)) is None:
                 return None
-            if (chain := entry.chain) is None:
-                chain = entry.chain = Chain(self._lineage(digest), entry.tenant)
-                chain.summary = summarise(chain.claims)
-                entry.size += (size := _size_of_chain(chain))
-                self.size += size
+            chain, version = entry.chain, self._principals.rosters.version
+            if chain is None or entry.rosters_version != version:
+                if not (links := self._lineage(digest)):
+                    return None
+                entry.rosters_version = version
+                if chain is None:
+                    chain = entry.chain = Chain(links, entry.tenant)
+                    chain.summary = summarise(chain.claims)
+                    entry.size += (size := _size_of_chain(chain))
+                    self.size += size
             self._use(chain.links)
             return chain
 
@@ -64,9 +74,11 @@ class Memory:
         with self._lock:
             parent = None
             for link in reversed(links):
-                if link.digest not in self._entries:
+                if (entry := self._entries.get(link.digest)) is None:
                     self._entries[link.digest] = _Entry(link, parent, tenant, size := _size_of_link(link))
                     self.size += size
+                elif entry.link.stamp != link.stamp:
+                    entry.link = entry.link._replace(stamp=link.stamp)
                 parent = link.digest
             self._use(links)
 
@@ -75,7 +87,10 @@ class Memory:
         while digest is not None and (entry := self._entries.get(digest)):
             links.append(entry.link)
             digest = entry.parent
-        return links if digest is None else []
+        principals = self._principals
+        if digest is not None or (principals.trust.admitted and not all(map(principals.still_vouch_for, links))):
+            return []
+        return links
 
     def _use(self, links: Sequence[SignedLink]) -> None:
         for link in links:

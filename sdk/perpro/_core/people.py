@@ -1,31 +1,42 @@
-"""Names that share a key are one person. Whoever has that key can sign as any of them."""
+"""Names that share a key are one person. Whoever has that key can sign as any of them.
 
-from collections.abc import Iterable
-from functools import cached_property
+Any organisation can list anyone's public key. So a member is one person only with names of the member's own tenant.
+"""
 
-from perpro._core.trust import Trust
+from collections.abc import Iterable, Iterator
+
+from perpro._core.principals import Principals
+from perpro._core.rosters import Member
 
 
 class People:
-    def __init__(self, trust: Trust) -> None:
-        self._trust = trust
+    def __init__(self, principals: Principals) -> None:
+        self._principals = principals
 
     def names_of(self, names: Iterable[str]) -> set[str]:
         """`names`, and every other name of the same people."""
-        return {alias for name in names for alias in self._aliases.get(name, (name,))}
+        found, keys_seen = set(names), set[tuple[str, str, bool]]()
+        waiting = list(found)
+        while waiting:
+            new = set(self._sharing_a_key_with(waiting.pop(), keys_seen)) - found
+            found |= new
+            waiting += new
+        return found
 
     def count(self, names: Iterable[str]) -> int:
-        return len({min(self._aliases.get(name, (name,))) for name in names})
+        return len({min(self.names_of({name})) for name in names})
 
-    @cached_property
-    def _aliases(self) -> dict[str, set[str]]:
-        """Only for those with several names. Made when first asked for, since most requests never need it."""
-        first_owner: dict[str, str] = {}
-        groups: dict[str, set[str]] = {}
-        for name, principal in self._trust.principals.items():
-            for key in principal.keys:
-                if (other := first_owner.setdefault(key.thumbprint, name)) != name:
-                    small, large = sorted((groups.setdefault(one, {one}) for one in (name, other)), key=len)
-                    large |= small
-                    groups.update(dict.fromkeys(small, large))
-        return groups
+    def _sharing_a_key_with(self, name: str, keys_seen: set[tuple[str, str, bool]]) -> Iterator[str]:
+        principals = self._principals
+        if (principal := principals.get(name)) is None:
+            return
+        tenant, is_member = principals.tenant_of(name), isinstance(principal, Member)
+        for key in principal.all_keys if isinstance(principal, Member) else principal.keys:
+            if (seen := (thumbprint := key.thumbprint, tenant, is_member)) in keys_seen:
+                continue
+            keys_seen.add(seen)
+            for other in principals.in_file_with(thumbprint):
+                if not is_member or principals.tenant_of(other) == tenant:
+                    yield other
+            if member := principals.member_with(thumbprint, principals.roster_of_tenant(tenant)):
+                yield member

@@ -7,6 +7,7 @@ from types import MappingProxyType
 
 from perpro._core.credentials import Credentials, hash_secret
 from perpro._core.keys import SealingKey, SigningKey
+from perpro._core.organisations import KeyHistory
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -28,6 +29,8 @@ class LoginProvider:
     audience: str
     subject_claim: str = "sub"
     jwks_uri: str | None = None
+    allowed_urls: tuple[str, ...] | None = None
+    """Set if a roster named it. Its keys are then fetched from under these URLs alone."""
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -46,6 +49,21 @@ class Engine:
         _freeze(self, "workflows")
 
 
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Admission:
+    """How far a provider trusts an organisation that lists its own members."""
+
+    id: str
+    """New each time that the organisation is admitted, so that a roster from before an expulsion does not count."""
+    key: str
+    """The thumbprint of the organisation's pinned key."""
+    tenant: str
+    workflows: frozenset[tuple[str, str]] = frozenset()
+    """The engines and workflows for which its members may be owners."""
+    urls: tuple[str, ...] = ()
+    """Its webhooks and its login's keys must be under one of these."""
+
+
 @dataclass(frozen=True, slots=True)
 class Trust:
     """The contents of a trust file. `load_trust` makes one."""
@@ -54,9 +72,13 @@ class Trust:
     engines: Mapping[str, Engine]
     logins: Mapping[str, LoginProvider] = field(default_factory=dict)
     """By organisation."""
+    admitted: Mapping[str, Admission] = field(default_factory=dict)
+    """By organisation. Their members are in rosters, which only a sidecar has."""
+    provider: KeyHistory | None = None
+    """Whose trust file this is."""
 
     def __post_init__(self) -> None:
-        _freeze(self, "principals", "engines", "logins")
+        _freeze(self, "principals", "engines", "logins", "admitted")
 
     def authenticate(self, credentials: Credentials) -> bool:
         """Whether the secret is the principal's, and enough. An unknown name costs the same work as a wrong secret."""

@@ -1,4 +1,4 @@
-"""The verifier. Trust, revocations and the time are its arguments; it looks nothing up.
+"""The verifier. Trust, rosters, revocations and the time are its arguments; it looks nothing up.
 
 1. Size and shape are within limits.
 2. The presenter is the leaf's subject, or may act for it.
@@ -6,11 +6,11 @@
 4. Each link's issuer is its parent's subject.
 5. Each link stays within its parent.
 6. The root's issuer owns the workflow.
-7. Every link is valid now, and none is revoked.
+7. Every link is valid now, none is revoked, and none is from before its issuer or subject was removed from a roster.
 8. The request is one that the leaf grants, and every caveat holds.
 
 Steps 3 to 6 cost the most and do not change with time, so a link that has passed them is remembered by the
-digest of its bytes. Steps 2, 7 and 8 are taken for every request.
+digest of its bytes. Steps 2, 7 and 8 are taken for every request, but for removals, which change only with a roster.
 
 A `Fault`'s message reaches the holder, so it may quote the leaf and the request and nothing else.
 Its note is for the operator.
@@ -35,13 +35,16 @@ from perpro._core.link import Link, digest_of
 from perpro._core.memory import Memory
 from perpro._core.names import composed
 from perpro._core.people import People
+from perpro._core.principals import Principals, keys_at, stamp_of
 from perpro._core.request import Request
 from perpro._core.revocations import RevocationIndex, Revocations, index_of
+from perpro._core.rosters import Rosters
 from perpro._core.sealing import open_parent
 from perpro._core.trust import Trust
 from perpro._core.voucher import Voucher, token_of
 
 _ASK_AGAIN = "Ask whoever gave it to you for a new one."
+_REVOKED = f"The voucher, or one that it descends from, was revoked. {_ASK_AGAIN}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,13 +100,16 @@ class ChainVerifier:
     engine: str
     sealing_keys: Sequence[SealingKey]
     limits: Limits = DEFAULT_LIMITS
+    rosters: Rosters = field(default_factory=Rosters, repr=False, compare=False)
+    principals: Principals = field(init=False, repr=False, compare=False)
     memory: Memory = field(init=False, repr=False, compare=False)
     people: People = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "sealing_keys", tuple(self.sealing_keys))
-        object.__setattr__(self, "memory", Memory(self.limits.cache_size))
-        object.__setattr__(self, "people", People(self.trust))
+        object.__setattr__(self, "principals", Principals(self.trust, self.rosters))
+        object.__setattr__(self, "memory", Memory(self.limits.cache_size, self.principals))
+        object.__setattr__(self, "people", People(self.principals))
         for key in self.sealing_keys:
             material_of(key).require_private()
 
@@ -112,14 +118,14 @@ def recall_chain(verifier: ChainVerifier, token: str, presenter: str) -> Chain |
     """What `read_chain` would give, if the verifier has met these very bytes before."""
     if len(token) > verifier.limits.max_size or (chain := verifier.memory.chain(digest_of(token))) is None:
         return None
-    check_presenter(chain.leaf, presenter, verifier.trust)
+    check_presenter(chain.leaf, presenter, verifier.principals)
     return chain
 
 
 def read_chain(verifier: ChainVerifier, token: str, presenter: str) -> Chain:
     """Steps 1 to 6."""
     leaf = read_leaf(token, verifier.limits)
-    check_presenter(leaf.unverified, presenter, verifier.trust)
+    check_presenter(leaf.unverified, presenter, verifier.principals)
     return open_chain(verifier, leaf)
 
 
@@ -133,12 +139,11 @@ def read_leaf(token: str, limits: Limits) -> Link:
         raise unreadable(token, str(error)) from None
 
 
-def check_presenter(leaf: Claims, presenter: str, trust: Trust) -> None:
+def check_presenter(leaf: Claims, presenter: str, principals: Principals) -> None:
     """Step 2, but for the authentication, which may need I/O and so is the caller's."""
-    principal = trust.principals.get(presenter)
-    if principal is None:
+    if principals.get(presenter) is None:
         raise Fault(Reason.BAD_CREDENTIALS, f"{quote(presenter)} is not enrolled. Ask the operator to enrol you.")
-    if presenter != leaf.subject and leaf.subject not in principal.acts_for:
+    if presenter != leaf.subject and not principals.acts_for(presenter, leaf.subject):
         raise Fault(
             Reason.WRONG_SUBJECT,
             f"The voucher was made out to {quote(leaf.subject)}, and you are {quote(presenter)}. "
@@ -148,16 +153,18 @@ def check_presenter(leaf: Claims, presenter: str, trust: Trust) -> None:
 
 def open_chain(verifier: ChainVerifier, leaf: Link) -> Chain:
     """Steps 3 to 6: all that does not change with time. A `Fault` says which links were `opened`."""
-    links = follow_chain(verifier, leaf)
+    version, links = verifier.rosters.version, follow_chain(verifier, leaf)
     claims = [link.claims for link in links]
     try:
         _check_attenuation(claims)
-        _check_root(claims[-1], verifier.trust)
+        _check_root(claims[-1], verifier.principals)
+        _check_nobody_left(links, verifier.principals)
     except Fault as fault:
         fault.opened = claims
         raise
-    tenant = verifier.trust.principals[claims[-1].issuer].organisation
-    verifier.memory.remember(links, tenant)
+    tenant = verifier.principals.tenant_of(claims[-1].issuer)
+    if version == verifier.rosters.version:  # or the steps may have seen different rosters
+        verifier.memory.remember(links, tenant)
     return Chain(links, tenant)
 
 
@@ -188,8 +195,7 @@ def _signed_links(verifier: ChainVerifier, leaf: Link) -> Iterator[SignedLink]:
     """Step 3. No seal is opened until the next link is asked for."""
     link = leaf
     while not (known := verifier.memory.links(digest := digest_of(link.token))):
-        check_signature(link, verifier.trust)
-        yield SignedLink.of(digest, link.unverified)
+        yield SignedLink.of(digest, link.unverified, check_signature(link, verifier.principals))
         if link.sealed is None:
             return
         link = _open_seal(verifier, link.sealed, link.unverified, leaf.unverified)
@@ -207,16 +213,17 @@ def _check_held(parent: Claims, *, by_issuer_of: Claims) -> None:
         )
 
 
-def check_signature(link: Link, trust: Trust) -> None:
-    """Step 3. An unknown issuer and a wrong key give one message, so that it lists no principals."""
-    issuer = trust.principals.get(link.unverified.issuer)
-    if issuer is None or not link.is_signed_by(issuer.keys):
+def check_signature(link: Link, principals: Principals) -> bytes:
+    """Step 3. Gives the issuer's stamp. An unknown issuer and a wrong key give one message, which lists nobody."""
+    issuer = principals.get(link.unverified.issuer)
+    if issuer is None or not link.is_signed_by(keys_at(issuer, link.unverified.issued_at)):
         raise Fault(
             Reason.BAD_SIGNATURE,
             f"A link of the chain is not signed by a registered key of its issuer. {_ASK_AGAIN}",
             at=link.unverified,
             note="no registered key of the issuer made the signature" if issuer else "the issuer is not enrolled",
         )
+    return stamp_of(issuer)
 
 
 def _open_seal(verifier: ChainVerifier, sealed: str, child: Claims, leaf: Claims) -> Link:
@@ -267,17 +274,22 @@ def delegations_left(claims: Iterable[Claims]) -> int | None:
     return min(limits) if limits else None
 
 
-def _check_root(root: Claims, trust: Trust) -> None:
+def _check_root(root: Claims, principals: Principals) -> None:
     """Step 6."""
     message = f"The chain does not start from what an owner of this workflow may grant. {_ASK_AGAIN}"
-    engine = trust.engines.get(root.engine)
-    workflow = engine.workflows.get(root.workflow) if engine else None
-    if workflow is None or root.issuer not in workflow.owners:
-        note = f"the trust file does not make {root.issuer} an owner of {root.workflow} on {root.engine}"
+    if not principals.owns(root.issuer, root.engine, root.workflow):
+        source = "the trust file does" if root.issuer in principals.trust.principals else "the roster and admission do"
+        note = f"{source} not make {root.issuer} an owner of {root.workflow} on {root.engine}"
         raise Fault(Reason.UNTRUSTED_ROOT, message, at=root, note=note)
-    if extra := set(root.actions) - workflow.actions:
+    if extra := set(root.actions) - principals.trust.engines[root.engine].workflows[root.workflow].actions:
         note = f"the workflow has no action {', '.join(sorted(extra))}"
         raise Fault(Reason.UNTRUSTED_ROOT, message, at=root, note=note)
+
+
+def _check_nobody_left(links: Sequence[SignedLink], principals: Principals) -> None:
+    for link in links if principals.trust.admitted else ():
+        if leaver := principals.leaver_in(link):
+            raise Fault(Reason.REVOKED, _REVOKED, at=link.claims, note=f"{leaver} has since left, or lost a key")
 
 
 def check_standing(chain: Chain, now: float, revocations: RevocationIndex, limits: Limits) -> None:
@@ -288,12 +300,11 @@ def check_standing(chain: Chain, now: float, revocations: RevocationIndex, limit
 
 
 def check_not_revoked(chain: Chain, revocations: RevocationIndex) -> None:
-    message = f"The voucher, or one that it descends from, was revoked. {_ASK_AGAIN}"
     for link in chain.links if revocations.may_cover(chain.revocable_as, chain.claims) else ():
         if link.claims in revocations:
-            raise Fault(Reason.REVOKED, message, at=link.claims, note="it was revoked")
+            raise Fault(Reason.REVOKED, _REVOKED, at=link.claims, note="it was revoked")
         for old in filter(revocations.was_taken_back, link.replaced() if link.caveats else ()):
-            raise Fault(Reason.REVOKED, message, at=link.claims, note=f"it renews {old.id}, which was revoked")
+            raise Fault(Reason.REVOKED, _REVOKED, at=link.claims, note=f"it renews {old.id}, which was revoked")
 
 
 def check_not_expired(leaf: Claims, now: float, limits: Limits) -> None:

@@ -88,7 +88,7 @@ def check_settings(members: dict[str, Any], model: type[_T], path: StrPath) -> _
         raise InputError("\n".join(f"{path}: {fault}" for fault in describe_faults(error, model))) from None
 
 
-def describe_faults(error: ValidationError, model: type[BaseModel]) -> list[str]:
+def describe_faults(error: ValidationError, model: type[BaseModel], most: int | None = None) -> list[str]:
     """Each fault as "key: cause". The offending value is left out, since it may be a secret."""
     causes = {
         "missing": "is missing",
@@ -98,7 +98,7 @@ def describe_faults(error: ValidationError, model: type[BaseModel]) -> list[str]
         "dataclass_type": "must be a table",
     }
     faults = []
-    for fault in error.errors(include_input=False, include_url=False):
+    for fault in error.errors(include_input=False, include_url=False)[:most]:
         parts = (str(part) for part in fault["loc"] if part != "[key]")
         place = ".".join(part if is_name(part) else quote(part) for part in parts)
         cause = causes.get(fault["type"], fault["msg"].removeprefix("Value error, "))

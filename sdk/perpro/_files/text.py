@@ -122,6 +122,22 @@ def write_new(path: Path, text: str, *, private: bool) -> None:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
 
 
+def replace_file(path: Path, text: str, *, private: bool) -> None:
+    """Whoever reads `path`, even after a crash, finds the old text or the new one."""
+    write_new(draft := path.with_name(f".{path.name}.{os.urandom(4).hex()}"), text, private=private)
+    try:
+        draft.replace(path)
+    except OSError as error:
+        draft.unlink(missing_ok=True)
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+    with suppress(OSError):  # Windows cannot open a folder
+        descriptor = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 def refuse_existing(*paths: Path) -> None:
     """Fail before any work is done that would have nowhere to go."""
     for path in paths:

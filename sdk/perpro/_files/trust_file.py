@@ -9,12 +9,14 @@ from typing import Annotated, Self, TypeVar
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from pydantic.dataclasses import dataclass
 
-from perpro._core.addresses import require_https
+from perpro._core.addresses import check_webhook_url, require_https
 from perpro._core.credentials import HASH_PATTERN
 from perpro._core.errors import InputError, quote
 from perpro._core.keys import SealingKey, SigningKey
 from perpro._core.names import caseless, composed, is_name
+from perpro._core.organisations import check_organisation_name
 from perpro._core.trust import Engine, LoginProvider, Principal, Trust, Workflow
+from perpro._files.admissions import AdmissionTable, add_connected_engines, admissions_in, provider_in
 from perpro._files.faults import Faults
 from perpro._files.key_files import read_keys
 from perpro._files.lookalikes import name_faults
@@ -45,12 +47,6 @@ def _told_apart(table: object) -> object:
     return table
 
 
-def _webhook_url(url: str) -> str:
-    if not re.fullmatch(r"https?://[^/?#@]+(?:[/?][^#]*)?", url) or not re.fullmatch(r"[!-~]+", url):
-        raise InputError("write a whole http or https URL in ASCII, with no password and no fragment in it")
-    return url
-
-
 def is_hash(value: object) -> bool:
     return isinstance(value, str) and _HASH.fullmatch(value) is not None
 
@@ -69,7 +65,7 @@ class _Principal:
     keys: tuple[PlainPath, ...] = ()
     secret_hash: Annotated[tuple[str, ...], BeforeValidator(_hashes)] = ()
     acts_for: tuple[PrincipalName, ...] = ()
-    webhooks: tuple[Annotated[str, AfterValidator(_webhook_url)], ...] = ()
+    webhooks: tuple[Annotated[str, AfterValidator(check_webhook_url)], ...] = ()
     require_dpop: bool = False
     login: Name | None = None
 
@@ -102,6 +98,9 @@ class TrustFile(Document):
     ] = {}
     engines: dict[Name, _Engine] = {}
     organisations: Annotated[dict[PrincipalName, _Organisation], BeforeValidator(_told_apart)] = {}
+    card: FilePath | None = None
+    connected: list[FilePath] = []
+    admitted: dict[Annotated[str, AfterValidator(check_organisation_name)], AdmissionTable] = {}
 
     @model_validator(mode="after")
     def _has_no_tenant_twice(self) -> Self:
@@ -201,7 +200,9 @@ def trust_in(file: TrustFile, faults: Faults, strangers: Faults) -> Trust:
     for name in _check_ways_in(file, faults):
         principals[name] = replace(principals[name], login=None)
     logins = {name: LoginProvider(**dict(entry.login)) for name, entry in file.organisations.items()}
-    return Trust(principals, engines, logins)
+    add_connected_engines(file.connected, engines, faults)
+    admitted = admissions_in(file.admitted, file.card is not None, engines, faults, strangers)
+    return Trust(principals, engines, logins, admitted, provider_in(file.card, faults))
 
 
 def _check_ways_in(file: TrustFile, faults: Faults) -> set[str]:

@@ -3,7 +3,8 @@
 Nothing of an earlier reading is used, so no fault can keep a deleted key, secret or principal in force.
 
 - A fault in something that only grants, such as one key or one owner, costs that grant.
-- Any other fault in a principal, a workflow or a login costs the whole entry, as it may be a damaged restriction.
+- Any other fault in a principal, a workflow, a login or an admission costs the whole entry, as it may be a damaged
+  restriction.
 - The file and an engine's table hold no restriction, so an unknown key there costs nothing else.
 """
 
@@ -26,10 +27,11 @@ from perpro._files.trust_file import TrustFile, is_hash, misleading_names, trust
 
 _Place = tuple[str | int, ...]
 
-_RESTRICTING = ("principals", "organisations")
+_RESTRICTING = ("principals", "organisations", "admitted")
 _GRANTS = {
     "principals": {"keys", "secret_hash", "acts_for", "webhooks", "login"},
     "workflows": {"owners", "actions"},
+    "admitted": {"workflows", "urls"},
 }
 
 

@@ -2,6 +2,7 @@
 
 import base64
 import binascii
+from urllib.parse import unquote
 
 from perpro._core.credentials import Credentials
 from perpro._core.errors import Denied, Reason
@@ -12,9 +13,10 @@ def split_authorization(header: str) -> tuple[str, str]:
     return scheme.lower(), value.strip()
 
 
-def plain_credentials(scheme: str, value: str) -> Credentials:
+def plain_credentials(scheme: str, value: str, principal_header: str | None = None) -> Credentials:
+    """A bearer token comes with no name. The Principal header gives one, in case several have the same login."""
     if scheme == "bearer" and value:
-        return Credentials("", access_token=value)
+        return Credentials(unquote(principal_header or ""), access_token=value)
     try:
         decoded = base64.b64decode(value, validate=True)
     except (binascii.Error, ValueError):

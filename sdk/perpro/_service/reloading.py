@@ -61,6 +61,12 @@ class Reloading(Generic[_T]):
             await self._reload()
         return self.value
 
+    async def latest(self) -> _T:
+        """The value, after any change to its files. For one that is made from few, and seldom asked for."""
+        if self._files.any_changed():
+            await self._reload()
+        return self.value
+
     async def _look(self) -> None:
         files = self._files
         if (files.is_incomplete or await asyncio.to_thread(files.any_changed)) and files is self._files:

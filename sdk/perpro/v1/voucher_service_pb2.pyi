@@ -154,7 +154,7 @@ class Credentials(_message.Message):
     PROOF_FIELD_NUMBER: _builtins.int
     ACCESS_TOKEN_FIELD_NUMBER: _builtins.int
     principal: _builtins.str
-    """A name in the trust file. With a proof or an access token it may be left out."""
+    """A name in the trust file or a roster. With a proof or an access token it may be left out."""
     secret: _builtins.str
     """The secret whose hash the trust file holds."""
     access_token: _builtins.str
@@ -1902,12 +1902,16 @@ class GetEnrolmentResponse(_message.Message):
     OWNS_FIELD_NUMBER: _builtins.int
     COLLEAGUES_FIELD_NUMBER: _builtins.int
     ENGINES_FIELD_NUMBER: _builtins.int
+    KEYS_FIELD_NUMBER: _builtins.int
+    PROVIDERS_FIELD_NUMBER: _builtins.int
     engine: _builtins.str
     """The engine that this sidecar stands beside."""
     principal: _builtins.str
     """The caller's name."""
     organisation: _builtins.str
     """Their organisation."""
+    providers: _builtins.str
+    """For a roster's member: their organisation's list of providers, which only its members can decrypt."""
     @_builtins.property
     def decision(self) -> Global___Decision:
         """Allowed for any authenticated caller."""
@@ -1924,6 +1928,10 @@ class GetEnrolmentResponse(_message.Message):
     def engines(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The principal of this sidecar's engine, and any that may act for the caller."""
 
+    @_builtins.property
+    def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The thumbprints of the caller's keys, retired ones included."""
+
     def __init__(
         self,
         *,
@@ -1934,10 +1942,12 @@ class GetEnrolmentResponse(_message.Message):
         owns: _abc.Iterable[Global___OwnedWorkflow] | None = ...,
         colleagues: _abc.Iterable[_builtins.str] | None = ...,
         engines: _abc.Iterable[_builtins.str] | None = ...,
+        keys: _abc.Iterable[_builtins.str] | None = ...,
+        providers: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["colleagues", b"colleagues", "decision", b"decision", "engine", b"engine", "engines", b"engines", "organisation", b"organisation", "owns", b"owns", "principal", b"principal"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["colleagues", b"colleagues", "decision", b"decision", "engine", b"engine", "engines", b"engines", "keys", b"keys", "organisation", b"organisation", "owns", b"owns", "principal", b"principal", "providers", b"providers"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -2020,6 +2030,401 @@ class CheckKeyResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___CheckKeyResponse: _TypeAlias = CheckKeyResponse  # noqa: Y015
+
+@_typing.final
+class PublishRosterRequest(_message.Message):
+    """A new roster."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ROSTER_FIELD_NUMBER: _builtins.int
+    roster: _builtins.str
+    """The compact JWS. Sending the newest one again changes nothing, and is no error."""
+    def __init__(
+        self,
+        *,
+        roster: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["roster", b"roster"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PublishRosterRequest: _TypeAlias = PublishRosterRequest  # noqa: Y015
+
+@_typing.final
+class PublishRosterResponse(_message.Message):
+    """The outcome. A bad roster is INVALID_ARGUMENT, and an old one FAILED_PRECONDITION."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DECISION_FIELD_NUMBER: _builtins.int
+    STATE_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def decision(self) -> Global___Decision:
+        """Allowed means that the roster is on disk and in force."""
+
+    @_builtins.property
+    def state(self) -> Global___RosterState:
+        """Set if it is allowed."""
+
+    def __init__(
+        self,
+        *,
+        decision: Global___Decision | None = ...,
+        state: Global___RosterState | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "state", b"state"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "state", b"state"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PublishRosterResponse: _TypeAlias = PublishRosterResponse  # noqa: Y015
+
+@_typing.final
+class CheckRosterRequest(_message.Message):
+    """Names a roster."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ORGANISATION_FIELD_NUMBER: _builtins.int
+    ID_FIELD_NUMBER: _builtins.int
+    organisation: _builtins.str
+    """Who signed it."""
+    id: _builtins.str
+    """Its `id`."""
+    def __init__(
+        self,
+        *,
+        organisation: _builtins.str = ...,
+        id: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "organisation", b"organisation"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CheckRosterRequest: _TypeAlias = CheckRosterRequest  # noqa: Y015
+
+@_typing.final
+class CheckRosterResponse(_message.Message):
+    """How it stands."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DECISION_FIELD_NUMBER: _builtins.int
+    STATE_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def decision(self) -> Global___Decision:
+        """Allowed if the sidecar can tell. It authorises no action."""
+
+    @_builtins.property
+    def state(self) -> Global___RosterState:
+        """An unknown organisation looks like one that has another roster."""
+
+    def __init__(
+        self,
+        *,
+        decision: Global___Decision | None = ...,
+        state: Global___RosterState | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "state", b"state"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "state", b"state"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CheckRosterResponse: _TypeAlias = CheckRosterResponse  # noqa: Y015
+
+@_typing.final
+class RosterState(_message.Message):
+    """How one roster stands at one engine."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ENGINE_FIELD_NUMBER: _builtins.int
+    IN_FORCE_FIELD_NUMBER: _builtins.int
+    IGNORED_FIELD_NUMBER: _builtins.int
+    engine: _builtins.str
+    """The engine that this sidecar stands beside."""
+    in_force: _builtins.bool
+    """Whether it is the roster that decides."""
+    @_builtins.property
+    def ignored(self) -> _containers.RepeatedCompositeFieldContainer[Global___Ignored]:
+        """The first 100 things in it that have no effect."""
+
+    def __init__(
+        self,
+        *,
+        engine: _builtins.str = ...,
+        in_force: _builtins.bool = ...,
+        ignored: _abc.Iterable[Global___Ignored] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["engine", b"engine", "ignored", b"ignored", "in_force", b"in_force"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RosterState: _TypeAlias = RosterState  # noqa: Y015
+
+@_typing.final
+class Ignored(_message.Message):
+    """Something that a roster says and the provider does not act on."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MEMBER_FIELD_NUMBER: _builtins.int
+    CAUSE_FIELD_NUMBER: _builtins.int
+    member: _builtins.str
+    """Whom it is about; empty for the whole organisation."""
+    cause: _builtins.str
+    """What it is, and why."""
+    def __init__(
+        self,
+        *,
+        member: _builtins.str = ...,
+        cause: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cause", b"cause", "member", b"member"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Ignored: _TypeAlias = Ignored  # noqa: Y015
+
+@_typing.final
+class ListOrganisationsRequest(_message.Message):
+    """One page of the admitted organisations."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CREDENTIALS_FIELD_NUMBER: _builtins.int
+    AFTER_FIELD_NUMBER: _builtins.int
+    LIMIT_FIELD_NUMBER: _builtins.int
+    after: _builtins.str
+    """The last name of the page before; empty for the first page."""
+    limit: _builtins.int
+    """Items in the page: 50 if zero, 200 at most."""
+    @_builtins.property
+    def credentials(self) -> Global___Credentials:
+        """An operator of the engine."""
+
+    def __init__(
+        self,
+        *,
+        credentials: Global___Credentials | None = ...,
+        after: _builtins.str = ...,
+        limit: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["credentials", b"credentials"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "credentials", b"credentials", "limit", b"limit"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListOrganisationsRequest: _TypeAlias = ListOrganisationsRequest  # noqa: Y015
+
+@_typing.final
+class ListOrganisationsResponse(_message.Message):
+    """The page."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DECISION_FIELD_NUMBER: _builtins.int
+    ITEMS_FIELD_NUMBER: _builtins.int
+    MORE_FIELD_NUMBER: _builtins.int
+    more: _builtins.bool
+    """Whether more follow."""
+    @_builtins.property
+    def decision(self) -> Global___Decision:
+        """Allowed or denied."""
+
+    @_builtins.property
+    def items(self) -> _containers.RepeatedCompositeFieldContainer[Global___Organisation]:
+        """By name."""
+
+    def __init__(
+        self,
+        *,
+        decision: Global___Decision | None = ...,
+        items: _abc.Iterable[Global___Organisation] | None = ...,
+        more: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "items", b"items", "more", b"more"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListOrganisationsResponse: _TypeAlias = ListOrganisationsResponse  # noqa: Y015
+
+@_typing.final
+class Organisation(_message.Message):
+    """An admitted organisation. The fields from `serial` on are unset while it has no roster in force."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    ENGINE_FIELD_NUMBER: _builtins.int
+    SERIAL_FIELD_NUMBER: _builtins.int
+    MEMBERS_FIELD_NUMBER: _builtins.int
+    RECEIVED_AT_FIELD_NUMBER: _builtins.int
+    FINGERPRINT_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """Its name."""
+    engine: _builtins.str
+    """The engine that this sidecar stands beside."""
+    serial: _builtins.int
+    """Its roster's serial."""
+    members: _builtins.int
+    """How many members the roster lists."""
+    received_at: _builtins.int
+    """When the roster arrived."""
+    fingerprint: _builtins.str
+    """That of the key which signed the roster."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        engine: _builtins.str = ...,
+        serial: _builtins.int | None = ...,
+        members: _builtins.int | None = ...,
+        received_at: _builtins.int | None = ...,
+        fingerprint: _builtins.str | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_fingerprint", b"_fingerprint", "_members", b"_members", "_received_at", b"_received_at", "_serial", b"_serial", "fingerprint", b"fingerprint", "members", b"members", "received_at", b"received_at", "serial", b"serial"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_fingerprint", b"_fingerprint", "_members", b"_members", "_received_at", b"_received_at", "_serial", b"_serial", "engine", b"engine", "fingerprint", b"fingerprint", "members", b"members", "name", b"name", "received_at", b"received_at", "serial", b"serial"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__fingerprint: _TypeAlias = _typing.Literal["fingerprint"]  # noqa: Y015
+    _WhichOneofArgType__fingerprint: _TypeAlias = _typing.Literal["_fingerprint", b"_fingerprint"]  # noqa: Y015
+    _WhichOneofReturnType__members: _TypeAlias = _typing.Literal["members"]  # noqa: Y015
+    _WhichOneofArgType__members: _TypeAlias = _typing.Literal["_members", b"_members"]  # noqa: Y015
+    _WhichOneofReturnType__received_at: _TypeAlias = _typing.Literal["received_at"]  # noqa: Y015
+    _WhichOneofArgType__received_at: _TypeAlias = _typing.Literal["_received_at", b"_received_at"]  # noqa: Y015
+    _WhichOneofReturnType__serial: _TypeAlias = _typing.Literal["serial"]  # noqa: Y015
+    _WhichOneofArgType__serial: _TypeAlias = _typing.Literal["_serial", b"_serial"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__fingerprint) -> _WhichOneofReturnType__fingerprint | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__members) -> _WhichOneofReturnType__members | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__received_at) -> _WhichOneofReturnType__received_at | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__serial) -> _WhichOneofReturnType__serial | None: ...
+
+Global___Organisation: _TypeAlias = Organisation  # noqa: Y015
+
+@_typing.final
+class ListLostVouchersRequest(_message.Message):
+    """One page of a member's lost vouchers."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CREDENTIALS_FIELD_NUMBER: _builtins.int
+    AFTER_FIELD_NUMBER: _builtins.int
+    LIMIT_FIELD_NUMBER: _builtins.int
+    after: _builtins.str
+    """The last id of the page before; empty for the first page."""
+    limit: _builtins.int
+    """Items in the page: 50 if zero, 200 at most. Large items make a page shorter."""
+    @_builtins.property
+    def credentials(self) -> Global___Credentials:
+        """The member, with a key that is still theirs."""
+
+    def __init__(
+        self,
+        *,
+        credentials: Global___Credentials | None = ...,
+        after: _builtins.str = ...,
+        limit: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["credentials", b"credentials"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "credentials", b"credentials", "limit", b"limit"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListLostVouchersRequest: _TypeAlias = ListLostVouchersRequest  # noqa: Y015
+
+@_typing.final
+class ListLostVouchersResponse(_message.Message):
+    """The page."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DECISION_FIELD_NUMBER: _builtins.int
+    ITEMS_FIELD_NUMBER: _builtins.int
+    MORE_FIELD_NUMBER: _builtins.int
+    more: _builtins.bool
+    """Whether more follow."""
+    @_builtins.property
+    def decision(self) -> Global___Decision:
+        """Allowed or denied."""
+
+    @_builtins.property
+    def items(self) -> _containers.RepeatedCompositeFieldContainer[Global___LostVoucher]:
+        """Oldest first."""
+
+    def __init__(
+        self,
+        *,
+        decision: Global___Decision | None = ...,
+        items: _abc.Iterable[Global___LostVoucher] | None = ...,
+        more: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "items", b"items", "more", b"more"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListLostVouchersResponse: _TypeAlias = ListLostVouchersResponse  # noqa: Y015
+
+@_typing.final
+class LostVoucher(_message.Message):
+    """A voucher that was sent, has not expired, and no longer works since its key was lost. A thief may have signed it."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    ENGINE_FIELD_NUMBER: _builtins.int
+    RECEIVED_AT_FIELD_NUMBER: _builtins.int
+    LINKS_FIELD_NUMBER: _builtins.int
+    PARENT_FIELD_NUMBER: _builtins.int
+    id: _builtins.str
+    """Ids sort in order of arrival."""
+    engine: _builtins.str
+    """The engine whose sidecar has the record."""
+    received_at: _builtins.int
+    """When it was sent, by the sidecar's clock."""
+    parent: _builtins.str
+    """The voucher that the member held for the last of `links`; empty if that is a root."""
+    @_builtins.property
+    def links(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The voucher, and then each ancestor that the member also signed, up to one that they did not."""
+
+    def __init__(
+        self,
+        *,
+        id: _builtins.str = ...,
+        engine: _builtins.str = ...,
+        received_at: _builtins.int = ...,
+        links: _abc.Iterable[_builtins.str] | None = ...,
+        parent: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["engine", b"engine", "id", b"id", "links", b"links", "parent", b"parent", "received_at", b"received_at"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___LostVoucher: _TypeAlias = LostVoucher  # noqa: Y015
 
 @_typing.final
 class GetSealingKeysRequest(_message.Message):

@@ -132,6 +132,26 @@ class VoucherServiceStub:
                 request_serializer=perpro_dot_v1_dot_voucher__service__pb2.CheckKeyRequest.SerializeToString,
                 response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.CheckKeyResponse.FromString,
                 _registered_method=True)
+        self.PublishRoster = channel.unary_unary(
+                '/perpro.v1.VoucherService/PublishRoster',
+                request_serializer=perpro_dot_v1_dot_voucher__service__pb2.PublishRosterRequest.SerializeToString,
+                response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.PublishRosterResponse.FromString,
+                _registered_method=True)
+        self.CheckRoster = channel.unary_unary(
+                '/perpro.v1.VoucherService/CheckRoster',
+                request_serializer=perpro_dot_v1_dot_voucher__service__pb2.CheckRosterRequest.SerializeToString,
+                response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.CheckRosterResponse.FromString,
+                _registered_method=True)
+        self.ListOrganisations = channel.unary_unary(
+                '/perpro.v1.VoucherService/ListOrganisations',
+                request_serializer=perpro_dot_v1_dot_voucher__service__pb2.ListOrganisationsRequest.SerializeToString,
+                response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.ListOrganisationsResponse.FromString,
+                _registered_method=True)
+        self.ListLostVouchers = channel.unary_unary(
+                '/perpro.v1.VoucherService/ListLostVouchers',
+                request_serializer=perpro_dot_v1_dot_voucher__service__pb2.ListLostVouchersRequest.SerializeToString,
+                response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.ListLostVouchersResponse.FromString,
+                _registered_method=True)
         self.GetSealingKeys = channel.unary_unary(
                 '/perpro.v1.VoucherService/GetSealingKeys',
                 request_serializer=perpro_dot_v1_dot_voucher__service__pb2.GetSealingKeysRequest.SerializeToString,
@@ -276,6 +296,34 @@ class VoucherServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def PublishRoster(self, request, context):
+        """Takes an organisation's roster in place of its last one. The roster's signature is the only credential.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def CheckRoster(self, request, context):
+        """Says whether one roster is in force. Its id is the only credential.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListOrganisations(self, request, context):
+        """For an operator: lists the admitted organisations, by name.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListLostVouchers(self, request, context):
+        """Lists what a member sent under a key that is theirs no more, so that they can sign it again.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def GetSealingKeys(self, request, context):
         """Gives the engine's public sealing keys. It needs no credentials.
         """
@@ -375,6 +423,26 @@ def add_VoucherServiceServicer_to_server(servicer, server):
                     servicer.CheckKey,
                     request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.CheckKeyRequest.FromString,
                     response_serializer=perpro_dot_v1_dot_voucher__service__pb2.CheckKeyResponse.SerializeToString,
+            ),
+            'PublishRoster': grpc.unary_unary_rpc_method_handler(
+                    servicer.PublishRoster,
+                    request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.PublishRosterRequest.FromString,
+                    response_serializer=perpro_dot_v1_dot_voucher__service__pb2.PublishRosterResponse.SerializeToString,
+            ),
+            'CheckRoster': grpc.unary_unary_rpc_method_handler(
+                    servicer.CheckRoster,
+                    request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.CheckRosterRequest.FromString,
+                    response_serializer=perpro_dot_v1_dot_voucher__service__pb2.CheckRosterResponse.SerializeToString,
+            ),
+            'ListOrganisations': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListOrganisations,
+                    request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.ListOrganisationsRequest.FromString,
+                    response_serializer=perpro_dot_v1_dot_voucher__service__pb2.ListOrganisationsResponse.SerializeToString,
+            ),
+            'ListLostVouchers': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListLostVouchers,
+                    request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.ListLostVouchersRequest.FromString,
+                    response_serializer=perpro_dot_v1_dot_voucher__service__pb2.ListLostVouchersResponse.SerializeToString,
             ),
             'GetSealingKeys': grpc.unary_unary_rpc_method_handler(
                     servicer.GetSealingKeys,
@@ -876,6 +944,114 @@ class VoucherService:
             '/perpro.v1.VoucherService/CheckKey',
             perpro_dot_v1_dot_voucher__service__pb2.CheckKeyRequest.SerializeToString,
             perpro_dot_v1_dot_voucher__service__pb2.CheckKeyResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def PublishRoster(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/perpro.v1.VoucherService/PublishRoster',
+            perpro_dot_v1_dot_voucher__service__pb2.PublishRosterRequest.SerializeToString,
+            perpro_dot_v1_dot_voucher__service__pb2.PublishRosterResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def CheckRoster(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/perpro.v1.VoucherService/CheckRoster',
+            perpro_dot_v1_dot_voucher__service__pb2.CheckRosterRequest.SerializeToString,
+            perpro_dot_v1_dot_voucher__service__pb2.CheckRosterResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListOrganisations(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/perpro.v1.VoucherService/ListOrganisations',
+            perpro_dot_v1_dot_voucher__service__pb2.ListOrganisationsRequest.SerializeToString,
+            perpro_dot_v1_dot_voucher__service__pb2.ListOrganisationsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListLostVouchers(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/perpro.v1.VoucherService/ListLostVouchers',
+            perpro_dot_v1_dot_voucher__service__pb2.ListLostVouchersRequest.SerializeToString,
+            perpro_dot_v1_dot_voucher__service__pb2.ListLostVouchersResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -77,6 +77,14 @@ class VoucherServiceStub:
     """Says who the caller is at this engine, what they own, and whom they might delegate to."""
     CheckKey: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.CheckKeyRequest, _voucher_service_pb2.CheckKeyResponse]
     """For a known gateway alone: says whether a key is registered. It authenticates nobody."""
+    PublishRoster: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.PublishRosterRequest, _voucher_service_pb2.PublishRosterResponse]
+    """Takes an organisation's roster in place of its last one. The roster's signature is the only credential."""
+    CheckRoster: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.CheckRosterRequest, _voucher_service_pb2.CheckRosterResponse]
+    """Says whether one roster is in force. Its id is the only credential."""
+    ListOrganisations: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.ListOrganisationsRequest, _voucher_service_pb2.ListOrganisationsResponse]
+    """For an operator: lists the admitted organisations, by name."""
+    ListLostVouchers: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.ListLostVouchersRequest, _voucher_service_pb2.ListLostVouchersResponse]
+    """Lists what a member sent under a key that is theirs no more, so that they can sign it again."""
     GetSealingKeys: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.GetSealingKeysRequest, _voucher_service_pb2.GetSealingKeysResponse]
     """Gives the engine's public sealing keys. It needs no credentials."""
 
@@ -129,6 +137,14 @@ class VoucherServiceAsyncStub(VoucherServiceStub):
     """Says who the caller is at this engine, what they own, and whom they might delegate to."""
     CheckKey: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.CheckKeyRequest, _voucher_service_pb2.CheckKeyResponse]  # type: ignore[assignment]
     """For a known gateway alone: says whether a key is registered. It authenticates nobody."""
+    PublishRoster: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.PublishRosterRequest, _voucher_service_pb2.PublishRosterResponse]  # type: ignore[assignment]
+    """Takes an organisation's roster in place of its last one. The roster's signature is the only credential."""
+    CheckRoster: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.CheckRosterRequest, _voucher_service_pb2.CheckRosterResponse]  # type: ignore[assignment]
+    """Says whether one roster is in force. Its id is the only credential."""
+    ListOrganisations: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.ListOrganisationsRequest, _voucher_service_pb2.ListOrganisationsResponse]  # type: ignore[assignment]
+    """For an operator: lists the admitted organisations, by name."""
+    ListLostVouchers: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.ListLostVouchersRequest, _voucher_service_pb2.ListLostVouchersResponse]  # type: ignore[assignment]
+    """Lists what a member sent under a key that is theirs no more, so that they can sign it again."""
     GetSealingKeys: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.GetSealingKeysRequest, _voucher_service_pb2.GetSealingKeysResponse]  # type: ignore[assignment]
     """Gives the engine's public sealing keys. It needs no credentials."""
 
@@ -286,6 +302,38 @@ class VoucherServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_voucher_service_pb2.CheckKeyResponse, _abc.Awaitable[_voucher_service_pb2.CheckKeyResponse]]:
         """For a known gateway alone: says whether a key is registered. It authenticates nobody."""
+
+    @_abc_1.abstractmethod
+    def PublishRoster(
+        self,
+        request: _voucher_service_pb2.PublishRosterRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_voucher_service_pb2.PublishRosterResponse, _abc.Awaitable[_voucher_service_pb2.PublishRosterResponse]]:
+        """Takes an organisation's roster in place of its last one. The roster's signature is the only credential."""
+
+    @_abc_1.abstractmethod
+    def CheckRoster(
+        self,
+        request: _voucher_service_pb2.CheckRosterRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_voucher_service_pb2.CheckRosterResponse, _abc.Awaitable[_voucher_service_pb2.CheckRosterResponse]]:
+        """Says whether one roster is in force. Its id is the only credential."""
+
+    @_abc_1.abstractmethod
+    def ListOrganisations(
+        self,
+        request: _voucher_service_pb2.ListOrganisationsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_voucher_service_pb2.ListOrganisationsResponse, _abc.Awaitable[_voucher_service_pb2.ListOrganisationsResponse]]:
+        """For an operator: lists the admitted organisations, by name."""
+
+    @_abc_1.abstractmethod
+    def ListLostVouchers(
+        self,
+        request: _voucher_service_pb2.ListLostVouchersRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_voucher_service_pb2.ListLostVouchersResponse, _abc.Awaitable[_voucher_service_pb2.ListLostVouchersResponse]]:
+        """Lists what a member sent under a key that is theirs no more, so that they can sign it again."""
 
     @_abc_1.abstractmethod
     def GetSealingKeys(

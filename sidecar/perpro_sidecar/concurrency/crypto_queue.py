@@ -38,7 +38,10 @@ class CryptoQueue:
 
 
 def is_quick(verifier: ChainVerifier) -> bool:
-    """Whether no key is slow to check a link with. Which ones a chain uses is not known until it has been opened."""
+    """Whether no key is slow to check a link with. Which ones a chain uses is not known until it has been opened.
+
+    A roster can list no slow key.
+    """
     signing = {
         material_of(key).algorithms[0] for principal in verifier.trust.principals.values() for key in principal.keys
     }
@@ -46,8 +49,8 @@ def is_quick(verifier: ChainVerifier) -> bool:
 
 
 @contextmanager
-def crypto_thread() -> Iterator[ThreadPoolExecutor]:
-    executor = ThreadPoolExecutor(1, "crypto")
+def one_thread(name: str) -> Iterator[ThreadPoolExecutor]:
+    executor = ThreadPoolExecutor(1, name)
     try:
         yield executor
     finally:

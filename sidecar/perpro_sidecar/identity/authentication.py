@@ -4,11 +4,12 @@ import time
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from perpro import Denied, InputError, Reason, SigningKey, Trust, Voucher
+from perpro import Denied, InputError, Reason, Voucher
 from perpro._clients.binding import call_digest, call_url
 from perpro._core import proofs
 from perpro._core.credentials import hash_secret
 from perpro._core.names import composed
+from perpro._core.principals import Principals
 from perpro._core.statements import Statement
 from perpro._core.trust import accepts_secret
 from perpro._service.reloading import Reloading
@@ -49,7 +50,7 @@ class Received:
 class Authenticator:
     def __init__(
         self,
-        trust: Trust,
+        principals: Principals,
         logins: Logins,
         spent: Spent,
         gateway_hashes: Reloading[frozenset[str]],
@@ -57,14 +58,9 @@ class Authenticator:
     ) -> None:
         self._config = config
         self._gateway_hashes = gateway_hashes
-        self._trust = trust
+        self._principals = principals
         self._logins = logins
         self._spent = spent
-        self._owners: dict[str, tuple[tuple[str, SigningKey], ...]] = {}
-        for name, principal in trust.principals.items():
-            for key in principal.keys:
-                thumbprint = key.thumbprint
-                self._owners[thumbprint] = (*self._owners.get(thumbprint, ()), (name, key))
 
     async def authenticate(self, call: Call, request: Authenticated) -> str:
         """Gives the caller, or raises `Denied`."""
@@ -74,12 +70,13 @@ class Authenticator:
         if credentials.HasField("proof"):
             return await self.by_proof(call, credentials.proof.jwt, self._received(request, call.rpc), claimed)
         if credentials.access_token:
-            name = await self._logins.principal_for(credentials.access_token)
-            if claimed not in ("", name) or self._trust.principals[name].require_dpop:
+            likely = claimed or _subject_of(getattr(request, "voucher", ""))
+            name = await self._logins.principal_for(credentials.access_token, likely)
+            if claimed not in ("", name) or (principal := self._principals.get(name)) is None or principal.require_dpop:
                 message = "That login is someone else's, or you must prove your key instead. Send a DPoP proof."
                 raise Denied(Reason.BAD_CREDENTIALS, message)
             return name
-        if not accepts_secret(self._trust.principals.get(claimed), credentials.secret):
+        if not accepts_secret(self._principals.get(claimed), credentials.secret):
             message = "The name or the secret is wrong, or you must prove your key instead. Check them."
             raise Denied(Reason.BAD_CREDENTIALS, message)
         return claimed
@@ -93,12 +90,8 @@ class Authenticator:
             proofs.check_proof(proof, named, received.method, received.url, token_hash)
             proofs.check_fresh(proof, time.time(), "sidecar")
             lack = self._check_binding(proof, received, claimed)
-            owners = dict(self._owners.get(named.thumbprint, ()))
-            if not (name := claimed) and len(owners) > 1:
-                name = received.token_subject or _subject_of(received.token)
-            elif not name:
-                name = next(iter(owners), "")
-            if name not in owners or not proof.is_signed_by([owners[name]]):
+            name = claimed or self._owner_of(named.thumbprint, received)
+            if (key := self._principals.key_of(name, named.thumbprint)) is None or not proof.is_signed_by([key]):
                 raise InputError(_UNREGISTERED)
             call.bound = lack is None
             if lack and self._config.require_bound_proofs:
@@ -114,8 +107,21 @@ class Authenticator:
         if not thumbprint:
             raise _refused("it names no key")
         self._check_gateway(gateway_secret)
-        if thumbprint not in self._owners:
+        if not self._principals.in_file_with(thumbprint) and not self._principals.members_with(thumbprint):
             raise _refused(_UNREGISTERED)
+
+    def _owner_of(self, thumbprint: str, received: Received) -> str:
+        """For a proof that comes with no name. Another organisation that lists the same key changes nothing."""
+        principals = self._principals
+        in_file, members = principals.in_file_with(thumbprint), principals.members_with(thumbprint)
+        if len(owners := [*in_file, *members]) <= 1:
+            return next(iter(owners), "")
+        if (subject := received.token_subject or _subject_of(received.token)) in owners or not members:
+            return subject
+        for likely in ([name for name in owners if principals.acts_for(name, subject)], in_file):
+            if len(likely) == 1:
+                return likely[0]
+        raise Denied(Reason.BAD_CREDENTIALS, "Several names have this key. Give yours, or a voucher made out to it.")
 
     def _received(self, request: Authenticated, rpc: str) -> Received:
         given = request.credentials.proof
@@ -158,9 +164,7 @@ class Authenticator:
 
 
 def _refused(cause: str) -> Denied:
-    remedy = (
-        "Check your name and key, or ask the operator to enrol them." if cause == _UNREGISTERED else "Make a new one."
-    )
+    remedy = "Check your name and key, or ask to have them enrolled." if cause == _UNREGISTERED else "Make a new one."
     return Denied(Reason.BAD_CREDENTIALS, f"The DPoP proof is refused: {cause}. {remedy}")
 
 

@@ -12,8 +12,9 @@ from joserfc import jwk
 from joserfc.errors import JoseError
 
 from perpro import Denied, InputError, Reason
-from perpro._core.addresses import require_https
+from perpro._core.addresses import is_under, require_https
 from perpro._core.encoding import parse_json_object
+from perpro._core.errors import quote
 from perpro._core.trust import LoginProvider
 from perpro._service.downloads import read_at_most
 
@@ -28,7 +29,7 @@ _log = structlog.get_logger()
 
 class _ProviderKeys:
     def __init__(self, provider: LoginProvider, clock: Callable[[], float]) -> None:
-        self._provider = provider
+        self.provider = provider
         self._clock = clock
         self._keys: list[jwk.Key] = []
         self._fetched_at = self._tried_at = -math.inf
@@ -51,15 +52,17 @@ class _ProviderKeys:
         return [key for key in self._keys if kid in (None, key.kid)]
 
     async def _refresh(self) -> None:
-        self._tried_at, issuer = self._clock(), self._provider.issuer
+        self._tried_at, issuer = self._clock(), self.provider.issuer
         try:
             async with asyncio.timeout(_FETCH_TIMEOUT), aiohttp.ClientSession() as session:
-                url = self._provider.jwks_uri
+                url = self.provider.jwks_uri
                 if url is None:
                     discovered = await _fetch(session, issuer.rstrip("/") + "/.well-known/openid-configuration")
                     if discovered.get("issuer") != issuer:
                         raise InputError("its discovery document names another issuer")
                     url = require_https(str(discovered.get("jwks_uri")))
+                if (allowed := self.provider.allowed_urls) is not None and not is_under(url, allowed):
+                    raise InputError(f"its keys are at {quote(url)}, which the organisation's admission does not allow")
                 members = (await _fetch(session, url)).get("keys")
             if not isinstance(members, list):
                 raise InputError("it gave no JWK set")
@@ -74,10 +77,14 @@ class LoginKeys:
 
     def __init__(self, clock: Callable[[], float]) -> None:
         self._clock = clock
-        self._by_provider: dict[LoginProvider, _ProviderKeys] = {}
+        self._kept: dict[LoginProvider | str, _ProviderKeys] = {}
 
-    async def named(self, provider: LoginProvider, kid: object) -> list[jwk.Key]:
-        return await self._by_provider.setdefault(provider, _ProviderKeys(provider, self._clock)).named(kid)
+    async def named(self, organisation: str, provider: LoginProvider, kid: object) -> list[jwk.Key]:
+        """A roster can name a new provider each time, so an organisation that has one gets a single place here."""
+        place = provider if provider.allowed_urls is None else organisation
+        if place not in self._kept or self._kept[place].provider != provider:
+            self._kept[place] = _ProviderKeys(provider, self._clock)
+        return await self._kept[place].named(kid)
 
 
 def _public_key(members: object) -> jwk.Key | None:

@@ -1,14 +1,19 @@
 """Company login: JWT access tokens from the OpenID provider of a principal's organisation."""
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from joserfc import jwk, jws, jwt
 from joserfc.errors import JoseError
 
-from perpro import Denied, InputError, Reason, Trust
+from perpro import Denied, InputError, Reason
 from perpro._core.encoding import b64decode, parse_json_object
+from perpro._core.organisations import organisation_of
+from perpro._core.principals import Principals
+from perpro._core.roster_checks import login_is_allowed
 from perpro._core.statements import check_current, seconds_in
 from perpro._core.trust import LoginProvider
 from perpro_sidecar.identity.login_keys import LoginKeys
@@ -24,36 +29,72 @@ class _Tokens(jws.JWSRegistry):
 _REGISTRY = _Tokens(algorithms=_ALGORITHMS, strict_check_header=False)
 
 
+class _Candidate(NamedTuple):
+    organisation: str
+    provider: LoginProvider
+    names: Mapping[str, str]
+    """By login."""
+
+
 class Logins:
-    def __init__(self, trust: Trust, leeway: int, clock: Callable[[], float], keys: LoginKeys) -> None:
-        self._providers = trust.logins
+    def __init__(self, principals: Principals, leeway: int, clock: Callable[[], float], keys: LoginKeys) -> None:
+        self._principals = principals
         self._leeway = leeway
         self._clock = clock
         self._keys = keys
-        self._names = {(p.organisation, p.login): name for name, p in trust.principals.items() if p.login is not None}
+        self._in_file = defaultdict[str, dict[str, str]](dict)
+        for name, principal in principals.trust.principals.items():
+            if principal.login is not None:
+                self._in_file[principal.organisation][principal.login] = name
 
-    async def principal_for(self, token: str) -> str:
+    async def principal_for(self, token: str, likely: str) -> str:
+        """`likely` is the name that the caller gave, or else the subject of their voucher."""
         try:
-            return await self._principal_at_any_provider(token)
+            return await self._principal_at_any_provider(token, likely)
         except InputError as error:
             raise Denied(Reason.BAD_CREDENTIALS, f"The access token is refused: {error}. Log in again.") from None
 
-    async def _principal_at_any_provider(self, token: str) -> str:
-        """The token chooses among the providers in the trust file. It never says where keys come from."""
+    async def _principal_at_any_provider(self, token: str, likely: str) -> str:
+        """The token chooses among the providers that are known. It never says where keys come from."""
         if len(token) > _MAX_TOKEN or token.count(".") != 2:
             raise InputError("it is not a signed JWT")
         header, unverified = (parse_json_object(b64decode(part)) for part in token.split(".")[:2])
-        refusal = InputError("its issuer is not in the trust file")
-        for organisation, provider in self._providers.items():  # several organisations may share an issuer
-            if provider.issuer == unverified.get("iss"):
-                keys = await self._keys.named(provider, header.get("kid"))
+        refusal = InputError("its issuer is not in the trust file or a roster")
+        for tier in self._candidates(unverified, likely):
+            found = []
+            for organisation, provider, names in tier:
+                keys = await self._keys.named(organisation, provider, header.get("kid"))
                 try:
-                    return self._principal(organisation, provider, _signed_claims(token, keys))
+                    found.append(self._principal(names, provider, _signed_claims(token, keys)))
                 except InputError as error:
                     refusal = error
+            if len(found) > 1:
+                raise InputError("several names have this login, so send yours in the Principal header")
+            if found:
+                return found[0]
         raise refusal
 
-    def _principal(self, organisation: str, provider: LoginProvider, claims: dict[str, Any]) -> str:
+    def _candidates(self, claims: dict[str, Any], likely: str) -> Iterator[list[_Candidate]]:
+        """In tiers. Any organisation can name another's issuer and logins, so the likely name's own comes first."""
+        principals, issuer = self._principals, str(claims.get("iss"))
+        own = None if likely in principals.trust.principals else organisation_of(likely)
+        in_rosters = [one for name in principals.rosters.using_issuer(issuer) for one in self._in_roster(name)]
+        listing = [one for one in in_rosters if str(claims.get(one.provider.subject_claim)) in one.names]
+        yield [one for one in listing if one.organisation == own]
+        for organisation, provider in principals.trust.logins.items():  # several organisations may share an issuer
+            if provider.issuer == issuer:
+                yield [_Candidate(organisation, provider, self._in_file.get(organisation, {}))]
+        if own not in [one.organisation for one in listing]:
+            yield listing or in_rosters[:1]  # the last only to say what is wrong with the token
+
+    def _in_roster(self, organisation: str) -> Iterator[_Candidate]:
+        roster = self._principals.roster_of(organisation)
+        if roster is not None and roster.login is not None:
+            admission = self._principals.trust.admitted[organisation]
+            if login_is_allowed(roster, admission):
+                yield _Candidate(organisation, replace(roster.login, allowed_urls=admission.urls), roster.by_login)
+
+    def _principal(self, names: Mapping[str, str], provider: LoginProvider, claims: dict[str, Any]) -> str:
         begins = max(seconds_in(claim, claims.get(claim, 0)) for claim in ("iat", "nbf"))
         check_current(begins, seconds_in("exp", claims.get("exp")), self._clock(), self._leeway)
         rules = jwt.JWTClaimsRegistry(aud={"essential": True, "value": provider.audience})
@@ -66,9 +107,11 @@ class Logins:
         if provider.subject_claim == "email" and claims.get("email_verified") is not True:
             raise InputError("its e-mail address is not verified")
         subject = claims.get(provider.subject_claim)
-        if not isinstance(subject, str) or (organisation, subject) not in self._names:
+        if not isinstance(subject, str) or subject not in names:
             raise InputError(f"its '{provider.subject_claim}' is no principal's login")
-        return self._names[organisation, subject]
+        if provider.allowed_urls is not None and names[subject] in self._principals.trust.principals:
+            raise InputError("its name is in the provider's trust file, for which no roster speaks")
+        return names[subject]
 
 
 def _signed_claims(token: str, keys: list[jwk.Key]) -> dict[str, Any]:

@@ -97,8 +97,8 @@ class Approvals:
             raise InputError(f"a request that needs approval can have {_MAX_SHOWN:,} bytes of values at most")
         if await self._approved.is_spent(wanted.digest):
             raise _used_up()
-        enrolled, panels = self._verifier.trust.principals.keys(), [need.panel for need in unmet]
-        if any(p.conceivable is not None and len(p.conceivable & enrolled) < p.required for p in panels):
+        enrolled, panels = self._verifier.principals, [need.panel for need in unmet]
+        if any(p.conceivable is not None and sum(n in enrolled for n in p.conceivable) < p.required for p in panels):
             message = (
                 "Too few others can approve this request. An approver must be enrolled, and must not have held the "
                 f"voucher. Tell {quote(chain.leaf.issuer)}, who gave it to you."

@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 
-from perpro import InputError, Reason, Voucher
+from perpro import Claims, InputError, Reason, Voucher
 from perpro._core.caveats import caveat_from_json, caveat_to_json
 from perpro._core.chain import Chain, Fault
 from perpro._core.encoding import parse_json
 from perpro._core.errors import quote
+from perpro._core.link import digest_of
 from perpro._core.names import composed
+from perpro._core.rosters import Member
 from perpro._core.verifier import (
     ChainVerifier,
     check_engine,
@@ -25,6 +27,7 @@ from perpro_sidecar.config import Signer
 from perpro_sidecar.rights.chains import ChainOpener
 from perpro_sidecar.store.inbox import Inbox, InboxEntry
 from perpro_sidecar.store.revocation_list import RevocationList
+from perpro_sidecar.store.sent_vouchers import SentVouchers
 
 
 class Delegations:
@@ -34,6 +37,7 @@ class Delegations:
         revocations: RevocationList,
         crypto: CryptoQueue,
         inbox: Inbox,
+        sent: SentVouchers,
         signer: Signer | None,
     ) -> None:
         self._verifier = verifier
@@ -41,16 +45,25 @@ class Delegations:
         self._crypto = crypto
         self._chains = ChainOpener(verifier, crypto)
         self._inbox = inbox
+        self._sent = sent
         self._signer = signer
 
     async def deliver(self, call: Call, token: str) -> None:
         leaf = (await self.check_new(call, token)).leaf
+        # What is issued again after a key was lost has the same id, and must not pass for a repeat.
+        signed = [digest_of(token).hex()] if await self.note_sent(call, token, leaf) else []
         item = pb.InboxItem(
             kind=pb.INBOX_ITEM_KIND_VOUCHER, engine=leaf.engine, received_at=int(call.now), voucher=token
         )
         await self._inbox.put(
-            InboxEntry(call.caller, leaf.subject, item), ["voucher", leaf.id], ["voucher", leaf.subject]
+            InboxEntry(call.caller, leaf.subject, item), ["voucher", leaf.id, *signed], ["voucher", leaf.subject]
         )
+
+    async def note_sent(self, call: Call, token: str, leaf: Claims) -> bool:
+        """Keep a record of it if the caller is a roster's member, and say whether that is so."""
+        if is_member := isinstance(self._verifier.principals.get(call.caller), Member):
+            await self._sent.note(token, leaf, call.now)
+        return is_member
 
     async def check_new(self, call: Call, token: str) -> Chain:
         """Check a voucher that the caller has just issued. It may start later; it must not be over."""
@@ -64,8 +77,8 @@ class Delegations:
         check_not_revoked(chain, await self._revocations.current())
         check_not_expired(chain.leaf, call.now, verifier.limits)
         known_caveats(chain)
-        if chain.leaf.subject not in verifier.trust.principals:
-            message = f"{quote(chain.leaf.subject)} is not enrolled. Check the name, or have the operator enrol them."
+        if chain.leaf.subject not in verifier.principals:
+            message = f"{quote(chain.leaf.subject)} is not enrolled. Check the name, or have them enrolled."
             raise Fault(Reason.WRONG_SUBJECT, message)
         return chain
 
@@ -83,7 +96,7 @@ class Delegations:
         if held.subject != call.caller:
             message = f"The parent was made out to {quote(held.subject)}. Delegate from a voucher of your own."
             raise Fault(Reason.WRONG_SUBJECT, message)
-        check_signature(parent, verifier.trust)
+        check_signature(parent, verifier.principals)
         if held.engine not in verifier.trust.engines:
             message = (
                 f"This sidecar has no sealing key for the engine {quote(held.engine)}. Ask its operator to add it."

@@ -65,7 +65,8 @@ class Renewals:
             await self._answer(call, entry, pb.InboxItem(kind=pb.INBOX_ITEM_KIND_RENEWAL_DECLINED))
             raise
         call.note_links(())  # from here on, the record is of the new voucher
-        check_renewal(read_renewal(entry.item.request), await self._delegations.check_new(call, token))
+        check_renewal(read_renewal(entry.item.request), new := await self._delegations.check_new(call, token))
+        await self._delegations.note_sent(call, token, new.leaf)
         await self._answer(call, entry, pb.InboxItem(kind=pb.INBOX_ITEM_KIND_VOUCHER, voucher=token))
 
     async def decline(self, call: Call, entry: InboxEntry) -> None:
@@ -76,7 +77,7 @@ class Renewals:
         """Every check that a request gets, but that the voucher may have expired within the window."""
         verifier = self._verifier
         leaf = read_leaf(token, verifier.limits)
-        check_presenter(leaf.unverified, requester, verifier.trust)
+        check_presenter(leaf.unverified, requester, verifier.principals)
         check_engine(leaf.unverified, verifier.engine)
         chain = await self._chains.open(call, leaf)
         check_not_revoked(chain, await self._revocations.current())

@@ -1,11 +1,14 @@
 """Who may revoke what."""
 
+from itertools import chain
+
 from perpro import Credentials, InputError, Reason
 from perpro._core.chain import Fault
 from perpro._core.errors import quote
 from perpro._core.key_material import KID_LENGTH
 from perpro._core.link import Link
 from perpro._core.names import is_name
+from perpro._core.principals import keys_at
 from perpro._core.verifier import ChainVerifier, check_engine, check_signature, read_leaf
 from perpro_sidecar.audit.call import Call
 from perpro_sidecar.concurrency.crypto_queue import CryptoQueue
@@ -61,7 +64,7 @@ class Revoker:
 
     def _check_enrolled(self, name: str) -> None:
         """A misspelt name would revoke nothing, and look like success."""
-        if name not in self._verifier.trust.principals:
+        if name not in self._verifier.principals and self._verifier.principals.left_at(name) < 0:
             raise InputError(f"there is no principal {quote(name)}")
 
     async def _check_may_revoke(self, call: Call, link: Link) -> None:
@@ -72,7 +75,7 @@ class Revoker:
             self._check_undamaged(call, link)
         elif call.caller == leaf.subject:
             call.note_links([leaf])
-            check_signature(link, verifier.trust)
+            check_signature(link, verifier.principals)
         elif call.caller not in [above.claims.issuer for above in await self._chains.follow(call, link)]:
             raise Fault(
                 Reason.WRONG_SUBJECT,
@@ -82,11 +85,12 @@ class Revoker:
     def _check_undamaged(self, call: Call, link: Link) -> None:
         """A damaged copy may name another id or issuer. A voucher whose key has been removed can still be revoked."""
         principals = self._verifier.trust.principals
-        own = issuer.keys if (issuer := principals.get(link.unverified.issuer)) else ()
+        issuer = self._verifier.principals.get(link.unverified.issuer)
+        own = keys_at(issuer, 0) if issuer else ()
         if link.is_signed_by(own):
             return
         anyones = (key for principal in principals.values() for key in principal.keys)
-        keys = own if call.caller == link.unverified.issuer else anyones
+        keys = own if call.caller == link.unverified.issuer else chain(own, anyones)
         if any(link.kid in (key.kid, key.thumbprint[:KID_LENGTH]) for key in keys) if link.kid else own:
             message = "The signature is wrong, so this copy may be damaged. Send another copy, or revoke by id."
             raise Fault(Reason.BAD_SIGNATURE, message, at=link.unverified)

@@ -76,7 +76,7 @@ class Verification:
         except Fault as fault:
             call.facts["inactive"] = fault.reason
             return False
-        bound = self._verifier.trust.principals[chain.leaf.subject].require_dpop
+        bound = (subject := self._verifier.principals.get(chain.leaf.subject)) is None or subject.require_dpop
         return not bound and all(isinstance(caveat, HeldBy) for caveat in caveats)
 
     def _subject(self, token: str) -> str:

@@ -81,9 +81,10 @@ class Authorization:
         scheme, value = split_authorization(headers.get("authorization", ""))
         authenticator = self._decider.authenticator
         if scheme != "dpop":
-            credentials = credentials_message(plain_credentials(scheme, value), call.rpc)
-            call.caller = await authenticator.authenticate(call, pb.VerifyRequest(credentials=credentials))
-            return headers.get("voucher", "")
+            credentials = credentials_message(plain_credentials(scheme, value, headers.get("principal")), call.rpc)
+            asked = pb.VerifyRequest(credentials=credentials, voucher=headers.get("voucher", ""))
+            call.caller = await authenticator.authenticate(call, asked)
+            return asked.voucher
         if (base := self._upstream.value.public_url) is None:
             raise Denied(Reason.BAD_CREDENTIALS, "DPoP is off here. Have the operator set envoy.public_url.")
         url = base + path.partition("?")[0]

@@ -19,9 +19,11 @@ from perpro._service.database import DatabaseError
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro.v1.voucher_service_pb2_grpc import VoucherServiceServicer
 from perpro_sidecar.audit.call import Call
+from perpro_sidecar.identity.organisations import Organisations
 from perpro_sidecar.rights.approvals import Approvals
 from perpro_sidecar.rights.delegation import Delegations
 from perpro_sidecar.rights.directory import Directory
+from perpro_sidecar.rights.reissue import LostVouchers
 from perpro_sidecar.rights.renewal import Renewals
 from perpro_sidecar.rights.revocation import Revoker
 from perpro_sidecar.rights.tickets import Ticket, Tickets
@@ -47,6 +49,8 @@ class VoucherService(VoucherServiceServicer):
     revoker: Revoker
     tickets: Tickets
     directory: Directory
+    organisations: Organisations
+    lost_vouchers: LostVouchers
     decider: Decider
     envoy: Authorization | None
 
@@ -165,9 +169,11 @@ class VoucherService(VoucherServiceServicer):
     ) -> AsyncGenerator[pb.WatchInboxResponse]:
         async with AsyncExitStack() as stack:
             batches: AsyncIterator[list[pb.InboxItem]]
+            caller, entry = "", None
 
             async def open_stream(call: Call) -> pb.WatchInboxResponse:
-                nonlocal batches
+                nonlocal batches, caller, entry
+                caller, entry = call.caller, self.verifier.principals.entry_of(call.caller)
                 batches = await stack.enter_async_context(aclosing(self.inbox.watch(call.caller)))
                 return pb.WatchInboxResponse(items=await anext(batches, []))
 
@@ -176,6 +182,8 @@ class VoucherService(VoucherServiceServicer):
             if first.decision.allowed:
                 with suppress(DatabaseError):  # the stream ends, and the client opens another
                     async for items in batches:
+                        if self.verifier.principals.entry_of(caller) != entry or not entry:
+                            return  # a roster has removed the caller, or maybe their key
                         yield pb.WatchInboxResponse(decision=first.decision, items=items)
 
     async def Acknowledge(self, request: pb.AcknowledgeRequest, context: Context) -> pb.AcknowledgeResponse:
@@ -190,7 +198,9 @@ class VoucherService(VoucherServiceServicer):
             ticket = Ticket(presenter=call.caller, **{name: getattr(request, name) for name in asked})
             await self._subscribed(call, ticket)
             if not self._may_post_to(ticket):
-                message = "The trust file does not list this URL for you. Ask the operator to add it to your webhooks."
+                message = (
+                    "The trust file or roster does not list this URL for you. Ask to have it added to your webhooks."
+                )
                 raise ServiceError(409, "conflict", message)
             return pb.SubscribeResponse(ticket=self.tickets.wrap(ticket), secret=ticket.secret)
 
@@ -206,7 +216,7 @@ class VoucherService(VoucherServiceServicer):
             call.caller = ticket.presenter
             chain = await self._subscribed(call, ticket)
             if not self._may_post_to(ticket):
-                raise Denied(Reason.WRONG_TARGET, "The trust file no longer lists the URL. Subscribe with another.")
+                raise Denied(Reason.WRONG_TARGET, "The URL is no longer one of your webhooks. Subscribe with another.")
             return pb.VerifySubscriptionResponse(secret=ticket.secret, tenant=chain.tenant)
 
         return await self.decider.for_anyone(pb.VerifySubscriptionResponse, context, verify)
@@ -222,6 +232,36 @@ class VoucherService(VoucherServiceServicer):
             self.decider.authenticator.check_key(request.gateway_secret, request.thumbprint)
 
         return await self.decider.for_anyone(pb.CheckKeyResponse, context, check_key)
+
+    async def PublishRoster(self, request: pb.PublishRosterRequest, context: Context) -> pb.PublishRosterResponse:
+        async def publish(call: Call) -> pb.PublishRosterResponse:
+            return pb.PublishRosterResponse(state=await self.organisations.publish(call, request.roster))
+
+        return await self.decider.for_anyone(pb.PublishRosterResponse, context, publish)
+
+    async def CheckRoster(self, request: pb.CheckRosterRequest, context: Context) -> pb.CheckRosterResponse:
+        async def check(call: Call) -> pb.CheckRosterResponse:
+            return pb.CheckRosterResponse(state=await self.organisations.state(call, request.organisation, request.id))
+
+        return await self.decider.for_anyone(pb.CheckRosterResponse, context, check)
+
+    async def ListOrganisations(
+        self, request: pb.ListOrganisationsRequest, context: Context
+    ) -> pb.ListOrganisationsResponse:
+        async def list_organisations(call: Call) -> pb.ListOrganisationsResponse:
+            items, more = self.organisations.page(call, request.after, _page_size(request.limit))
+            return pb.ListOrganisationsResponse(items=items, more=more)
+
+        return await self.decider.for_caller(pb.ListOrganisationsResponse, request, context, list_organisations)
+
+    async def ListLostVouchers(
+        self, request: pb.ListLostVouchersRequest, context: Context
+    ) -> pb.ListLostVouchersResponse:
+        async def list_lost(call: Call) -> pb.ListLostVouchersResponse:
+            items, more = await self.lost_vouchers.page(call, _id(request.after), _page_size(request.limit))
+            return pb.ListLostVouchersResponse(items=items, more=more)
+
+        return await self.decider.for_caller(pb.ListLostVouchersResponse, request, context, list_lost)
 
     async def GetSealingKeys(self, request: pb.GetSealingKeysRequest, context: Context) -> pb.GetSealingKeysResponse:
         if not self.verifier.sealing_keys:
@@ -240,7 +280,7 @@ class VoucherService(VoucherServiceServicer):
         return chain
 
     def _may_post_to(self, ticket: Ticket) -> bool:
-        return ticket.url in self.verifier.trust.principals[ticket.presenter].webhooks
+        return self.verifier.principals.may_post_to(ticket.presenter, ticket.url)
 
 
 def _allowed(call: Call, chain: Chain, asked: Request, links: Sequence[pb.Link], changes: int) -> pb.VerifyResponse:

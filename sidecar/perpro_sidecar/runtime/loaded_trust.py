@@ -8,6 +8,7 @@ import structlog
 from perpro import InputError, SealingKey, Trust, load_signing_key
 from perpro._core.errors import quote
 from perpro._core.keys import same_key
+from perpro._core.rosters import Rosters
 from perpro._core.trust import Engine
 from perpro._core.verifier import ChainVerifier
 from perpro._files.damage import may_reach_further, text_despite_damage
@@ -36,7 +37,7 @@ def empty_trust(config: SidecarConfig) -> LoadedTrust:
     return LoadedTrust(ChainVerifier(trust, config.engine, ()), is_empty=True)
 
 
-def load_trust_and_keys(config: SidecarConfig, *, starting: bool) -> LoadedTrust:
+def load_trust_and_keys(config: SidecarConfig, rosters: Rosters, *, starting: bool) -> LoadedTrust:
     """Raises `InputError` if nothing is granted at this engine or, when `starting`, if no seal could be opened."""
     salvaged = salvage_trust(config.trust)
     trust, faults = salvaged.trust, salvaged.faults
@@ -50,7 +51,8 @@ def load_trust_and_keys(config: SidecarConfig, *, starting: bool) -> LoadedTrust
         raise InputError("\n".join(faults))
     if unsealed := {name for name, engine in trust.engines.items() if not engine.sealing_keys} - {config.engine}:
         trust = replace(trust, engines={name: one for name, one in trust.engines.items() if name not in unsealed})
-    verifier = ChainVerifier(trust, config.engine, keys, config.limits.for_verifier())
+    verifier = ChainVerifier(trust, config.engine, keys, config.limits.for_verifier(), rosters)
+    verifier.principals.index()
     return LoadedTrust(verifier, _signer(config, trust, faults), faults)
 
 

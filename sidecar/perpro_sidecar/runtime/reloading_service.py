@@ -16,9 +16,11 @@ from perpro_sidecar.config import SidecarConfig
 from perpro_sidecar.identity.authentication import Authenticator
 from perpro_sidecar.identity.login_keys import LoginKeys
 from perpro_sidecar.identity.logins import Logins
+from perpro_sidecar.identity.organisations import Organisations, Turns
 from perpro_sidecar.rights.approvals import Approvals
 from perpro_sidecar.rights.delegation import Delegations
 from perpro_sidecar.rights.directory import Directory
+from perpro_sidecar.rights.reissue import LostVouchers
 from perpro_sidecar.rights.renewal import Renewals
 from perpro_sidecar.rights.revocation import Revoker
 from perpro_sidecar.rights.tickets import Tickets
@@ -31,6 +33,8 @@ from perpro_sidecar.runtime.loaded_trust import LoadedTrust, empty_trust, load_t
 from perpro_sidecar.store.approved_values import ApprovedValues
 from perpro_sidecar.store.inbox import Inbox
 from perpro_sidecar.store.revocation_list import RevocationList
+from perpro_sidecar.store.roster_list import RosterList
+from perpro_sidecar.store.sent_vouchers import SentVouchers
 from perpro_sidecar.store.tables import spent
 
 
@@ -40,6 +44,7 @@ class ReloadingService:
         config: SidecarConfig,
         database: Database,
         revocations: RevocationList,
+        rosters: RosterList,
         audit: AuditLog,
         clock: Callable[[], float],
         crypto_thread: ThreadPoolExecutor,
@@ -49,6 +54,8 @@ class ReloadingService:
         self._trust = str(config.trust)
         self._database = database
         self._revocations = revocations
+        self._rosters = rosters
+        self._turns = Turns()
         self._audit = audit
         self._clock = clock
         self._capacity = Capacity(config.limits.calls_in_flight, "The sidecar")
@@ -74,7 +81,7 @@ class ReloadingService:
         return await self.service.as_of_now(self._trust)
 
     def _load(self) -> Partial[VoucherService]:
-        loaded = load_trust_and_keys(self._config, starting=not self._has_started)
+        loaded = load_trust_and_keys(self._config, self._rosters.rosters, starting=not self._has_started)
         give_back_memory()
         return Partial(self._make(loaded), loaded.faults)
 
@@ -82,11 +89,12 @@ class ReloadingService:
         config, revocations, verifier = self._config, self._revocations, loaded.verifier
         crypto = CryptoQueue(None if is_quick(verifier) else self._crypto_thread)
         inbox = Inbox(self._database, verifier, crypto, config.limits.inbox_items_per_sender)
-        delegations = Delegations(verifier, revocations, crypto, inbox, loaded.signer)
+        sent = SentVouchers(self._database, config.engine, verifier.sealing_keys)
+        delegations = Delegations(verifier, revocations, crypto, inbox, sent, loaded.signer)
         used = Spent(self._database, spent)
         approved = ApprovedValues(self._database, revocations.rollbacks)
-        logins = Logins(verifier.trust, verifier.limits.leeway, self._clock, self._login_keys)
-        authenticator = Authenticator(verifier.trust, logins, used, self._gateways, config)
+        logins = Logins(verifier.principals, verifier.limits.leeway, self._clock, self._login_keys)
+        authenticator = Authenticator(verifier.principals, logins, used, self._gateways, config)
         verification = Verification(verifier, revocations, crypto)
         kind = EmptyTrustDecider if loaded.is_empty else FaultyTrustDecider if loaded.faults else Decider
         decider = kind(authenticator, self._audit, self._clock, self._capacity, self._failures)
@@ -101,6 +109,8 @@ class ReloadingService:
             revoker=Revoker(verifier, revocations, crypto),
             tickets=Tickets(verifier.sealing_keys),
             directory=Directory(verifier, config.signer.principal if config.signer else None),
+            organisations=Organisations(verifier, self._rosters, revocations, self._turns),
+            lost_vouchers=LostVouchers(verifier, revocations, crypto, sent),
             decider=decider,
             envoy=Authorization(self._envoy, config.engine, verification, decider) if self._envoy else None,
         )

@@ -23,7 +23,7 @@ from perpro._service.spent import Spent
 from perpro._service.tls import Identity, MutualTlsConfig
 from perpro_sidecar.audit.log import open_audit_log
 from perpro_sidecar.audit.metrics import Metrics
-from perpro_sidecar.concurrency.crypto_queue import crypto_thread
+from perpro_sidecar.concurrency.crypto_queue import one_thread
 from perpro_sidecar.concurrency.worker_group import WorkerGroup
 from perpro_sidecar.config import SidecarConfig, file_of
 from perpro_sidecar.rpc.health import SERVICE, Health
@@ -33,6 +33,8 @@ from perpro_sidecar.store.journal import Journal
 from perpro_sidecar.store.journal_locations import leave_signposts, open_journals
 from perpro_sidecar.store.revocation_list import RevocationList
 from perpro_sidecar.store.rollbacks import Rollbacks
+from perpro_sidecar.store.roster_list import RosterList
+from perpro_sidecar.store.sent_vouchers import forget_expired
 from perpro_sidecar.store.tables import note_engine, open_store, spent
 
 # A client looks for new replicas only when a connection ends. Calls in flight go on to their end.
@@ -54,12 +56,17 @@ async def run_sidecar(
         journals = stack.enter_context(open_journals(config))
         remedy = shlex.join(["perpro", "restore", str(file_of(config))])
         rollbacks = Rollbacks(database, config.engine, journals, remedy)
-        revocations = RevocationList(database, config.engine, config.limits.staleness, workers, rollbacks)
+        staleness, roster_thread = config.limits.staleness, stack.enter_context(one_thread("rosters"))
+        rosters = RosterList(database, config.engine, staleness, rollbacks, roster_thread)
+        revocations = RevocationList(database, config.engine, staleness, workers, rollbacks, rosters)
         # The trust file first, so that the revocations fit into the memory that parsing it has taken and left.
-        reloading = ReloadingService(config, database, revocations, audit, clock, stack.enter_context(crypto_thread()))
+        crypto_thread = stack.enter_context(one_thread("crypto"))
+        reloading = ReloadingService(config, database, revocations, rosters, audit, clock, crypto_thread)
+        await stack.enter_async_context(rosters.following())
         await stack.enter_async_context(revocations.following())
         await stack.enter_async_context(_noting_keys(config, database, journals, reloading))
         await stack.enter_async_context(repeating("forgetting old proofs", Spent(database, spent).forget_old, 60))
+        await stack.enter_async_context(repeating("forgetting expired vouchers", lambda: forget_expired(database), 60))
         for files in reloading.files:
             await stack.enter_async_context(files.following())
             admin.report(files)

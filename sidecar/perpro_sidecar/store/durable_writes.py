@@ -1,4 +1,4 @@
-"""The writes that allow too much if they are lost: revocations, and uses of approvals."""
+"""The writes that allow too much if they are lost: revocations, uses of approvals, and rosters."""
 
 import json
 from collections.abc import Collection
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from perpro_sidecar.store.tables import approval_uses, lost_writes, revocation_serial, revocations
+from perpro_sidecar.store.tables import approval_uses, lost_writes, revocation_serial, revocations, rosters
 
 _AT_ONCE = 10_000  # parameters of one statement
 
@@ -31,10 +31,21 @@ class ApprovalUse(NamedTuple):
     """As JSON, what it did to the table `approved_values`."""
 
 
-Write = Revocation | ApprovalUse
+class RosterChange(NamedTuple):
+    id: str
+    organisation: str
+    rank: int
+    """Orders an organisation's rosters, also after one was lost and put back."""
+    admission: str
+    received_at: int
+    size: int
+    token: str
 
-TABLES: dict[type[Write], sa.Table] = {Revocation: revocations, ApprovalUse: approval_uses}
-KINDS: dict[str, type[Write]] = {"revocation": Revocation, "approval": ApprovalUse}
+
+Write = Revocation | ApprovalUse | RosterChange
+
+TABLES: dict[type[Write], sa.Table] = {Revocation: revocations, ApprovalUse: approval_uses, RosterChange: rosters}
+KINDS: dict[str, type[Write]] = {"revocation": Revocation, "approval": ApprovalUse, "roster": RosterChange}
 _NAMES = {kind: name for name, kind in KINDS.items()}
 
 

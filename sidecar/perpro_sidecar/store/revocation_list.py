@@ -22,6 +22,7 @@ from perpro_sidecar.concurrency.worker_group import WorkerGroup
 from perpro_sidecar.store import durable_writes
 from perpro_sidecar.store.durable_writes import Revocation
 from perpro_sidecar.store.rollbacks import TOPIC, Rollbacks
+from perpro_sidecar.store.roster_list import RosterList
 from perpro_sidecar.store.tables import revocations
 
 _BATCH, _BULK = 10_000, 100_000
@@ -46,11 +47,14 @@ class RevocationList:
         database: Database,
         engine: str,
         max_staleness: float,
-        workers: WorkerGroup | None = None,
-        rollbacks: Rollbacks | None = None,
+        workers: WorkerGroup | None,
+        rollbacks: Rollbacks,
+        rosters: RosterList,
     ) -> None:
-        self.rollbacks = rollbacks or Rollbacks(database, engine)
-        self.rollbacks.before_recovery = self._read_alone
+        """A roster can take rights away as a revocation does, so this is current only while `rosters` is."""
+        self.rollbacks = rollbacks
+        self.rollbacks.before_recovery = self._read_everything
+        self._rosters = rosters
         self._went_back = asyncio.Event()
         self._workers = workers
         self._mark_read = b""
@@ -68,7 +72,8 @@ class RevocationList:
     @property
     def is_current(self) -> bool:
         confirmed_at = min(self._confirmed_at, self.rollbacks.checked_at)
-        return self.rollbacks.trouble is None and time.monotonic() - confirmed_at <= self._max_staleness
+        is_fresh = time.monotonic() - confirmed_at <= self._max_staleness and self._rosters.is_current
+        return self.rollbacks.trouble is None and is_fresh
 
     def require_current(self) -> None:
         if not self.is_current:
@@ -155,6 +160,10 @@ class RevocationList:
     async def _catch_up(self) -> None:
         await self._read_alone()
         await self.rollbacks.look_for_losses()
+
+    async def _read_everything(self) -> None:
+        await self._read_alone()
+        await self._rosters.catch_up()
 
     async def _read_alone(self) -> None:
         async with self._reading:

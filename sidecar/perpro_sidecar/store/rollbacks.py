@@ -35,8 +35,8 @@ _IN_MEMORY = 10_000
 """How many earlier writes a journal in memory begins with."""
 
 _WENT_BACK = (
-    "The sidecar's database has gone back in time, and lacks revocations or used approvals that were acknowledged. "
-    "Nothing is allowed until its operator has run `perpro restore`."
+    "The sidecar's database has gone back in time, and lacks revocations, rosters or used approvals that were "
+    "acknowledged. Nothing is allowed until its operator has run `perpro restore`."
 )
 _REPLACED = (
     "The sidecar's database file was replaced or deleted while it ran. "
@@ -150,7 +150,7 @@ class Rollbacks:
         if self.trouble != _WENT_BACK:
             self._log.error(
                 "the database has gone back in time, and nothing is allowed",
-                cause="it lacks revocations or used approvals that were acknowledged",
+                cause="it lacks revocations, rosters or used approvals that were acknowledged",
                 to_put_them_back=self._remedy,
                 to_do_without_them=f"{self._remedy} --accept-loss",
             )

@@ -1,4 +1,4 @@
-"""All that the sidecar stores. No right and no delegation is among it."""
+"""All that the sidecar stores. Only what an organisation or an issuer has signed can grant anything."""
 
 from collections.abc import Iterable
 from contextlib import AbstractAsyncContextManager
@@ -53,6 +53,38 @@ approval_uses = sa.Table(
     sa.Column("used_at", sa.BigInteger, nullable=False),
     sa.Column("changes", sa.Text, nullable=False),
     sa.Index("approval_uses_by_id", "id"),
+)
+
+# Each roster that was accepted. They share their serials with the revocations, and the highest rank is in force.
+# A row's token is emptied when the next one comes.
+rosters = sa.Table(
+    "rosters",
+    metadata,
+    sa.Column("serial", sa.BigInteger, primary_key=True, autoincrement=False),
+    sa.Column("id", sa.Text, nullable=False),
+    sa.Column("engine", sa.Text, nullable=False),
+    sa.Column("organisation", sa.Text, nullable=False),
+    sa.Column("rank", sa.BigInteger, nullable=False),
+    sa.Column("admission", sa.Text, nullable=False),
+    sa.Column("received_at", sa.BigInteger, nullable=False),
+    sa.Column("size", sa.BigInteger, nullable=False),
+    sa.Column("token", sa.Text, nullable=False),
+    sa.Index("rosters_by_id", "id"),
+    sa.Index("rosters_by_organisation", "engine", "organisation", "rank"),
+)
+
+sent_vouchers = sa.Table(
+    "sent_vouchers",
+    metadata,
+    sa.Column("topic", sa.Text, primary_key=True),
+    sa.Column("id", sa.Text, nullable=False),
+    sa.Column("engine", sa.Text, nullable=False),
+    sa.Column("issuer", sa.Text, nullable=False),
+    sa.Column("received_at", sa.BigInteger, nullable=False),
+    sa.Column("expires_at", sa.BigInteger, nullable=False),
+    sa.Column("sealed", sa.Text, nullable=False),
+    sa.Index("sent_vouchers_by_issuer", "engine", "issuer", "id"),
+    sa.Index("sent_vouchers_by_expiry", "expires_at"),
 )
 
 # The marks in journals that hold for this database.
