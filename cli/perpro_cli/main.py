@@ -9,12 +9,16 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-# By panel of `perpro --help`: each command's module in `commands`, and its line there.
+# By panel of `perpro --help`: each command's module in `commands`, and its line there. A group has no module.
 _PANELS = {
     "Try it": {
         "demo": ("federation", "Play a job that crosses three companies, on real processes."),
         "init": ("federation", "Write a sample federation: a trust file, keys, secrets and configuration."),
         "up": ("federation", "Run all of a federation's services until stopped."),
+    },
+    "Companies": {
+        "org": ("", "Run an organisation: its providers, its members and their keys."),
+        "provider": ("", "Offer workflows to other organisations."),
     },
     "Vouchers": {
         "issue": ("vouchers", "Sign a root voucher, as an owner of a workflow."),
@@ -22,6 +26,7 @@ _PANELS = {
         "show": ("show", "Show what a voucher says of itself."),
         "send": ("vouchers", "Put a voucher that you signed in its recipient's inbox."),
         "renew": ("inbox", "Ask for more time on a voucher."),
+        "reissue": ("reissue", "Sign again the vouchers that ended with a lost key."),
         "revoke": ("revocation", "Revoke a voucher, and all that was delegated from it."),
         "revocations": ("revocation", "List the revocations that you have made."),
     },
@@ -53,7 +58,46 @@ _PANELS = {
         "engine": ("services", "Run a mock Ruote or jBPM server."),
     },
 }
-_MODULES = {name: module for commands in _PANELS.values() for name, (module, _) in commands.items()}
+_GROUPS: dict[str, dict[str, dict[str, tuple[str, str]]]] = {
+    "org": {
+        "The organisation": {
+            "create": ("organisation", "Make an organisation's key and its public card."),
+            "connect": ("organisation", "Pin a provider's card, and publish the roster there."),
+            "disconnect": ("organisation", "Take every member off a provider."),
+            "publish": ("organisation", "Send every provider the roster as it now stands."),
+            "status": ("organisation", "Show which providers are behind."),
+            "replace-key": ("organisation", "Replace the organisation's own key."),
+            "login": ("organisation", "Let members sign in with the company's login."),
+        },
+        "Its members": {
+            "add": ("members", "Add a member, and publish at every provider."),
+            "remove": ("members", "Remove a member at every provider."),
+            "list": ("members", "List the members, with their keys and what they own."),
+            "allow": ("members", "Give a member a workflow to own, a login or a webhook."),
+            "disallow": ("members", "Take back what `org allow` gives."),
+            "add-key": ("members", "Give a member a key for another device."),
+            "retire-key": ("members", "Stop a key that has been destroyed, and keep what it signed."),
+            "lost-key": ("members", "End a key and all that it signed."),
+        },
+        "As a member": {
+            "join": ("joining", "Make your own folder and key, for one device."),
+        },
+    },
+    "provider": {
+        "The provider": {
+            "create": ("provider", "Write all that `perpro up` needs for your engine, and your public card."),
+            "adopt": ("provider", "Give a federation that you already run a card."),
+            "add-engine": ("provider", "Add another engine."),
+            "add-workflow": ("provider", "Add a workflow to an engine."),
+            "replace-keys": ("provider", "Give an engine new keys, with no new exchange of cards."),
+        },
+        "Its customers and partners": {
+            "admit": ("admission", "Admit an organisation, to named workflows or to none."),
+            "list": ("admission", "List the admitted organisations."),
+            "expel": ("admission", "End an organisation's admission."),
+        },
+    },
+}
 
 
 class _LazyCommands(TyperGroup):
@@ -62,7 +106,10 @@ class _LazyCommands(TyperGroup):
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         self._is_listing = False
-        for panel, commands in _PANELS.items():
+        panels = _GROUPS.get(self.name or "", _PANELS)
+        self._prefix = "" if panels is _PANELS else f"{self.name}_"
+        self._modules = {name: module for commands in panels.values() for name, (module, _) in commands.items()}
+        for panel, commands in panels.items():
             for name, (_, line) in commands.items():
                 self.add_command(TyperCommand(name, help=line, rich_help_panel=panel))
 
@@ -74,13 +121,15 @@ class _LazyCommands(TyperGroup):
             self._is_listing = False
 
     def get_command(self, ctx: Any, cmd_name: str) -> Any:
-        if self._is_listing or cmd_name not in _MODULES:
+        if self._is_listing or cmd_name not in self._modules:
             return super().get_command(ctx, cmd_name)
+        if not self._modules[cmd_name]:
+            return _LazyCommands(name=cmd_name, help=self.commands[cmd_name].help, no_args_is_help=True)
         module, single = (
-            importlib.import_module(f"perpro_cli.commands.{_MODULES[cmd_name]}"),
+            importlib.import_module(f"perpro_cli.commands.{self._modules[cmd_name]}"),
             typer.Typer(add_completion=False),
         )
-        single.command(cmd_name)(getattr(module, cmd_name.replace("-", "_")))
+        single.command(cmd_name)(getattr(module, self._prefix + cmd_name.replace("-", "_")))
         return typer.main.get_command(single)
 
 

@@ -50,7 +50,7 @@ def restore(
     ] = False,
     as_json: Json = False,
 ) -> None:
-    """Put back the revocations and used approvals that a database lacks, or restore a backup and then do so."""
+    """Put back the revocations, rosters and used approvals that a database lacks, after any restore of a backup."""
     from perpro_cli.backup import databases
 
     with reporting(as_json) as output:
@@ -87,7 +87,7 @@ def _leave_to_postgres(
 
 
 def _report(outcome: "Outcome", accepted: bool, output: Output) -> None:
-    from perpro_sidecar.store.durable_writes import ApprovalUse, Revocation
+    from perpro_sidecar.store.durable_writes import ApprovalUse, Revocation, RosterChange
 
     revocations = [{"engine": e, **one._asdict()} for e, one in outcome.writes if isinstance(one, Revocation)]
     approvals = [
@@ -96,6 +96,12 @@ def _report(outcome: "Outcome", accepted: bool, output: Output) -> None:
         if isinstance(one, ApprovalUse)
     ]
     counts = f"{_counted(revocations, 'revocation')} and {_counted(approvals, 'used approval')}"
+    rosters = [
+        {"engine": engine, "organisation": one.organisation, "received_at": one.received_at}
+        for engine, one in outcome.writes
+        if isinstance(one, RosterChange)
+    ]
+    counts = f"{_counted(rosters, 'roster')}, {counts}" if rosters else counts
     lines = [
         f"Restored {database}." + (f" The one that was there is kept as {kept}." if kept else "")
         for database, kept in outcome.replaced.items()
@@ -104,10 +110,11 @@ def _report(outcome: "Outcome", accepted: bool, output: Output) -> None:
         lines.append("No revocation or used approval was found missing.")
     elif accepted:
         lines += [f"Accepted the loss of {counts}.", *map(_lost_revocation, revocations), *map(_lost_use, approvals)]
+        lines += map(_lost_roster, rosters)
     else:
         lines.append(f"Put back {counts}.")
     databases = [{"database": str(one), "kept": kept and str(kept)} for one, kept in outcome.replaced.items()]
-    writes = {"revocations": revocations, "approvals": approvals}
+    writes = {"revocations": revocations, "approvals": approvals, **({"rosters": rosters} if rosters else {})}
     document = {"restored": databases, "lost" if accepted else "put_back": writes, "notes": outcome.notes}
     output.result(document, "\n".join([*lines, *outcome.notes]))
 
@@ -126,6 +133,13 @@ def _lost_use(one: dict[str, Any]) -> str:
     return (
         f"{one['engine']}: can be used again, and no longer guards its values: "
         f"the approved request {one['approval_request']}, used at {_at(one['used_at'])}"
+    )
+
+
+def _lost_roster(one: dict[str, Any]) -> str:
+    return (
+        f"{one['engine']}: whoever {one['organisation']} removed at {_at(one['received_at'])} is a member again, "
+        "until it runs `perpro org publish`"
     )
 
 

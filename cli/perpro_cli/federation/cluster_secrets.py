@@ -3,7 +3,6 @@
 import base64
 import hashlib
 import json
-import os
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -16,7 +15,7 @@ from perpro._core.errors import quote
 from perpro._core.names import composed
 from perpro._files.key_files import read_private_keys
 from perpro._files.settings import read_settings
-from perpro._files.text import read_secret, read_text, write_new
+from perpro._files.text import read_secret, read_text, replace_file
 from perpro._service.database_url import POSTGRES
 from perpro_cli.federation.certificates import Authority
 from perpro_gateway.config import GatewayConfig
@@ -75,8 +74,7 @@ def write_folders(secrets: Secrets, out: Path) -> None:
     """Each file is replaced whole, since a running service may be reading it."""
     for name, files in secrets.items():
         for key, text in files.items():
-            write_new(draft := out / name / f".{key}.{os.getpid()}", text, private=True)
-            draft.replace(out / name / key)
+            replace_file(out / name / key, text, private=True)
 
 
 def _trust(path: Path) -> dict[str, str]:

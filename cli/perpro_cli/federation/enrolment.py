@@ -1,8 +1,6 @@
 """Adding a principal to a trust file, and making their folder."""
 
 import os
-import shutil
-import time
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,11 +15,10 @@ from perpro._core.names import composed
 from perpro._files.key_files import read_keys, write_key_pair, write_public_key
 from perpro._files.lookalikes import name_faults
 from perpro._files.settings import check_settings, read_settings
-from perpro._files.text import read_text, refuse_existing, write_new
+from perpro._files.text import refuse_existing, write_new
 from perpro._files.trust_file import TrustFile, organisations_in
+from perpro_cli.federation.trust_edits import edit_trust
 from perpro_cli.principal.profile import PROFILE_FILE, ProfileFile
-
-_PATIENCE = 60  # seconds
 
 
 def enrol_principal(
@@ -78,7 +75,11 @@ def enrol_principal(
     if not require_dpop:
         write_new(folder / "secret", secret + "\n", private=True)
     write_new(folder / PROFILE_FILE, tomlkit.dumps(profile), private=False)
-    _add_entry(trust, name, entry)
+
+    def add_entry(document: tomlkit.TOMLDocument) -> None:
+        document.setdefault("principals", tomlkit.table(is_super_table=True))[name] = entry
+
+    edit_trust(trust, add_entry, f"{name}'s folder")
     return folder
 
 
@@ -86,45 +87,6 @@ def _refuse_misleading(name: str, known: Collection[str], trust: Path) -> None:
     """Only a new name is judged, so that an old pair does not keep anyone else from being enrolled."""
     if name not in known and (fault := next(name_faults([*known, name], only=name), None)):
         raise InputError(f"{trust}: {fault}")
-
-
-def _add_entry(trust: Path, name: str, entry: dict[str, Any]) -> None:
-    """Keep the file's comments and mode, and let no reader see it half written.
-
-    The draft is also the lock. Without one, another enrolment would be lost, or a removal undone.
-    """
-    target, deadline = trust.resolve(), time.monotonic() + _PATIENCE
-    draft = target.with_name(f".{target.name}.draft")
-    while not _create(draft):
-        if time.monotonic() > deadline:
-            raise InputError(f"{draft}: another enrolment is at work; if none is, remove this file and {name}'s folder")
-        time.sleep(0.05)
-    try:
-        text = None
-        while text != (text := read_text(trust)):  # again, if someone has saved the file meanwhile
-            document = tomlkit.parse(text)
-            document.setdefault("principals", tomlkit.table(is_super_table=True))[name] = entry
-            with draft.open("w", encoding="utf-8") as file:
-                file.write(tomlkit.dumps(document))
-                file.flush()
-                os.fsync(file.fileno())
-        shutil.copymode(target, draft)
-        draft.replace(target)
-    except BaseException as error:
-        draft.unlink(missing_ok=True)
-        if isinstance(error, OSError):
-            raise InputError(f"{draft}: cannot be written: {error.strerror}") from None
-        raise
-
-
-def _create(path: Path) -> bool:
-    try:
-        path.touch(0o600, exist_ok=False)
-    except FileExistsError:
-        return False
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
-    return True
 
 
 def _relative(path: Path, start: Path) -> str:

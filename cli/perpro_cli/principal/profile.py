@@ -1,8 +1,6 @@
 """A principal's folder: their name, key and secret, and where their gateway is."""
 
-import functools
 import os
-import sys
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,9 +20,9 @@ from perpro import (
 )
 from perpro._clients.urls import check_url
 from perpro._core.errors import quote
-from perpro._files.key_files import read_private_keys
 from perpro._files.settings import Document, FilePath, Name, PrincipalName, read_settings
 from perpro._files.text import is_there, read_secret, respelt
+from perpro_cli.terminal.questions import unlocked_key
 from perpro_cli.terminal.views import one_line
 
 if TYPE_CHECKING:
@@ -71,7 +69,7 @@ class Profile:
         return self._file.name
 
     def key(self) -> SigningKey:
-        return _unlocked(self._file.key)
+        return unlocked_key(self._file.key)
 
     @property
     def gateway(self) -> str:
@@ -134,13 +132,3 @@ class Profile:
     def wait_for_sealing_key(self, engine: str, given: Path | None) -> SealingKey:
         """`sealing_key`, for a command that is not itself asynchronous."""
         return self._sealing_key_on_disk(engine, given) or self.call(lambda gateway: gateway.sealing_key(engine))
-
-
-def _unlocked(path: Path) -> SigningKey:
-    """At a terminal, a passphrase is asked for, once in a run."""
-    return read_private_keys(path, SigningKey, _ask if sys.stdin.isatty() else None)[0]
-
-
-@functools.cache
-def _ask(path: str) -> str:
-    return str(typer.prompt(f"Passphrase for {path}", hide_input=True, err=True))
