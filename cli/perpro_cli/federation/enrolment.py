@@ -11,7 +11,9 @@ from perpro import InputError, SigningKey
 from perpro._core.credentials import hash_secret, new_secret
 from perpro._core.errors import quote
 from perpro._core.keys import Suite
-from perpro._core.names import composed
+from perpro._core.names import caseless, composed
+from perpro._core.organisations import organisation_of
+from perpro._files.cards import load_card
 from perpro._files.key_files import read_keys, write_key_pair, write_public_key
 from perpro._files.lookalikes import name_faults
 from perpro._files.settings import check_settings, read_settings
@@ -34,11 +36,13 @@ def enrol_principal(
     webhooks: Sequence[str] = (),
     require_dpop: bool = False,
     login: str | None = None,
+    engines: Sequence[str] = (),
 ) -> Path:
     """Check everything first, so that a refusal leaves nothing half made. Gives the folder."""
     known, name, acts_for = read_settings(trust, TrustFile), composed(name), [composed(one) for one in acts_for]
     if name in known.principals:
         raise InputError(f"{trust}: {quote(name)} is enrolled already")
+    _refuse_foreign(name, known, trust)
     if missing := [person for person in acts_for if person not in known.principals]:
         raise InputError(f"{trust}: there is no principal {quote(missing[0])} to act for")
     if folder is None:
@@ -59,6 +63,7 @@ def enrol_principal(
         "version": 1,
         "name": name,
         **({"gateway": gateway} if gateway else {}),
+        **({"engines": list(engines)} if engines else {}),
         "sealing_keys": {engine: _relative(table.sealing_keys[0], folder) for engine, table in known.engines.items()},
     }
     others = {other: {"organisation": table.organisation} for other, table in known.principals.items()}
@@ -81,6 +86,16 @@ def enrol_principal(
 
     edit_trust(trust, add_entry, f"{name}'s folder")
     return folder
+
+
+def _refuse_foreign(name: str, known: TrustFile, trust: Path) -> None:
+    """A name in the trust file beats a roster's, so it would take the place of that organisation's member."""
+    organisation = caseless(organisation_of(name))
+    if organisation in known.admitted and (known.card is None or organisation != load_card(known.card).name):
+        raise InputError(
+            f"{trust}: {organisation} is admitted, and alone speaks for {quote(name)}; "
+            "its administrator runs `perpro org add`"
+        )
 
 
 def _refuse_misleading(name: str, known: Collection[str], trust: Path) -> None:

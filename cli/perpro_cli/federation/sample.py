@@ -3,7 +3,7 @@
 import secrets
 import shutil
 import socket
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,7 @@ from perpro_cli.federation.scenarios import SampleEngine, Scenario
 _SAMPLES = Path(perpro_engines.__file__).with_name("samples")
 _ACTIONS = ["start", "get", "inspect", "pause", "resume", "abort", "complete", "signal", "deploy", "undeploy"]
 _BASES = {"ruote": "/_ruote", "jbpm": "/kie-server/services/rest/server"}
-_KIE_USER = "kieserver"
+KIE_USER = "kieserver"
 
 Table = dict[str, Any]
 
@@ -37,14 +37,14 @@ def write_sample(
     webhooks: Mapping[str, Sequence[str]] | None = None,
 ) -> list[str]:
     """Write the federation, with its gateway on `port` and the rest on ports that are free now."""
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise InputError(f"{folder}: is not an empty folder, and is left as it is; choose another")
-    if postgres is not None and not postgres.startswith(POSTGRES):
-        raise InputError("--postgres takes a URL like postgresql://USER@HOST/DATABASE")
-    url, ports = f"http://127.0.0.1:{port}", free_ports(2 * len(scenario.engines), avoiding=port)
+    require_empty(folder)
+    check_postgres(postgres)
+    url, ports = f"http://127.0.0.1:{port}", free_ports(2 * len(scenario.engines), avoiding=[port])
     private = postgres is not None  # the URL may hold a password
     trust = {"engines": {engine.name: _trust_table(engine) for engine in scenario.engines}}
-    _write(folder / "trust.toml", "Who exists, and who owns which workflow. Paths are relative to this file.", trust)
+    write_settings(
+        folder / "trust.toml", "Who exists, and who owns which workflow. Paths are relative to this file.", trust
+    )
     gateway: Table = {
         "listen": f"127.0.0.1:{port}",
         "database": postgres or "sqlite:///gateway.db",
@@ -61,10 +61,10 @@ def write_sample(
         settings = _sidecar_table(engine, sidecar, postgres or "sqlite:///sidecar.db", leeway)
         write_new(home / "gateway-secret", (secret := new_secret()) + "\n", private=True)
         write_new(home / "gateway-hashes", hash_secret(secret) + "\n", private=False)
-        _write(home / "sidecar.toml", f"The sidecar of the engine {engine.name}.", settings, private=private)
+        write_settings(home / "sidecar.toml", f"The sidecar of the engine {engine.name}.", settings, private=private)
         _write_mock(home, engine, address, sidecar, url)
         gateway["engines"][engine.name] = _gateway_table(engine, address, sidecar)
-    _write(folder / "gateway.toml", "The gateway.", gateway, private=private)
+    write_settings(folder / "gateway.toml", "The gateway.", gateway, private=private)
 
     for name, organisation in scenario.people.items():
         enrol_principal(folder / "trust.toml", name, organisation, gateway=url, webhooks=(webhooks or {}).get(name, ()))
@@ -73,8 +73,23 @@ def write_sample(
             folder / "trust.toml", engine.principal, engine.organisation, gateway=url, acts_for=engine.acts_for
         )
     for name, rules in scenario.agents.items():
-        _write(folder / "principals" / name / "agent.toml", f"The renewals that {name} approves unseen.", {}, rules)
+        write_settings(
+            folder / "principals" / name / "agent.toml", f"The renewals that {name} approves unseen.", {}, rules
+        )
     return [*scenario.people, *(engine.principal for engine in scenario.engines)]
+
+
+def require_empty(folder: Path) -> None:
+    try:
+        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+            raise InputError(f"{folder}: is not an empty folder, and is left as it is; choose another")
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be read: {error.strerror}") from None
+
+
+def check_postgres(url: str | None) -> None:
+    if url is not None and not url.startswith(POSTGRES):
+        raise InputError("--postgres takes a URL like postgresql://USER@HOST/DATABASE")
 
 
 def _trust_table(engine: SampleEngine) -> Table:
@@ -108,7 +123,7 @@ def _gateway_table(engine: SampleEngine, address: str, sidecar: str) -> Table:
         "url": f"http://{address}{_BASES[engine.kind]}",
         "sidecar": sidecar,
         "sidecar_secret_file": f"{home}/gateway-secret",
-        **({"user": _KIE_USER, "password_file": f"{home}/password"} if engine.kind == "jbpm" else {}),
+        **({"user": KIE_USER, "password_file": f"{home}/password"} if engine.kind == "jbpm" else {}),
         "definitions": {engine.workflow: f"{home}/{engine.workflow}.json"},
     }
 
@@ -120,7 +135,7 @@ def _write_mock(home: Path, engine: SampleEngine, listen: str, sidecar: str, gat
     table: Table = {"kind": engine.kind, "listen": listen}
     if engine.kind == "jbpm":
         write_new(home / "password", new_secret() + "\n", private=True)
-        table |= {"repository": "repository", "user": _KIE_USER, "password_file": "password"}
+        table |= {"repository": "repository", "user": KIE_USER, "password_file": "password"}
     if steps.exists():
         secret = f"../../principals/{engine.principal}/secret"
         table["outsourcing"] = {
@@ -130,20 +145,20 @@ def _write_mock(home: Path, engine: SampleEngine, listen: str, sidecar: str, gat
             "secret_file": secret,
         }
     comment = "A mock. To use a real engine, delete this file and change the engine's url in gateway.toml."
-    _write(home / "engine.toml", comment, table, steps.read_text() if steps.exists() else "")
+    write_settings(home / "engine.toml", comment, table, steps.read_text() if steps.exists() else "")
 
 
-def _write(path: Path, comment: str, table: Table, more: str = "", *, private: bool = False) -> None:
+def write_settings(path: Path, comment: str, table: Table, more: str = "", *, private: bool = False) -> None:
     text = f"# {comment}\n{tomlkit.dumps({'version': 1, **table})}"
     write_new(path, f"{text}\n{more}" if more else text, private=private)
 
 
-def free_ports(count: int, *, avoiding: int = 0) -> list[int]:
+def free_ports(count: int, *, avoiding: Collection[int] = ()) -> list[int]:
     """Free loopback ports, from below the range in which outgoing connections might take them meanwhile."""
     found: list[int] = []
     for _ in range(1_000):
         port = 20_000 + secrets.randbelow(12_000)
-        if port not in (avoiding, *found):
+        if port not in (*avoiding, *found):
             with socket.socket() as probe, suppress(OSError):
                 probe.bind(("127.0.0.1", port))
                 found.append(port)

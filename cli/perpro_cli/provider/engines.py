@@ -1,0 +1,155 @@
+"""What a provider says of a new engine or workflow: checking it, and writing the engine's own files."""
+
+import asyncio
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import aiohttp
+from pydantic import ValidationError
+
+from perpro import InputError, SealingKey, SigningKey
+from perpro._core.credentials import hash_secret, new_secret
+from perpro._core.errors import quote
+from perpro._files.cards import CardEngine
+from perpro._files.key_files import write_key_pair
+from perpro._files.rosters import check_local_name
+from perpro._files.settings import describe_faults
+from perpro._files.text import read_secret, read_text, write_new
+from perpro_cli.federation.sample import KIE_USER, Table, write_settings
+from perpro_cli.provider.folder import OPERATOR
+from perpro_gateway.adapters import adapter_for
+from perpro_gateway.adapters.contract import EngineSettings
+from perpro_gateway.adapters.engine_http import EngineHttp
+from perpro_gateway.processes.engines import read_definition
+
+_ONLY_IF_ASKED = {"deploy", "undeploy"}
+
+
+@dataclass(frozen=True, slots=True)
+class NewWorkflow:
+    name: str
+    definition: Path
+    actions: Sequence[str] = ()
+
+    def trust_table(self, kind: str) -> Table:
+        """It has no owner here: each admitted organisation names its own."""
+        possible = adapter_for(kind).actions
+        asked = [action for given in self.actions for action in re.split(r"[,\s]+", given.strip())]
+        if unknown := [action for action in asked if action not in possible]:
+            raise InputError(f"{kind} has no action {quote(unknown[0])}; it has {', '.join(sorted(possible))}")
+        return {"owners": [], "actions": sorted(set(asked) or possible - _ONLY_IF_ASKED)}
+
+    def check(self, settings: EngineSettings) -> None:
+        """As the gateway will when it starts. The engine is not contacted."""
+
+        async def read() -> None:
+            async with aiohttp.ClientSession() as unused:
+                read_definition(self.definition, adapter_for(settings.kind)(settings, EngineHttp(unused, settings.url)))
+
+        check_local_name(self.name)
+        self.trust_table(settings.kind)
+        asyncio.run(read())
+
+    def copy_to(self, folder: Path, home: str) -> str:
+        """Gives the copy's path, from the provider's folder."""
+        write_new(folder / (path := f"{home}/{self.name}.json"), read_text(self.definition), private=False)
+        return path
+
+
+@dataclass(frozen=True, slots=True)
+class NewEngine:
+    short: str
+    kind: str
+    url: str
+    workflow: NewWorkflow
+    user: str | None = None
+    password_file: Path | None = None
+
+    @property
+    def home(self) -> str:
+        return f"engines/{self.short}"
+
+    @property
+    def has_account(self) -> bool:
+        return "password_file" in adapter_for(self.kind).Settings.model_fields
+
+    def check(self) -> None:
+        if check_local_name(self.short).lower() == OPERATOR:
+            raise InputError(f"an engine cannot be named {quote(self.short)}, which is the name of its operator")
+        if not self.has_account and (self.user or self.password_file):
+            raise InputError(f"the gateway has no account on {self.kind}, so leave out --user and --password-file")
+        if self.password_file is not None:
+            read_secret(self.password_file)
+        self._settings({**self.gateway_table("127.0.0.1:1"), "definitions": {}}, Path())
+
+    def gateway_table(self, sidecar: str) -> Table:
+        account = {"user": self.user or KIE_USER, "password_file": f"{self.home}/password"}
+        return {
+            "kind": self.kind,
+            "url": self.url,
+            "sidecar": sidecar,
+            "sidecar_secret_file": f"{self.home}/gateway-secret",
+            **(account if self.has_account else {}),
+        }
+
+    def write(self, folder: Path, name: str, tenant: str, port: int, postgres: str | None) -> "WrittenEngine":
+        """Write the engine's folder and its principal's. `name` is the whole name of both."""
+        home, principal, secret = folder / self.home, f"principals/{self.short}", new_secret()
+        table = self.gateway_table(listen := f"127.0.0.1:{port}")
+        if self.has_account:
+            password = new_secret() if self.password_file is None else read_secret(self.password_file)
+            write_new(home / "password", password + "\n", private=True)
+        self.workflow.check(self._settings(table, folder))
+        table["definitions"] = {self.workflow.name: self.workflow.copy_to(folder, self.home)}
+        write_key_pair(sealing := SealingKey.generate(), home / "sealing.jwk", home / "sealing.pub.jwk")
+        write_new(home / "gateway-secret", (gateway_secret := new_secret()) + "\n", private=True)
+        write_new(home / "gateway-hashes", hash_secret(gateway_secret) + "\n", private=False)
+        write_key_pair(key := SigningKey.generate(), folder / principal / "key.jwk", folder / principal / "key.pub.jwk")
+        write_new(folder / principal / "secret", secret + "\n", private=True)
+        sidecar = {
+            "engine": name,
+            "listen": listen,
+            "trust": "../../trust.toml",
+            "sealing_keys": ["sealing.jwk"],
+            "database": postgres or "sqlite:///sidecar.db",
+            "audit_log": "audit.jsonl",
+            "gateway_secret_hashes": "gateway-hashes",
+            "require_bound_proofs": True,
+            "drain": "0s",
+            "signer": {"principal": name, "key": f"../../{principal}/key.jwk"},
+        }
+        write_settings(home / "sidecar.toml", f"The sidecar of the engine {name}.", sidecar, private=True)
+        return WrittenEngine(
+            gateway=table,
+            engine={
+                "sealing_keys": [f"{self.home}/sealing.pub.jwk"],
+                "operators": [],
+                "workflows": {self.workflow.name: self.workflow.trust_table(self.kind)},
+            },
+            principal={
+                "organisation": tenant,
+                "keys": [f"{principal}/key.pub.jwk"],
+                "secret_hash": hash_secret(secret),
+            },
+            card=CardEngine([sealing], [key]),
+        )
+
+    def _settings(self, table: dict[str, Any], folder: Path) -> EngineSettings:
+        model = adapter_for(self.kind).Settings
+        try:
+            return model.model_validate(table, context=folder.absolute())
+        except ValidationError as error:
+            raise InputError("\n".join(f"--{fault}" for fault in describe_faults(error, model))) from None
+
+
+@dataclass(frozen=True, slots=True)
+class WrittenEngine:
+    """What the gateway's file, the trust file and the card must now say."""
+
+    gateway: Table
+    engine: Table
+    principal: Table
+    card: CardEngine

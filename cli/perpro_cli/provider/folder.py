@@ -1,0 +1,84 @@
+"""A provider's folder: a federation's folder that is also an organisation's."""
+
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from perpro import InputError, SealingKey, SigningKey
+from perpro._core.errors import quote
+from perpro._files.cards import Card, CardEngine, load_card
+from perpro._files.key_files import read_keys
+from perpro._files.settings import read_settings
+from perpro._files.text import read_text, replace_file
+from perpro._files.trust_file import TrustFile
+from perpro_cli.principal.provider_list import full_engine_name
+
+TRUST_FILE = "trust.toml"
+GATEWAY_FILE = "gateway.toml"
+OPERATOR = "operator"
+
+
+def trust_of(folder: Path) -> TrustFile:
+    if not (folder / TRUST_FILE).exists():
+        raise InputError(
+            f"{folder}: is not a provider's folder, as it has no {TRUST_FILE}; see `perpro provider create`"
+        )
+    return read_settings(folder / TRUST_FILE, TrustFile)
+
+
+def own_card(folder: Path, trust: TrustFile) -> Card:
+    if trust.card is None:
+        raise InputError(
+            f"{folder / TRUST_FILE}: names no `card`; give this federation one with `perpro provider adopt`"
+        )
+    return load_card(trust.card)
+
+
+def short_name(engine: str) -> str:
+    return engine.partition("@")[0]
+
+
+def engine_named(given: str, card: Card) -> str:
+    """The whole name of one of the provider's own engines."""
+    if given not in card.engines and given not in map(short_name, card.engines):
+        raise InputError(f"{card.name} has no engine {quote(given)}; it has {', '.join(card.engines)}")
+    return full_engine_name(given, card.engines)
+
+
+def card_engine(trust: TrustFile, name: str) -> CardEngine:
+    """An engine from before the provider had a card is no member anywhere, so its signing keys are left out."""
+    if name not in trust.engines:
+        raise InputError(f"{TRUST_FILE} has no engine {quote(name)}, and {GATEWAY_FILE} has")
+    signing = trust.principals[name].keys if "@" in name and name in trust.principals else ()
+    return CardEngine(
+        [key for path in trust.engines[name].sealing_keys for key in read_keys(path, SealingKey)],
+        [key for path in signing for key in read_keys(path, SigningKey, may_be_empty=True)],
+    )
+
+
+@contextmanager
+def removed_on_failure(folder: Path, *places: str) -> Iterator[None]:
+    """If the block fails, remove whatever it has added to `folder`, or to those of its subfolders."""
+    parents = [folder, *(folder / place for place in places)]
+    before = {path for parent in parents for path in parent.glob("*")}
+    try:
+        yield
+    except BaseException:
+        for path in {path for parent in parents for path in parent.glob("*")} - before:
+            with suppress(OSError):
+                shutil.rmtree(path) if path.is_dir() else path.unlink()
+        raise
+
+
+@contextmanager
+def restored_on_failure(path: Path) -> Iterator[None]:
+    """For a file that only this command changes. The trust file is not one: it is changed last instead."""
+    text, is_private = read_text(path), not path.stat().st_mode & 0o044
+    try:
+        yield
+    except BaseException:
+        with suppress(InputError):
+            if read_text(path) != text:
+                replace_file(path.resolve(), text, private=is_private)
+        raise
