@@ -2,12 +2,20 @@ import ast
 import inspect
 import json
 import sys
+import time
 import types
+from dataclasses import replace
 
 import pytest
 
-from perpro import Denied, InputError, Reason, Verifier
+from perpro import Denied, InputError, Reason, SigningKey, Verifier
 from perpro._core import verifier
+from perpro._core.chain import Fault
+from perpro._core.organisations import OrganisationKey
+from perpro._core.trust import Admission
+from perpro._files.cards import sign_card
+from perpro._files.rosters import open_roster, read_roster
+from tests.companies import Company
 from tests.minting import HOUR, NOW, claims, fold, sign, unb64
 from tests.sdk.cases import CASES, DIRECT, ROOT, W
 
@@ -47,7 +55,23 @@ def _verifier_without(line, monkeypatch):
     module = types.ModuleType("mutant")
     monkeypatch.setitem(sys.modules, "mutant", module)
     exec(compile(Remove().visit(ast.parse(inspect.getsource(verifier))), "mutant", "exec"), vars(module))  # noqa: S102
-    return module.Verifier
+    return module
+
+
+def _refuses_a_leavers_voucher(module):
+    """Only a sidecar has rosters, so no case of `Verifier` reaches this check."""
+    company = Company(None, sign_card(OrganisationKey("billing.example", SigningKey.generate()), 1))
+    company.add("ann", owns=["ruote/billing"]).add("bob")
+    token = company.issue("ann", "bob").token
+    company.remove("bob", time.time())
+    admission = Admission(id="", key=company.key.key.thumbprint, tenant="t", workflows={("ruote", "billing")})
+    made = module.ChainVerifier(replace(W.trust, admitted={company.name: admission}), "ruote", [W.sealing])
+    made.rosters.put(company.name, read_roster(*open_roster(company.add("bob").roster())))
+    try:
+        module.read_chain(made, token, company["bob"])
+    except Fault as fault:
+        return fault.reason is Reason.REVOKED
+    return False
 
 
 def _is_decided_rightly(case, made):
@@ -62,13 +86,16 @@ def _is_decided_rightly(case, made):
 def test_removing_any_one_check_fails_a_case(line, monkeypatch):
     mutant = _verifier_without(line, monkeypatch)
 
-    assert not all(_is_decided_rightly(case, mutant) for case in reversed(CASES))
+    is_right = all(_is_decided_rightly(case, mutant.Verifier) for case in reversed(CASES))
+
+    assert not (is_right and _refuses_a_leavers_voucher(mutant))
 
 
 def test_removing_no_check_fails_no_case(monkeypatch):
     unchanged = _verifier_without(-1, monkeypatch)
 
-    assert [case.name for case in CASES if not _is_decided_rightly(case, unchanged)] == []
+    assert [case.name for case in CASES if not _is_decided_rightly(case, unchanged.Verifier)] == []
+    assert _refuses_a_leavers_voucher(unchanged)
 
 
 def test_an_allowed_request_names_the_subject_and_the_roots_organisation():

@@ -17,18 +17,25 @@ PUBLIC = {
     "/rels/{prefix}/{name}",
     "/openapi.json",
     "/engines/{engine}/sealing-keys",
+    "/card",
     "/console",
     "/console/{file}",
     "/healthz",
     "/readyz",
 }
+ROSTERS = {("POST", "/rosters"), ("GET", "/rosters/{organisation}/{id}"), ("HEAD", "/rosters/{organisation}/{id}")}
+"""These take no credentials. A sidecar goes by the roster's signature or its id."""
 BODY = {"/activations": start_body(), "/deployments": {"definition": tree(step("x"))}}
 
 
 def routes():
     """Every route that the application really has."""
     found = {(route.method, route.resource.canonical) for route in make_app({}, None, LimitsConfig()).router.routes()}
-    return sorted((method, path) for method, path in found if (path.rstrip("/") or "/") not in PUBLIC)
+    return sorted(
+        (method, path)
+        for method, path in found
+        if (path.rstrip("/") or "/") not in PUBLIC and (method, path.rstrip("/")) not in ROSTERS
+    )
 
 
 def filled(path, activation_id):
@@ -50,6 +57,7 @@ async def test_no_route_works_without_the_sidecars_yes(live):
         **{start: {"json": {"voucher": token}} for start in ("/inbox", "/delegations", "/revocations", "/renewals")},
         "/verifications": {"json": {"checks": [check]}},
         "/me": {"json": {}},
+        "/engines/{engine}/lost-vouchers": {"json": {}},
         "/explanations": {"json": check},
         "/oauth": {"data": {"token": token}},
     }
@@ -69,8 +77,11 @@ async def test_no_route_works_without_the_sidecars_yes(live):
     assert (await statuses(job.voucher, headers=basic("manager:wrong"))).keys() == {401}
     assert (await statuses(job.voucher, headers={"Authorization": ""})).keys() == {401}
     assert (await statuses(None)).keys() == {403}
+    assert (await live.call("POST", "/rosters", json={"roster": "x"})).status == 400
+    assert [one["in_force"] for one in (await live.call("GET", "/rosters/x/x")).json["engines"]] == [False, False]
     await live.stop("ruote-sidecar")
     assert (await statuses(job.voucher)).keys() == {503}
+    assert (await live.call("GET", "/rosters/x/x")).status == 503
     assert len((await live.native("ruote", "GET", "/workitems")).json["workitems"]) == 1
     assert live.sql("gateway", "SELECT count(*) FROM activations") == [(1,)]
     assert live.sql("gateway", "SELECT * FROM deployments") == []

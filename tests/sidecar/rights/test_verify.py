@@ -47,11 +47,15 @@ async def test_a_wrong_secret_or_name_is_refused_alike(fed, sidecar, principal):
 
 
 async def test_every_call_that_decides_refuses_an_empty_request(fed, sidecar):
-    methods = [m for m in pb.DESCRIPTOR.services_by_name["VoucherService"].methods if m.name != "GetSealingKeys"]
+    anonymous = ("GetSealingKeys", "PublishRoster", "CheckRoster")
+    methods = [m for m in pb.DESCRIPTOR.services_by_name["VoucherService"].methods if m.name not in anonymous]
     async with grpc.aio.insecure_channel(fed.addresses["ruote-sidecar"]) as channel:
         stub = VoucherServiceStub(channel)
         calls = [getattr(stub, method.name)(getattr(pb, method.input_type.name)()) for method in methods]
         replies = [await (call.read() if hasattr(call, "read") else call) for call in calls]
+        with pytest.raises(grpc.aio.AioRpcError, match="roster is refused"):
+            await stub.PublishRoster(pb.PublishRosterRequest())
+        assert not (await stub.CheckRoster(pb.CheckRosterRequest())).state.in_force
 
     assert len(replies) >= 13
     assert {(reply.decision.allowed, reply.decision.reason) for reply in replies} == {
