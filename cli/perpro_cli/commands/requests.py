@@ -11,15 +11,17 @@ from rich.table import Table
 from rich.text import Text
 from yarl import URL
 
-from perpro import Check, Denied, Explanation, InputError, Reason, Voucher
+from perpro import Check, Decision, Denied, Explanation, InputError, Reason, Voucher
 from perpro._core.claims import claims_from_json
 from perpro._core.encoding import dump_exact
+from perpro._core.voucher import claimed_target
 from perpro_cli.principal.confined_client import ConfinedClient
 from perpro_cli.principal.profile import As, Profile
+from perpro_cli.principal.providers import Provider
 from perpro_cli.terminal.arguments import json_object
 from perpro_cli.terminal.output import DENIED, Json, printable, reporting
 from perpro_cli.terminal.restrictions import Instance, Variables, names
-from perpro_cli.terminal.views import chain_tree
+from perpro_cli.terminal.views import chain_tree, one_line
 from perpro_cli.terminal.voucher_files import VoucherFile, name_of, read_token, read_voucher
 
 _METHODS = ("GET", "POST", "PUT", "DELETE")
@@ -32,6 +34,9 @@ def call(
     voucher: Annotated[Path | None, typer.Option(metavar="FILE", help="The voucher to present.")] = None,
     data: Annotated[str | None, typer.Option(metavar="JSON", help="The request's body, or @FILE.")] = None,
     ask: Annotated[bool, typer.Option("--ask", help="If it needs approval, ask for that and wait.")] = False,
+    provider: Annotated[
+        str | None, typer.Option(metavar="NAME", help="For a member with no --voucher: whose gateway to call.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Send one request to the gateway, with a proof of your key, and print the answer."""
@@ -39,6 +44,12 @@ def call(
         if method.upper() not in _METHODS or not path.startswith("/") or path.startswith("//"):
             raise InputError(f"write one of {', '.join(_METHODS)} and then a path, like GET /activations")
         held, body = read_voucher(voucher) if voucher else None, json_object(data, "--data")
+        profile = Profile.load(folder)
+        chosen = (
+            profile.provider_for(held.unverified.engine) if held and not provider else profile.provider_named(provider)
+        )
+        if body is not None and isinstance(engine := body.get("engine"), str):
+            body = {**body, "engine": profile.engine(engine, chosen)}
 
         async def work(gateway: ConfinedClient) -> dict[str, Any]:
             async def send(presented: Voucher | None) -> dict[str, Any]:
@@ -53,7 +64,7 @@ def call(
 
             return await (gateway.with_approval(send, held) if ask and held else send(held))
 
-        typer.echo(dump_exact(Profile.load(folder).call(work), for_people=True))
+        typer.echo(dump_exact(profile.call(work, chosen), for_people=True))
 
 
 def check(
@@ -67,17 +78,25 @@ def check(
     """Ask, in one batch, how requests of yours would be decided. Nothing is done."""
     with reporting(as_json) as output:
         values, tokens = json_object(variables, "--variables"), {file: read_token(file) for file in files}
-        pairs = list(itertools.product(files, names(actions)))
-        checks = [Check(tokens[file], action, instance=instance, variables=values) for file, action in pairs]
-        decisions = Profile.load(folder).call(lambda gateway: gateway.verify_batch(checks))
+        pairs, profile = list(itertools.product(files, names(actions))), Profile.load(folder)
+        providers = {file: _provider_for(profile, token) for file, token in tokens.items()}
+
+        async def decide(gateway: ConfinedClient, provider: Provider) -> dict[tuple[Path, str], Decision]:
+            own = [(file, action) for file, action in pairs if providers[file].name == provider.name]
+            checks = [Check(tokens[file], action, instance=instance, variables=values) for file, action in own]
+            return dict(zip(own, await gateway.verify_batch(checks), strict=True))
+
+        found = profile.everywhere(decide, providers.values())
+        decisions = {pair: decision for answer in found.answers.values() for pair, decision in answer.items()}
         table, rows = Table("Voucher", "Action", "Decision", box=box.ROUNDED), []
-        for (file, action), decision in zip(pairs, decisions, strict=True):
-            verdict = "Allowed" if decision else f"Denied ({decision.reason}). {decision.message}"
+        for file, action in filter(decisions.__contains__, pairs):
+            decision = decisions[file, action]
+            verdict = "Allowed" if decision else f"Denied ({decision.reason}). {one_line(decision.message)}"
             table.add_row(*map(printable, (name_of(file), action, verdict)), style=None if decision else "red")
             outcome = {"allowed": decision.allowed, "reason": decision.reason, "message": decision.message}
             rows.append({"file": name_of(file), "action": action, **outcome, "decision_id": decision.id})
-        output.result({"decisions": rows}, table)
-    if not all(decisions):
+        found.report(output, {"decisions": rows}, table)
+    if not all(decisions.values()):
         raise typer.Exit(DENIED)
 
 
@@ -92,8 +111,11 @@ def explain(
 ) -> None:
     """As an engine's operator, have its sidecar show each link of a chain, and the step that fails."""
     with reporting(as_json) as output:
-        asked = Check(read_token(file), action, instance=instance, variables=json_object(variables, "--variables"))
-        found = Profile.load(folder).call(lambda gateway: gateway.explain(asked, presenter=presenter))
+        token = read_token(file)
+        asked = Check(token, action, instance=instance, variables=json_object(variables, "--variables"))
+        profile = Profile.load(folder)
+        who = presenter and profile.person(presenter)
+        found = profile.call(lambda gateway: gateway.explain(asked, presenter=who), _provider_for(profile, token))
         output.result(found.model_dump(mode="json"), *_explained(found))
     if not found.allowed:
         raise typer.Exit(DENIED)
@@ -102,13 +124,17 @@ def explain(
 def introspect(file: VoucherFile, folder: As, as_json: Json = False) -> None:
     """Show what OAuth middleware is told of a voucher (RFC 7662)."""
     with reporting(as_json) as output:
-        token = read_token(file)
-        answer = Profile.load(folder).call(lambda gateway: gateway.introspect(token))
+        token, profile = read_token(file), Profile.load(folder)
+        answer = profile.call(lambda gateway: gateway.introspect(token), _provider_for(profile, token))
         active = answer.get("active") is True
         inactive = "Not active: it is invalid, or has a caveat, or its holder must prove a key."
         output.result(answer, f"Active, for {answer.get('scope')} at {answer.get('aud')}." if active else inactive)
     if not active:
         raise typer.Exit(DENIED)
+
+
+def _provider_for(profile: Profile, token: str) -> Provider:
+    return profile.provider_for(claimed_target(token)[0])
 
 
 def _explained(found: Explanation) -> list[RenderableType]:

@@ -1,5 +1,6 @@
 """Commands that sign and send a voucher."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -56,10 +57,10 @@ def issue(
         if valid_for is None and until is None:
             raise perpro.InputError("say how long it is valid, such as --for 14d or --until 2027-01-03")
         voucher = perpro.issue(
-            profile.key(),
+            key := profile.key(),
             issuer=profile.name,
-            subject=to.strip(),
-            engine=engine,
+            subject=profile.person(to.strip()),
+            engine=profile.engine(engine),
             workflow=workflow,
             actions=narrow.names(actions),
             valid_for=valid_for,
@@ -67,9 +68,9 @@ def issue(
             not_before=read_time(not_before, "--not-before", output.note),
             depth=depth,
             caveats=narrow.restrictions(only_instances, tests, required_for)
-            + narrow.four_eyes(approval_for, approvers, approvals, unless),
+            + narrow.four_eyes(approval_for, approvers, approvals, unless, profile.person),
         )
-        _hand_over(voucher, profile, out, sending, output)
+        _hand_over(voucher, profile, out, sending, output, lambda: profile.note_signed(voucher, None, key))
 
 
 def delegate(
@@ -101,41 +102,53 @@ def delegate(
             raise Denied(Reason.WRONG_SUBJECT, message)
         voucher = perpro.delegate(
             parent,
-            profile.key(),
-            subject=to.strip(),
-            sealing_key=profile.wait_for_sealing_key(parent.unverified.engine, sealing_key),
+            key := profile.key(),
+            subject=profile.person(to.strip()),
+            sealing_key=profile.wait_for_sealing_key(parent.unverified.engine, sealing_key, is_online=sending),
             actions=None if actions is None else narrow.names(actions),
             valid_for=valid_for,
             until=read_time(until, "--until", output.note, day_ends=True),
             not_before=read_time(not_before, "--not-before", output.note),
             depth=depth,
             caveats=narrow.restrictions(only_instances, tests, required_for)
-            + narrow.four_eyes(approval_for, approvers, approvals, unless),
+            + narrow.four_eyes(approval_for, approvers, approvals, unless, profile.person),
         )
-        _hand_over(voucher, profile, out, sending, output)
+        _hand_over(voucher, profile, out, sending, output, lambda: profile.note_signed(voucher, parent, key))
 
 
 def send(file: VoucherFile, folder: As, as_json: Json = False) -> None:
     """Have a voucher that you signed checked, and put in its recipient's inbox."""
     with reporting(as_json) as output:
-        _hand_over(read_voucher(file), Profile.load(folder), None, True, output)
+        _hand_over(read_voucher(file), Profile.load(folder), None, True, output, lambda: None)
 
 
-def _hand_over(voucher: Voucher, profile: Profile, out: Path | None, sending: bool, output: Output) -> None:
+def _hand_over(
+    voucher: Voucher, profile: Profile, out: Path | None, sending: bool, output: Output, record: Callable[[], None]
+) -> None:
+    """A voucher is recorded once it has left: `perpro reissue` must not hand out one that nobody was given."""
     claims, done = voucher.unverified, []
     if out is not None:
         write_voucher(out, voucher)  # before sending: whoever sends should keep the means to revoke
         done.append(f"Saved to {out}.")
     if sending:
         try:
-            profile.call(lambda gateway: gateway.deliver(voucher))
+            profile.call(lambda gateway: gateway.deliver(voucher), profile.provider_for(claims.engine))
         except perpro.PerproError:
             if out is not None:
                 output.note(f"The voucher is saved to {out}, but was not sent.")
+                _record(record, output)
             raise
         done.append(f"Sent to the inbox of {claims.subject}.")
+    _record(record, output)
     document = {"voucher": voucher.token, "claims": public_claims(claims), "file": out and str(out), "sent": sending}
     # With nowhere else to go, the token is the output, and the table steps aside for a pipe.
     output.result(document, voucher_table(claims), *done, stderr=not done)
     if not done and not output.as_json:
         typer.echo(voucher.token)
+
+
+def _record(record: Callable[[], None], output: Output) -> None:
+    try:
+        record()
+    except perpro.InputError as error:
+        output.note(f"Note: your folder keeps no record of this voucher for `perpro reissue`. {error}")

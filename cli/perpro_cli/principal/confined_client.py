@@ -1,15 +1,22 @@
 """A gateway client that keeps other providers' vouchers from its gateway."""
 
-from collections.abc import Callable, Mapping
-from contextlib import AbstractAsyncContextManager
+from collections.abc import AsyncGenerator, Callable, Mapping
+from contextlib import AbstractAsyncContextManager, aclosing
 from typing import Any
 
 import aiohttp
 
-from perpro import Credentials, GatewayClient, SealingKey, Voucher
+from perpro import Credentials, GatewayClient, SealingKey, ServiceError, Voucher
 from perpro._clients.pasted import engines_in
-from perpro._clients.transport import Transport, not_a_gateway
+from perpro._clients.resources import Enrolment, LostVoucher
+from perpro._clients.transport import Transport, not_a_gateway, path_of, read_document
+from perpro._core.encoding import dump_exact
 from perpro._core.voucher import token_of
+from perpro._service.downloads import read_at_most
+
+MOST_PAGES = 1_000
+MOST_BYTES = 64 << 20
+_MOST_ENGINES = 64
 
 
 class ConfinedClient(GatewayClient):
@@ -18,8 +25,10 @@ class ConfinedClient(GatewayClient):
     The vouchers that a start hands to its process are not checked: they are meant for other providers.
     """
 
-    def __init__(self, url: str, credentials: Credentials, check_engine: Callable[[str], None]) -> None:
-        self._http = _ConfinedTransport(url, credentials, check_engine)
+    def __init__(
+        self, url: str, credentials: Credentials, check_engine: Callable[[str], None], *, is_rationed: bool = False
+    ) -> None:
+        self._http = (_RationedTransport if is_rationed else _ConfinedTransport)(url, credentials, check_engine)
         self._check_engine = check_engine
 
     async def send(self, method: str, path: str, voucher: Voucher | None, body: Any) -> dict[str, Any]:
@@ -29,6 +38,19 @@ class ConfinedClient(GatewayClient):
         for engine in engines_in(token_of(voucher)):
             self._check_engine(engine)
         return await super().introspect(voucher)
+
+    async def enrolments(self) -> list[Enrolment]:
+        found: list[Enrolment] = []
+        async with aclosing(self._http.pages("/me", "engines", Enrolment)) as enrolments:
+            async for enrolment in enrolments:
+                if len(found) == _MOST_ENGINES:
+                    break
+                found.append(enrolment)
+        return found
+
+    def lost_vouchers(self, engine: str) -> AsyncGenerator[LostVoucher]:
+        self._check_engine(engine)
+        return self._http.pages(path_of("engines", engine, "lost-vouchers"), "vouchers", LostVoucher)
 
     async def sealing_keys(self, engine: str) -> list[SealingKey]:
         self._check_engine(engine)
@@ -80,3 +102,38 @@ class _ConfinedTransport(Transport):
                 self._check_engine(engine)
         for check in checks if isinstance(checks := body.get("checks"), list) else ():
             self._check_members(check)
+
+
+class _RationedTransport(_ConfinedTransport):
+    """For one provider among several. No reply or list of its can fill the memory that the others need."""
+
+    _received = 0
+
+    async def send(
+        self,
+        method: str,
+        path: str,
+        voucher: Voucher | None = None,
+        body: Any = None,
+        headers: Mapping[str, str] | None = None,
+    ) -> dict[str, Any]:
+        self._check_members(body)
+        data = None if body is None else dump_exact(body).encode()
+        headers = {"Content-Type": "application/json", **(headers or {})} if data else headers
+        async with self.request(method, path, voucher, headers, data=data) as reply:
+            if (answer := await read_at_most(reply, MOST_BYTES)) is None:
+                raise _endless()
+        self._received += len(answer)
+        return read_document(reply.status, answer)
+
+    async def unread_pages(self, path: str, name: str, voucher: Voucher | None = None) -> AsyncGenerator[list[Any]]:
+        count, before = 0, self._received
+        async with aclosing(super().unread_pages(path, name, voucher)) as pages:
+            async for page in pages:
+                if (count := count + 1) > MOST_PAGES or self._received - before > MOST_BYTES:
+                    raise _endless()
+                yield page
+
+
+def _endless() -> ServiceError:
+    return ServiceError(502, "bad_answer", f"Its answer has over {MOST_PAGES:,} pages or {MOST_BYTES >> 20} MiB.")

@@ -29,10 +29,19 @@ def objection_to(item: InboxItem, engine: str, recipient: str) -> str | None:
     return None if item.request is None else _objection_to_renewal(item.request, recipient)
 
 
-def fingerprint_of(item: InboxItem) -> str:
+def fingerprint_of(item: InboxItem, provider: str = "") -> str:
     """Names an item by all that it says, so that a gateway cannot show one request and have another signed."""
     caveats = item.request and _caveats_of(item.request)  # pydantic writes a long number as it does a text
-    content = dump_exact([item.model_dump(mode="json", exclude={"links"}), caveats], sort_keys=True)
+    return _digest([item.model_dump(mode="json", exclude={"links"}), caveats, *([provider] if provider else [])])
+
+
+def label_of(item: InboxItem, provider: str) -> str:
+    """Names a refused item, whose content may be anything."""
+    return _digest([provider, ascii(item.engine), item.id])
+
+
+def _digest(parts: list[object]) -> str:
+    content = dump_exact(parts, sort_keys=True)
     return "r" + base64.b32encode(hashlib.sha256(content.encode()).digest()).decode().lower()[:25]
 
 

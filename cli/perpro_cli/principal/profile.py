@@ -1,10 +1,9 @@
 """A principal's folder: their name, key and secret, and where their gateway is."""
 
 import os
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable, Collection, Coroutine
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Self, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 from pydantic import AfterValidator, Field
@@ -16,12 +15,14 @@ from perpro import (
     SealingKey,
     ServiceError,
     SigningKey,
+    Voucher,
     load_sealing_key,
 )
 from perpro._clients.urls import check_url
 from perpro._core.errors import quote
 from perpro._files.settings import Document, FilePath, Name, PrincipalName, read_settings
 from perpro._files.text import is_there, read_secret, respelt
+from perpro_cli.principal.providers import Coverage, Provider
 from perpro_cli.terminal.questions import unlocked_key
 from perpro_cli.terminal.views import one_line
 
@@ -47,22 +48,36 @@ class ProfileFile(Document):
     engines: Annotated[list[Name], Field(min_length=1)] | None = None
     """Those for which the gateway speaks. `sealing_keys` implies nothing: it may list only some, or another's."""
     sealing_keys: dict[Name, FilePath] = {}
+    membership: FilePath | None = None
+    """Makes it a member's folder, whose gateways, engines and sealing keys are those that are pinned in this file."""
+    joining: FilePath | None = None
+    """The organisation's joining file, which is read for news while it is there."""
+    access_tokens: FilePath | None = None
+    """A folder with a member's token for each provider, in a file of that provider's name."""
 
 
-@dataclass(frozen=True, slots=True)
 class Profile:
-    _path: Path
-    _file: ProfileFile
+    """That of a principal with one gateway. `MemberProfile` is that of a member, who has any number."""
 
-    @classmethod
-    def load(cls, folder: Path) -> Self:
+    is_member = False
+
+    def __init__(self, path: Path, file: ProfileFile) -> None:
+        self._path = path
+        self._file = file
+
+    @staticmethod
+    def load(folder: Path) -> "Profile":
         path = Path(respelt(folder / PROFILE_FILE))
         if not path.exists():
             raise InputError(f"{folder}: is not a principal's folder, as it has no {PROFILE_FILE}; see `perpro enrol`")
         file = read_settings(path, ProfileFile)
+        if file.membership is not None:
+            from perpro_cli.principal.member_profile import MemberProfile
+
+            return MemberProfile(path, file, file.membership)
         if url := os.environ.get("PERPRO_GATEWAY"):
             file = file.model_copy(update={"gateway": url})
-        return cls(path, file)
+        return Profile(path, file)
 
     @property
     def name(self) -> str:
@@ -70,6 +85,26 @@ class Profile:
 
     def key(self) -> SigningKey:
         return unlocked_key(self._file.key)
+
+    def person(self, given: str) -> str:
+        """The whole name of a principal, as the command line or a policy gives it."""
+        return given
+
+    def engine(self, given: str, at: Provider | None = None) -> str:
+        """The whole name of an engine, `at` one provider or at any."""
+        return given
+
+    def provider_for(self, engine: str) -> Provider:
+        """Where requests for the engine go. `engine` is empty for a voucher that cannot be read."""
+        return self.provider_named(None)
+
+    def provider_named(self, name: str | None) -> Provider:
+        if name is not None:
+            raise InputError(f"{self._path}: is not a member's, so it has one gateway; leave out --provider")
+        return Provider("", self.gateway, self.speaks_for)
+
+    def note_signed(self, voucher: Voucher, parent: Voucher | None, key: SigningKey) -> None:
+        """A member's folder keeps a record, for `perpro reissue`."""
 
     @property
     def gateway(self) -> str:
@@ -87,7 +122,7 @@ class Profile:
                 f"{self._path}: `engines` does not list {quote(engine)}, so this folder's gateway does not speak for it"
             )
 
-    def client(self, key: SigningKey | None = None) -> "ConfinedClient":
+    def client(self, key: SigningKey | None = None, provider: Provider | None = None) -> "ConfinedClient":
         from perpro_cli.principal.confined_client import ConfinedClient  # a command that works offline loads no aiohttp
 
         return ConfinedClient(self.gateway, self._credentials(key), self.check_engine)
@@ -99,16 +134,31 @@ class Profile:
             return Credentials(self.name, key=key or self.key())
         return Credentials(self.name, read_secret(self._file.secret))
 
-    def call(self, work: Callable[["ConfinedClient"], Awaitable[_T]]) -> _T:
+    def call(self, work: Callable[["ConfinedClient"], Awaitable[_T]], provider: Provider | None = None) -> _T:
         """Do `work` with a client, from a command that is not itself asynchronous."""
-        import asyncio
 
         async def with_client() -> _T:
-            async with self.client() as gateway:
+            async with self.client(provider=provider) as gateway:
                 return await work(gateway)
 
+        return self._run(with_client())
+
+    def everywhere(
+        self,
+        work: Callable[["ConfinedClient", Provider], Awaitable[_T]],
+        only: Collection[Provider] | None = None,
+        enough: Callable[[Provider, _T], bool] | None = None,
+    ) -> Coverage[_T]:
+        """Do `work` at every provider, or `only` at some, until an answer is `enough`. One gateway's failure raises."""
+        provider = self.provider_named(None)
+        return Coverage({provider: self.call(lambda gateway: work(gateway, provider))})
+
+    @staticmethod
+    def _run(work: Coroutine[Any, Any, _T]) -> _T:
+        import asyncio
+
         try:
-            return asyncio.run(with_client())
+            return asyncio.run(work)
         except (Denied, ServiceError) as error:
             error.message = one_line(error.message)  # a sidecar's words, which are about to be printed
             if isinstance(error, Denied) and error.decision_id is not None:
@@ -129,6 +179,6 @@ class Profile:
         async with self.client() as gateway:
             return await gateway.sealing_key(engine)
 
-    def wait_for_sealing_key(self, engine: str, given: Path | None) -> SealingKey:
-        """`sealing_key`, for a command that is not itself asynchronous."""
+    def wait_for_sealing_key(self, engine: str, given: Path | None, *, is_online: bool = False) -> SealingKey:
+        """`sealing_key`, for a command that is not itself asynchronous. One that `is_online` looks for a new card."""
         return self._sealing_key_on_disk(engine, given) or self.call(lambda gateway: gateway.sealing_key(engine))

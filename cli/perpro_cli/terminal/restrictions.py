@@ -1,7 +1,7 @@
 """The flags that narrow a voucher, and those that describe a request."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
 import typer
@@ -46,14 +46,19 @@ def restrictions(instances: Sequence[str] | None, tests: Sequence[str] | None, r
 
 
 def four_eyes(
-    actions: str | None, approvers: str | None, required: int | None, unless: Sequence[str] | None
+    actions: str | None,
+    approvers: str | None,
+    required: int | None,
+    unless: Sequence[str] | None,
+    whole_name: Callable[[str], str] = str,
 ) -> list[Caveat]:
     if actions is None and approvers is None and required is None and not unless:
         return []
     if actions is None or approvers is None:
         raise InputError("an approval caveat needs both --approval-for and --approvers")
     conditions = [_condition(test, names(actions)) for test in unless or ()]
-    return [FourEyes(names(actions), names(approvers), required=1 if required is None else required, unless=conditions)]
+    people = [whole_name(name) for name in names(approvers)]
+    return [FourEyes(names(actions), people, required=1 if required is None else required, unless=conditions)]
 
 
 def _condition(text: str, required_for: Sequence[str]) -> Condition:
