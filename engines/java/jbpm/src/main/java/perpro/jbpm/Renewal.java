@@ -15,7 +15,6 @@ import java.util.function.Function;
 import java.util.function.Predicate;
 import org.slf4j.Logger;
 import org.slf4j.LoggerFactory;
-import perpro.client.GatewayClient;
 import perpro.client.RenewalAnswer;
 import perpro.client.RenewalRequest;
 import perpro.client.Voucher;
@@ -33,7 +32,7 @@ final class Renewal {
 
     private final Voucher voucher;
     private final EventLoop loop;
-    private final GatewayClient gateway;
+    private final Gateways gateways;
     private final Duration askAgainAfter;
     private final BiConsumer<Voucher, Holder> keepSuccessor;
     /** Each holder, with the calls that wait for the new voucher. */
@@ -54,7 +53,7 @@ final class Renewal {
     Renewal(Voucher voucher, EventLoop loop, Settings settings, BiConsumer<Voucher, Holder> keepSuccessor) {
         this.voucher = voucher;
         this.loop = loop;
-        this.gateway = settings.gateway;
+        this.gateways = settings.gateways;
         this.askAgainAfter = settings.recheck;
         this.keepSuccessor = keepSuccessor;
         askAt = due();
@@ -137,7 +136,8 @@ final class Renewal {
         if (successor != null && !holders.isEmpty()) {
             run(forEachHolder(holder -> holder.store(voucher, successor), this::stored), backoff::reset, this::pause);
         } else if (unacknowledged != null) {
-            run(gateway.acknowledge(unacknowledged), () -> unacknowledged = null, this::acknowledgementFailed);
+            run(gateways.of(voucher.engine()).acknowledge(unacknowledged),
+                    () -> unacknowledged = null, this::acknowledgementFailed);
         } else if (!holders.isEmpty() && !now.isBefore(askAt) && (request == null || mayAskAgain)) {
             mayAskAgain = false;
             run(forEachHolder(holder -> holder.stillNeeds(voucher), this::checked), this::ask, this::pause);
@@ -170,7 +170,7 @@ final class Renewal {
         if (holders.isEmpty() || successor != null) {
             return;
         }
-        CompletableFuture<RenewalRequest> asked = gateway.requestRenewal(voucher);
+        CompletableFuture<RenewalRequest> asked = gateways.of(voucher.engine()).requestRenewal(voucher);
         run(asked, () -> {
             if (successor == null && !holders.isEmpty()) {
                 firstAskedAt = request == null ? Instant.now() : firstAskedAt;

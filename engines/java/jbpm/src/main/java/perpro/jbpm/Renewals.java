@@ -82,7 +82,7 @@ final class Renewals {
         lookedAt.put(engine, now.plus(Duration.ofDays(1)));
         Map<RenewalRequest, Renewal> byRequest =
                 waiting.stream().collect(Collectors.toMap(Renewal::openRequest, renewal -> renewal));
-        loop.when(settings.gateway.renewalAnswers(byRequest.keySet()), answers -> {
+        loop.when(settings.gateways.of(engine).renewalAnswers(byRequest.keySet()), answers -> {
             lookedAt.put(engine, Instant.now());
             answers.forEach(answer -> byRequest.get(answer.request()).take(answer));
             waiting.forEach(Renewal::looked);

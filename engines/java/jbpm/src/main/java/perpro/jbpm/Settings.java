@@ -11,14 +11,13 @@ import java.text.Normalizer;
 import java.time.Duration;
 import java.util.LinkedHashMap;
 import java.util.Map;
-import perpro.client.GatewayClient;
-import perpro.client.SigningKey;
+import java.util.Set;
+import java.util.TreeSet;
 
 /** The operator's file. Its steps are written as those of the mock engines are. */
 final class Settings {
     final String principal;
-    final SigningKey key;
-    final GatewayClient gateway;
+    final Gateways gateways;
     /** How often a waiting renewal is asked for again, and the database is searched for open steps. */
     final Duration recheck;
     /** By work item name. */
@@ -30,7 +29,7 @@ final class Settings {
             throw top.fault("version", "must be 1");
         }
         SettingsTable table = top.allowOnly("version", "outsourcing").table("outsourcing")
-                .allowOnly("gateway", "principal", "key_file", "recheck_seconds", "steps");
+                .allowOnly("gateway", "gateways", "principal", "key_file", "recheck_seconds", "steps");
         SettingsTable named = table.table("steps");
         named.keys().forEach(name -> steps.put(name, new Step(named.table(name))));
         if (steps.isEmpty()) {
@@ -38,9 +37,9 @@ final class Settings {
         }
         recheck = Duration.ofSeconds(table.positive("recheck_seconds", 60));
         principal = Normalizer.normalize(table.text("principal"), Normalizer.Form.NFC);
-        String url = table.text("gateway");
-        key = SigningKey.load(file.resolveSibling(table.text("key_file")));
-        gateway = GatewayClient.builder(url, principal, key).build();
+        Set<String> engines = new TreeSet<>();
+        steps.values().forEach(step -> engines.addAll(step.calledEngines()));
+        gateways = new Gateways(table, engines, principal, file.resolveSibling(table.text("key_file")));
     }
 
     static Settings load(Path file) {

@@ -1,5 +1,6 @@
 package perpro.jbpm;
 
+import java.util.ArrayList;
 import java.util.Comparator;
 import java.util.LinkedHashMap;
 import java.util.List;
@@ -42,6 +43,13 @@ final class Step {
 
     boolean isStart() {
         return "start".equals(action);
+    }
+
+    /** A delegation needs the sealing key of its voucher's engine. */
+    List<String> calledEngines() {
+        List<String> engines = new ArrayList<>(handTo == null ? List.of() : handOver);
+        engines.add(engine);
+        return engines;
     }
 
     /** Of the vouchers that grant this step, the first with the fewest actions. */

@@ -17,6 +17,7 @@ import org.kie.api.runtime.process.WorkItem;
 import org.slf4j.Logger;
 import org.slf4j.LoggerFactory;
 import perpro.client.Delegation;
+import perpro.client.GatewayClient;
 import perpro.client.Voucher;
 
 /**
@@ -94,7 +95,7 @@ final class Visit {
 
     private void start(Work work) {
         List<Voucher> handed = work.handed == null ? List.of() : work.handed;
-        when(request(() -> settings.gateway.start(work.voucher, work.variables, handed, work.key)),
+        when(request(() -> gatewayOf(work.voucher).start(work.voucher, work.variables, handed, work.key)),
                 started -> {
                     alreadyDone = "; the activation " + started.id() + " was started";
                     complete(Map.of(work.step.activation, started.id()));
@@ -108,7 +109,7 @@ final class Visit {
     /** The voucher is kept renewed for the rest of the process, which is likely to inspect again. */
     private void inspect(Work work) {
         Holder holder = new Holder(container, processId);
-        when(request(() -> settings.gateway.inspect(work.voucher, work.activationId)), progress -> {
+        when(request(() -> gatewayOf(work.voucher).inspect(work.voucher, work.activationId)), progress -> {
             renewals.keep(work.voucher, holder);
             Map<String, Object> results = Step.pick(work.step.receive, progress.variables());
             results.put(work.step.state, progress.state());
@@ -157,8 +158,12 @@ final class Visit {
         if (!voucher.subject().equals(settings.principal)) {
             throw new Refusal(voucher + " is not made out to this engine, which therefore cannot delegate it");
         }
-        return request(() -> settings.gateway.sealingKey(voucher.engine()).thenApply(
-                sealingKey -> Delegation.of(voucher, subject).depth(0).sign(settings.key, sealingKey)));
+        return request(() -> gatewayOf(voucher).sealingKey(voucher.engine()).thenApply(
+                sealingKey -> Delegation.of(voucher, subject).depth(0).sign(settings.gateways.key(), sealingKey)));
+    }
+
+    private GatewayClient gatewayOf(Voucher voucher) {
+        return settings.gateways.of(voucher.engine());
     }
 
     private void complete(Map<String, Object> results) {
