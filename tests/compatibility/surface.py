@@ -138,8 +138,16 @@ def _function(function):
 def each_command():
     """Name and command, beginning with `perpro` itself, whose name is empty."""
     group = typer.main.get_command(perpro_cli.main.app)
+    return {"": group, **dict(_commands_in(group))}
+
+
+def _commands_in(group, prefix=""):
     context = typer.Context(group)
-    return {"": group, **{name: group.get_command(context, name) for name in group.list_commands(context)}}
+    for name in group.list_commands(context):
+        if hasattr(command := group.get_command(context, name), "list_commands"):
+            yield from _commands_in(command, f"{prefix}{name} ")
+        else:
+            yield prefix + name, command
 
 
 def commands():

@@ -87,6 +87,7 @@ def test_each_example_parses(commands):
     assert lines
     for line in lines:
         _, name, *arguments = shlex.split(line, comments=True)
+        name = name if name in commands else f"{name} {arguments.pop(0)}"
         commands[name].make_context(name, arguments)
 
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from perpro_cli.federation.scenarios import SCENARIOS, ScenarioName
+from perpro_cli.federation.scenarios import SCENARIOS, DemoName, ScenarioName
 from perpro_cli.terminal.output import DENIED, Json, Output, reporting
 
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The federation's folder.")]
@@ -19,7 +19,9 @@ _INTERRUPTED = 130
 
 
 def demo(
-    scenario: Annotated[ScenarioName, typer.Argument(help="Outsourced billing, or reverse factoring.")] = "billing",
+    scenario: Annotated[
+        DemoName, typer.Argument(help="Outsourced billing, reverse factoring, or companies that run their own people.")
+    ] = "billing",
     postgres: Postgres = None,
     as_json: Json = False,
 ) -> None:

@@ -3,24 +3,26 @@
 import os
 import tempfile
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable, Coroutine
 from contextlib import AbstractAsyncContextManager, AsyncExitStack
 from pathlib import Path
+from typing import Any
 
 from rich.text import Text
 
-from perpro import Denied, ServiceError
+from perpro import Denied, InputError, ServiceError
 from perpro_cli.demo.billing import play_billing
 from perpro_cli.demo.cast import Cast
+from perpro_cli.demo.companies import play_companies
 from perpro_cli.demo.factoring import play_factoring
 from perpro_cli.demo.receiver import receiving_webhooks
 from perpro_cli.demo.script import Script
 from perpro_cli.federation.sample import free_ports, write_sample
-from perpro_cli.federation.scenarios import SCENARIOS, ScenarioName
+from perpro_cli.federation.scenarios import SCENARIOS, DemoName, ScenarioName
 from perpro_cli.federation.supervisor import run_federation
 from perpro_cli.terminal.output import Output
 
-Play = Callable[[Cast, Script], Awaitable[None]]
+Play = Callable[[Cast, Script], Coroutine[Any, Any, None]]
 RealEngines = Callable[[Path, Script], AbstractAsyncContextManager[int]]
 """Replaces mocks in a federation's folder by real engines, and gives the number of processes that it runs."""
 
@@ -28,7 +30,7 @@ PLAYS: dict[ScenarioName, Play] = {"billing": play_billing, "factoring": play_fa
 
 
 async def run_demo(
-    name: ScenarioName,
+    name: DemoName,
     postgres: str | None,
     output: Output,
     *,
@@ -36,25 +38,21 @@ async def run_demo(
     play: Play | None = None,
 ) -> bool:
     """Whether every outcome was the expected one."""
+    if name == "companies" and postgres is not None:
+        raise InputError(
+            "the companies in this demo share nothing, and so cannot share a database; leave out --postgres"
+        )
     began, script = time.monotonic(), Script(output)
     async with AsyncExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="perpro-demo-")))
         os.environ["XDG_STATE_HOME"] = str(folder / "state")  # or the sidecars' journals would outlast the demo
-        receiver = await stack.enter_async_context(receiving_webhooks())
-        write_sample(
-            folder,
-            SCENARIOS[name],
-            free_ports(1)[0],
-            postgres=postgres,
-            leeway="0s",  # all clocks are one here, and the usual 30 s would make an expiry slow to show
-            webhooks={"accountant": [receiver.url]},
-        )
-        real = await stack.enter_async_context(real_engines(folder, script)) if real_engines else 0
-        script.say("Starting a gateway, and an engine and a sidecar for each of three companies...")
-        url, services = await stack.enter_async_context(run_federation(folder, output.note))
-        script.say(f"{len(services) + real} processes are up, with the gateway at {url}.")
+        if name == "companies":
+            story = play_companies(folder, stack, script, output.note)
+        else:
+            cast = await _start_sample(name, folder, postgres, real_engines, stack, script, output)
+            story = (play or PLAYS[name])(cast, script)
         try:
-            await (play or PLAYS[name])(Cast(folder, stack, receiver), script)
+            await story
         except (Denied, ServiceError, TimeoutError) as error:
             script.broke_off(str(error) or "timed out")
     wrong, seconds = sum(not check.ok for check in script.checks), time.monotonic() - began
@@ -70,3 +68,28 @@ async def run_demo(
         ),
     )
     return not wrong
+
+
+async def _start_sample(
+    name: ScenarioName,
+    folder: Path,
+    postgres: str | None,
+    real_engines: RealEngines | None,
+    stack: AsyncExitStack,
+    script: Script,
+    output: Output,
+) -> Cast:
+    receiver = await stack.enter_async_context(receiving_webhooks())
+    write_sample(
+        folder,
+        SCENARIOS[name],
+        free_ports(1)[0],
+        postgres=postgres,
+        leeway="0s",  # all clocks are one here, and the usual 30 s would make an expiry slow to show
+        webhooks={"accountant": [receiver.url]},
+    )
+    real = await stack.enter_async_context(real_engines(folder, script)) if real_engines else 0
+    script.say("Starting a gateway, and an engine and a sidecar for each of three companies...")
+    url, services = await stack.enter_async_context(run_federation(folder, output.note))
+    script.say(f"{len(services) + real} processes are up, with the gateway at {url}.")
+    return Cast(folder, stack, receiver)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 ScenarioName = Literal["billing", "factoring"]
+DemoName = Literal["billing", "factoring", "companies"]
 
 
 @dataclass(frozen=True, slots=True)
