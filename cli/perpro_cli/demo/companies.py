@@ -80,7 +80,7 @@ async def play_companies(root: Path, stack: AsyncExitStack, script: Script, tell
 
 
 async def _create(provider: Provider, port: int, stack: AsyncExitStack) -> str:
-    """Start a mock in the place of the provider's own engine, and set perpro up in front of it. Gives the fingerprint."""
+    """Start a mock as the provider's own engine, and set perpro up in front of it. Gives the fingerprint."""
     folder = provider.company.folder
     shutil.copytree(_SAMPLES / provider.workflow, folder, dirs_exist_ok=True, copy_function=shutil.copyfile)
     settings, path, more = {"kind": provider.kind, "listen": "127.0.0.1:0"}, "/_ruote", ""
