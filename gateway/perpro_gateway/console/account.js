@@ -23,8 +23,9 @@ export async function openAccount(key) {
     (answer, at) => answer.value?._embedded.engines.filter(({ engine }) => engine === names[at]) ?? [],
   );
   // An unknown key is refused by a sidecar. A wrong clock or address is refused in other words, which must be shown.
+  // Any organisation can list anyone's public key. Its holder must then be able to give a name.
   const isStranger = (error) =>
-    error.reason === "bad_credentials" && error.message.includes("not one that is registered");
+    error.reason === "bad_credentials" && /not one that is registered|Several names have this key/.test(error.message);
   const troubles = answers.filter((answer) => answer.reason && !isStranger(answer.reason));
   if (!known.length && troubles.length) throw troubles[0].reason;
   const unreached = names.filter((_, at) => troubles.includes(answers[at]));

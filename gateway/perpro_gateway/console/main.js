@@ -68,7 +68,7 @@ async function signOut(key) {
   const wipe = account && choice("Also remove my vouchers, and the list of those I issued");
   const warning = key.madeHere
     ? note(
-        "Your key was made in this browser, and there is no other copy. You would need a new one, and all that this one signed would end once the operator removes it.",
+        "Your key was made in this browser, and there is no other copy. You would need a new one, and all that this one signed would end once your administrator removes it.",
       )
     : quiet("This browser forgets your key. Load your key file to sign in again.");
   if (!(await confirmed("Sign out?", [warning, wipe], "Sign out", "Stay"))) return;

@@ -77,7 +77,8 @@ function recipientInput(account, engine) {
     option(OTHER, "Someone else…"),
   );
   const name = textInput({ disabled: true });
-  const other = Object.assign(field("Their name", name, "Exactly as the operator enrolled them."), { hidden: true });
+  const hint = `In full, as yours is ${account.name}.`;
+  const other = Object.assign(field("Their name", name, theirs(hint)), { hidden: true });
   menu.addEventListener("change", () => (other.hidden = name.disabled = menu.value !== OTHER));
   return {
     element: h("div", { class: "stack" }, field("To", menu), other),
