@@ -96,13 +96,16 @@ def containers_of(manifests, pod):
 
 
 class Cluster:
-    def __init__(self, launcher, *init_options):
+    def __init__(self, launcher):
         self.launcher = launcher
         self.federation = launcher.folder / "federation"
-        self.perpro("init", "federation", *init_options)
         free = iter(free_ports(len(PODS) * len(PORTS)))
         self.ports = {(pod, port): next(free) for pod in PODS for port in PORTS}
         self.running = {}
+
+    def with_sample(self, *init_options):
+        self.perpro("init", "federation", *init_options)
+        return self
 
     def perpro(self, *arguments):
         result = self.launcher.run("perpro", *arguments)

@@ -1,4 +1,4 @@
-"""A federation's folder, as the Secrets that deploy/ mounts. No person's key or secret is among them."""
+"""A federation's folder, as the Secrets that deploy/ mounts. No key of a person or of the organisation is there."""
 
 import base64
 import hashlib
@@ -7,17 +7,20 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 import tomlkit
 
 from perpro import InputError, SealingKey, SigningKey, load_signing_key, load_trust
 from perpro._core.errors import quote
 from perpro._core.names import composed
+from perpro._files.cards import load_card
 from perpro._files.key_files import read_private_keys
 from perpro._files.settings import read_settings
 from perpro._files.text import read_secret, read_text, replace_file
 from perpro._service.database_url import POSTGRES
 from perpro_cli.federation.certificates import Authority
+from perpro_cli.federation.layout import sidecar_of
 from perpro_gateway.config import GatewayConfig
 from perpro_sidecar.config import SidecarConfig, load_gateway_hashes, load_verifier
 
@@ -31,8 +34,13 @@ def make_secrets(folder: Path, engines: Sequence[str], hosts: Sequence[str], nam
     gateway = read_settings(folder / "gateway.toml", GatewayConfig)
     authority, own = Authority.in_folder(folder / "tls"), _database(gateway.database)
 
+    if gateway.card is not None:
+        own["card.jwt"] = (card := load_card(gateway.card)).token
+        hosts = [*hosts, urlsplit(card.gateway or "").hostname or _LOCAL[0]]
+
     def server(service: str, *more: str) -> dict[str, str]:
-        return authority.issue([service, f"{service}.{namespace}", f"{service}.{namespace}.svc", *_LOCAL, *more])
+        names = [service, f"{service}.{namespace}", f"{service}.{namespace}.svc", *_LOCAL, *more]
+        return authority.issue(dict.fromkeys(names))
 
     secrets = {
         "perpro-trust": _trust(folder / "trust.toml"),
@@ -40,17 +48,32 @@ def make_secrets(folder: Path, engines: Sequence[str], hosts: Sequence[str], nam
         "gateway-tls": server("gateway", *hosts),
         "gateway-client-tls": authority.issue(["perpro-gateway"], client=True),
     }
-    for name in engines or gateway.engines:
-        if name not in gateway.engines or name == "gateway" or not re.fullmatch(r"[a-z][a-z0-9-]{0,49}(?<!-)", name):
-            raise InputError(f"{quote(name)} must be an engine in gateway.toml, with a name that suits a Service")
-        files = _sidecar(read_settings(folder / "engines" / name / "sidecar.toml", SidecarConfig))
-        settings = gateway.engines[name]
+    for engine in [_engine_named(one, gateway) for one in engines] or gateway.engines:
+        name, settings = service_name(engine), gateway.engines[engine]
+        files = _sidecar(sidecar_of(folder, engine)[1])
         if settings.sidecar_secret_file is not None:
             own[f"{name}-secret"] = read_secret(settings.sidecar_secret_file)
         if password_file := getattr(settings, "password_file", None):
             files["password"] = own[f"{name}-password"] = read_secret(password_file)
         secrets |= {f"{name}-perpro": files, f"{name}-tls": server(name)}
     return secrets
+
+
+def service_name(engine: str) -> str:
+    """The engine's name up to any @. Its Service, Deployment and Secrets are named after that."""
+    name = engine.partition("@")[0]
+    if name in ("gateway", "gateway-client") or not re.fullmatch(r"[a-z][a-z0-9-]{0,49}(?<!-)", name):
+        raise InputError(
+            f"{quote(engine)} must be an engine with a name that suits a Service: lower-case ASCII letters, digits "
+            "and hyphens, and not the gateway's"
+        )
+    return name
+
+
+def _engine_named(given: str, gateway: GatewayConfig) -> str:
+    if not (found := [name for name in gateway.engines if given in (name, name.partition("@")[0])]):
+        raise InputError(f"{quote(given)} must be an engine in gateway.toml, which has {', '.join(gateway.engines)}")
+    return found[0]
 
 
 def as_manifests(secrets: Secrets, namespace: str) -> dict[str, Any]:
@@ -88,10 +111,19 @@ def _trust(path: Path) -> dict[str, str]:
         files[name] = text
         return [name]
 
+    def stored_card(file: str) -> str:
+        card = load_card(path.parent / file)
+        files[name := hashlib.sha256(card.token.encode()).hexdigest()[:24] + ".jwt"] = card.token
+        return name
+
     for name, entry in document.get("principals", {}).items():
         entry["keys"] = stored(trust.principals[composed(name)].keys)
-    for name, engine in trust.engines.items():
-        document["engines"][name]["sealing_keys"] = stored(engine.sealing_keys)
+    for name, entry in document.get("engines", {}).items():
+        entry["sealing_keys"] = stored(trust.engines[name].sealing_keys)
+    if "card" in document:
+        document["card"] = stored_card(document["card"])
+    if "connected" in document:
+        document["connected"] = list(map(stored_card, document["connected"]))
     return files | {"trust.toml": tomlkit.dumps(document)}
 
 

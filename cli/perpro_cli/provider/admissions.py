@@ -19,7 +19,7 @@ from perpro._files.lookalikes import name_faults
 from perpro._files.settings import check_settings
 from perpro._files.trust_file import TrustFile, organisations_in
 from perpro_cli.federation.trust_edits import edit_trust
-from perpro_cli.provider.folder import TRUST_FILE, engine_named, own_card, trust_of
+from perpro_cli.provider.folder import NATIVE_WORKFLOW, TRUST_FILE, engine_named, own_card, trust_of
 
 _MOST_NAMED = 10
 
@@ -61,6 +61,8 @@ def warnings_about(trust: TrustFile, name: str, admission: AdmissionTable) -> li
         lines.append(f"Its members will share the instances of the tenant {tenant}, which has {listed(sharing)}.")
     if claimed := [one for one in sharing if organisation_of(one) == name]:
         lines.append(f"Its roster cannot speak for {listed(claimed)}: the trust file does.")
+    if native := [one for one in admission.workflows if one.endswith(f"/{NATIVE_WORKFLOW}")]:
+        lines.append(f"{listed(native)} opens the engine's own API, with the instances of EVERY tenant.")
     return lines
 
 

@@ -15,8 +15,10 @@ from perpro_cli.federation.enrolment import enrol_principal
 from perpro_cli.federation.sample import check_postgres, free_ports, require_empty, write_settings
 from perpro_cli.federation.trust_edits import edit_trust
 from perpro_cli.organisation.folder import OrganisationFolder
+from perpro_cli.organisation.records import RECORDS_FILE
 from perpro_cli.principal.profile import PROFILE_FILE
-from perpro_cli.provider.engines import NewEngine
+from perpro_cli.principal.provider_list import JOINING_FILE
+from perpro_cli.provider.engines import NewEngine, make_database
 from perpro_cli.provider.folder import (
     GATEWAY_FILE,
     OPERATOR,
@@ -27,6 +29,7 @@ from perpro_cli.provider.folder import (
     trust_of,
 )
 from perpro_gateway.config import GatewayConfig
+from perpro_gateway.store import tables as gateway_tables
 
 
 def create_provider(
@@ -57,6 +60,8 @@ def create_provider(
         }
         check_settings(gateway, GatewayConfig, folder / GATEWAY_FILE)
         write_settings(folder / GATEWAY_FILE, "The gateway.", gateway, private=True)
+        if postgres is None:
+            make_database(folder / "gateway.db", gateway_tables.open_store)
         trust = {
             "card": CARD_FILE,
             "engines": {whole: written.engine | {"operators": [operator]}},
@@ -93,7 +98,8 @@ def adopt_federation(
     def name_card(document: tomlkit.TOMLDocument) -> None:
         document["card"] = CARD_FILE
 
-    with removed_on_failure(folder), restored_on_failure(folder / GATEWAY_FILE):
+    added = (CARD_FILE, RECORDS_FILE, JOINING_FILE, "organisation-*")
+    with removed_on_failure(folder, *added), restored_on_failure(folder / GATEWAY_FILE):
         card = OrganisationFolder.create(folder, name, passphrase, url, engines).card
         edit_trust(folder / GATEWAY_FILE, name_card)
         if url != before:
@@ -127,9 +133,11 @@ def _new_folder(folder: Path) -> Iterator[None]:
     try:
         try:
             folder.mkdir(0o700, parents=True, exist_ok=True)
+            (claim := folder / "engines").mkdir()  # of two commands at once, one fails here and removes nothing
+            missing.insert(0, claim)
         except OSError as error:
             raise InputError(f"{folder}: cannot be made: {error.strerror}") from None
-        with removed_on_failure(folder):
+        with removed_on_failure(folder, "*", "engines/*"):
             yield
     except BaseException:
         for path in missing:

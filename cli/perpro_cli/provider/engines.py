@@ -2,7 +2,8 @@
 
 import asyncio
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,12 +19,15 @@ from perpro._files.key_files import write_key_pair
 from perpro._files.rosters import check_local_name
 from perpro._files.settings import describe_faults
 from perpro._files.text import read_secret, read_text, write_new
+from perpro._service.database import Database, DatabaseError
+from perpro._service.database_url import SQLITE
 from perpro_cli.federation.sample import KIE_USER, Table, write_settings
-from perpro_cli.provider.folder import OPERATOR
+from perpro_cli.provider.folder import NATIVE_WORKFLOW, OPERATOR
 from perpro_gateway.adapters import adapter_for
 from perpro_gateway.adapters.contract import EngineSettings
 from perpro_gateway.adapters.engine_http import EngineHttp
 from perpro_gateway.processes.engines import read_definition
+from perpro_sidecar.store import tables as sidecar_tables
 
 _ONLY_IF_ASKED = {"deploy", "undeploy"}
 
@@ -49,7 +53,8 @@ class NewWorkflow:
             async with aiohttp.ClientSession() as unused:
                 read_definition(self.definition, adapter_for(settings.kind)(settings, EngineHttp(unused, settings.url)))
 
-        check_local_name(self.name)
+        if check_local_name(self.name) == NATIVE_WORKFLOW:
+            raise InputError(f"a workflow cannot be named {NATIVE_WORKFLOW}, which stands for the engine's own API")
         self.trust_table(settings.kind)
         asyncio.run(read())
 
@@ -122,6 +127,8 @@ class NewEngine:
             "signer": {"principal": name, "key": f"../../{principal}/key.jwk"},
         }
         write_settings(home / "sidecar.toml", f"The sidecar of the engine {name}.", sidecar, private=True)
+        if postgres is None:
+            make_database(home / "sidecar.db", sidecar_tables.open_store)
         return WrittenEngine(
             gateway=table,
             engine={
@@ -143,6 +150,19 @@ class NewEngine:
             return model.model_validate(table, context=folder.absolute())
         except ValidationError as error:
             raise InputError("\n".join(f"--{fault}" for fault in describe_faults(error, model))) from None
+
+
+def make_database(path: Path, open_store: Callable[[str], AbstractAsyncContextManager[Database]]) -> None:
+    """Before its service first runs, so that a backup can take any database that is missing for one that is lost."""
+
+    async def migrate() -> None:
+        async with open_store(f"{SQLITE}{path}"):
+            pass
+
+    try:
+        asyncio.run(migrate())
+    except DatabaseError as error:
+        raise InputError(f"{path}: cannot be made: {error}") from None
 
 
 @dataclass(frozen=True, slots=True)

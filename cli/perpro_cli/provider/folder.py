@@ -17,6 +17,8 @@ from perpro_cli.principal.provider_list import full_engine_name
 TRUST_FILE = "trust.toml"
 GATEWAY_FILE = "gateway.toml"
 OPERATOR = "operator"
+NATIVE_WORKFLOW = "engine-api"
+"""The route tables in deploy/ open an engine's own API, with every tenant's instances, to this workflow."""
 
 
 def trust_of(folder: Path) -> TrustFile:
@@ -58,14 +60,13 @@ def card_engine(trust: TrustFile, name: str) -> CardEngine:
 
 
 @contextmanager
-def removed_on_failure(folder: Path, *places: str) -> Iterator[None]:
-    """If the block fails, remove whatever it has added to `folder`, or to those of its subfolders."""
-    parents = [folder, *(folder / place for place in places)]
-    before = {path for parent in parents for path in parent.glob("*")}
+def removed_on_failure(folder: Path, *patterns: str) -> Iterator[None]:
+    """If the block fails, remove what it has added under these patterns. Running services add files of their own."""
+    before = {path for pattern in patterns for path in folder.glob(pattern)}
     try:
         yield
     except BaseException:
-        for path in {path for parent in parents for path in parent.glob("*")} - before:
+        for path in {path for pattern in patterns for path in folder.glob(pattern)} - before:
             with suppress(OSError):
                 shutil.rmtree(path) if path.is_dir() else path.unlink()
         raise
