@@ -90,6 +90,7 @@ _GROUPS: dict[str, dict[str, dict[str, tuple[str, str]]]] = {
             "add-engine": ("provider", "Add another engine."),
             "add-workflow": ("provider", "Add a workflow to an engine."),
             "set-url": ("provider", "Change the address at which customers reach the gateway."),
+            "manifests": ("provider", "Write Kubernetes manifests for your own engines."),
             "replace-keys": ("provider", "Give an engine new keys, with no new exchange of cards."),
         },
         "Its customers and partners": {
