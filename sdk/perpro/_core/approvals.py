@@ -85,6 +85,8 @@ def check_approval(token: str, request: ApprovalRequest, verifier: ChainVerifier
     principal, issued_at = verifier.principals.get(approver), statement.time("iat")
     if principal is None or not statement.is_signed_by(keys_at(principal, issued_at)):
         raise InputError("it is not signed by a registered key of its issuer")
+    if issued_at <= verifier.principals.left_at(approver):
+        raise InputError("it is from before its issuer was removed")
     if statement.unverified.keys() - {"ath"} != _CLAIMS or statement.text("req") != request.digest:
         raise InputError("it is for another request")
     if bound_only and "ath" not in statement.unverified:

@@ -88,7 +88,7 @@ class Memory:
             links.append(entry.link)
             digest = entry.parent
         principals = self._principals
-        if digest is not None or (principals.trust.admitted and not all(map(principals.still_vouch_for, links))):
+        if digest is not None or (principals.rosters.version and not all(map(principals.still_vouch_for, links))):
             return []
         return links
 

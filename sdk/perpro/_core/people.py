@@ -23,6 +23,10 @@ class People:
             waiting += new
         return found
 
+    def still_meant(self, names: Iterable[str], written_at: int) -> frozenset[str]:
+        """Without those who have left since. Whoever has such a name now is someone else."""
+        return frozenset(name for name in names if written_at > self._principals.left_at(name))
+
     def count(self, names: Iterable[str]) -> int:
         return len({min(self.names_of({name})) for name in names})
 

@@ -76,18 +76,29 @@ class Principals:
     def leaver_in(self, link: SignedLink) -> str | None:
         """Who has ended this link by leaving. Someone else may have the name now, and inherits nothing.
 
-        A renewal also ends with a colleague of its signer whom it skips, when she leaves or loses a key.
+        A renewal also ends with a colleague of its signer whom it skips, when she leaves or loses a key, and with
+        anyone whom it skips while their organisation is expelled.
         """
         claims = link.claims
         for name in (claims.issuer, claims.subject):
             if claims.issued_at <= self.left_at(name):
                 return name
         for name in (caveat.principal for caveat in link.caveats if isinstance(caveat, HeldBy)):
-            if self.tenant_of(name) == self.tenant_of(claims.issuer) and name != claims.issuer:
-                lost_at = member.lost_at if isinstance(member := self.get(name), Member) else -1
-                if claims.issued_at <= max(self.left_at(name), lost_at):
-                    return name
+            if name != claims.issuer and self._has_ended_renewals(name, claims.issuer, claims.issued_at):
+                return name
         return None
+
+    def _has_ended_renewals(self, skipped: str, signer: str, issued_at: int) -> bool:
+        """Neither an expulsion nor a roster that has forgotten a leaver may bring a renewal back."""
+        organisation = organisation_of(skipped)
+        if skipped in self._in_file or organisation not in self.rosters.by_organisation:
+            return False
+        if (roster := self.roster_of(organisation)) is None:
+            return True  # its tenant may not be known any more
+        if self.tenant_of(skipped) != self.tenant_of(signer):
+            return False
+        member = roster.members.get(skipped)
+        return member is None or issued_at <= max(roster.left.get(skipped, -1), member.lost_at)
 
     def entry_of(self, name: str) -> tuple[bytes, int] | None:
         """Stays equal for as long as the name is one person's, with the same keys. None if it is nobody's."""

@@ -287,7 +287,7 @@ def _check_root(root: Claims, principals: Principals) -> None:
 
 
 def _check_nobody_left(links: Sequence[SignedLink], principals: Principals) -> None:
-    for link in links if principals.trust.admitted else ():
+    for link in links if principals.rosters.version else ():
         if leaver := principals.leaver_in(link):
             raise Fault(Reason.REVOKED, _REVOKED, at=link.claims, note=f"{leaver} has since left, or lost a key")
 

@@ -1,12 +1,13 @@
 """Rosters, version 1. Anything unknown in one is refused, since it might be a restriction."""
 
+import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from hashlib import sha256
 from typing import Annotated, Any, Literal
 
 from joserfc.jwk import RSAKey
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from perpro._core.addresses import check_plain_url, check_webhook_url, require_https
 from perpro._core.claims import LAST_SECOND
@@ -29,15 +30,31 @@ MAX_KEYS = 16
 MAX_FOLLOWED = 64
 
 _LONGEST_NAME = 64
+_LONGEST_KEY = 4_096
+_MOST_PARTS = 60_000  # lists and objects
+_MOST_FIELDS = 16
 _NONE = frozenset[Any]()
+_PROVIDER_KEY = re.compile(rb'"provider_key"\s*:\s*"([A-Za-z0-9_-]{43})"')
 
 _Time = Annotated[int, Field(ge=0, le=LAST_SECOND)]
 _Id = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{22,64}$")]
 _LoginUrl = Annotated[str, AfterValidator(check_plain_url), AfterValidator(require_https)]
 
 
+def _at_most(count: int, table: object) -> object:
+    """Before its entries are looked at. Finding a fault in each of very many would hold up every other thread."""
+    if isinstance(table, dict) and len(table) > count:
+        raise InputError(f"it has {len(table):,} entries, and the limit is {count:,}")
+    return table
+
+
 class _Part(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_few_fields(cls, table: object) -> object:
+        return _at_most(_MOST_FIELDS, table)
 
 
 class _Owned(_Part):
@@ -81,7 +98,7 @@ class _Payload(_Part):
     follows: _Follows | None = None
     members: dict[str, Any]
     """Checked one by one, so that other threads get their turn."""
-    left: Annotated[dict[str, _Time], Field(max_length=MAX_LEFT)] = {}
+    left: Annotated[dict[str, _Time], BeforeValidator(lambda table: _at_most(MAX_LEFT, table))] = {}
     login: _Login | None = None
     providers: Annotated[str, Field(max_length=65_536, pattern=r"^[A-Za-z0-9_.-]*$")] = ""
 
@@ -114,7 +131,22 @@ def open_roster(token: str) -> tuple[KeyHistory, bytes]:
     return read_signed(token, TYP, MAX_SIZE)
 
 
+def likely_provider_key(data: bytes) -> str:
+    """Whom a payload is for, at a glance. Only its signer can make this differ from what reading it finds."""
+    return found[1].decode() if (found := _PROVIDER_KEY.search(data)) else ""
+
+
 def read_roster(signer: KeyHistory, data: bytes, admission: str = "") -> Roster:
+    steps = reading_roster(signer, data, admission)
+    while (roster := next(steps)) is None:
+        pass
+    return roster
+
+
+def reading_roster(signer: KeyHistory, data: bytes, admission: str = "") -> Iterator[Roster | None]:
+    """In short steps, between which other work can be done. The last gives the roster."""
+    if (parts := data.count(b"[") + data.count(b"{")) > _MOST_PARTS:
+        raise InputError(f"it has {parts:,} lists and objects, and the limit is {_MOST_PARTS:,}")
     payload, organisation = read_payload(data, _Payload), signer.name
     if len(payload.members) > MAX_MEMBERS:
         raise InputError(f"it has {len(payload.members):,} members, and the limit is {MAX_MEMBERS:,}")
@@ -123,17 +155,20 @@ def read_roster(signer: KeyHistory, data: bytes, admission: str = "") -> Roster:
         if after != organisation:
             raise InputError(f"it lists {quote(name)}, and {organisation} speaks for names in @{organisation} alone")
         check_local_name(local)
-    members = {name: _member(name, entry, organisation, payload.members) for name, entry in payload.members.items()}
+        yield None
+    members: dict[str, Member] = {}
     spellings: dict[str, str] = {}
     by_key: dict[str, str] = {}
     by_login: dict[str, str] = {}
-    for name, member in members.items():
+    for name, entry in payload.members.items():
+        member = members[name] = _member(name, entry, organisation, payload.members)
         _claim(spellings, caseless(name), name, "differ only in case")
         for key in member.all_keys:
             _claim(by_key, key.thumbprint, name, "have the same key")
         if member.login is not None:
             _claim(by_login, member.login, name, "have the same login")
-    return Roster(
+        yield None
+    yield Roster(
         signer=signer,
         id=payload.id,
         serial=payload.serial,
@@ -172,6 +207,8 @@ def _member(name: str, written: object, organisation: str, colleagues: Mapping[s
 
 
 def _key(members: Mapping[str, Any], name: str) -> SigningKey:
+    if len(str(members)) > _LONGEST_KEY:
+        raise InputError(f"a key of {name} has more than {_LONGEST_KEY:,} characters")
     key = public_key(members, SigningKey, f"a key of {name}")
     try:
         return check_member_key(key)

@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import sys
 from collections.abc import Coroutine
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -21,6 +22,14 @@ def settle() -> None:
     gc.freeze()
     gc.set_threshold(10_000)
     gc.enable()
+    sys.setswitchinterval(0.001)  # a call waits this long for a busy thread, several times over
+
+
+def settle_again() -> None:
+    """Call it after loading many more lasting objects. They are still freed once nothing refers to them."""
+    if gc.isenabled():
+        gc.collect()
+        gc.freeze()
 
 
 def give_back_memory() -> None:

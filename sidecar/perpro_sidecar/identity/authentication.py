@@ -1,6 +1,7 @@
 """Who is calling: by secret, by proof of a key, or by their company's login."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -10,6 +11,7 @@ from perpro._core import proofs
 from perpro._core.credentials import hash_secret
 from perpro._core.names import composed
 from perpro._core.principals import Principals
+from perpro._core.rosters import Member
 from perpro._core.statements import Statement
 from perpro._core.trust import accepts_secret
 from perpro._service.reloading import Reloading
@@ -55,7 +57,9 @@ class Authenticator:
         spent: Spent,
         gateway_hashes: Reloading[frozenset[str]],
         config: SidecarConfig,
+        require_current: Callable[[], None],
     ) -> None:
+        self._require_current = require_current
         self._config = config
         self._gateway_hashes = gateway_hashes
         self._principals = principals
@@ -75,7 +79,7 @@ class Authenticator:
             if claimed not in ("", name) or (principal := self._principals.get(name)) is None or principal.require_dpop:
                 message = "That login is someone else's, or you must prove your key instead. Send a DPoP proof."
                 raise Denied(Reason.BAD_CREDENTIALS, message)
-            return name
+            return self._confirmed(name)
         if not accepts_secret(self._principals.get(claimed), credentials.secret):
             message = "The name or the secret is wrong, or you must prove your key instead. Check them."
             raise Denied(Reason.BAD_CREDENTIALS, message)
@@ -98,9 +102,11 @@ class Authenticator:
                 raise Denied(Reason.BAD_CREDENTIALS, f"This engine takes only proofs bound to their request. {lack}")
             if not received.is_spent:
                 await self._spent.spend_proof(proof)
+                if self._principals.key_of(name, named.thumbprint) is None:  # a roster came during that wait
+                    raise InputError(_UNREGISTERED)
         except InputError as error:
             raise _refused(str(error)) from None
-        return name
+        return self._confirmed(name)
 
     def check_key(self, gateway_secret: str, thumbprint: str) -> None:
         """For a gateway alone, or anyone could find out who is registered."""
@@ -109,6 +115,12 @@ class Authenticator:
         self._check_gateway(gateway_secret)
         if not self._principals.in_file_with(thumbprint) and not self._principals.members_with(thumbprint):
             raise _refused(_UNREGISTERED)
+
+    def _confirmed(self, name: str) -> str:
+        """A sidecar that may have missed a roster cannot tell a member from a leaver, whatever the call."""
+        if isinstance(self._principals.get(name), Member):
+            self._require_current()
+        return name
 
     def _owner_of(self, thumbprint: str, received: Received) -> str:
         """For a proof that comes with no name. Another organisation that lists the same key changes nothing."""

@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -23,6 +23,9 @@ _KEYS_USABLE_FOR = 3_600  # through an outage of the provider
 _BETWEEN_FETCHES = 10  # anyone can send a token with an unknown kid
 _FETCH_TIMEOUT = 3  # inside a caller's deadline
 _MAX_DOCUMENT = 1 << 20
+# Of a login that a roster names. Its keys are read and tried while other organisations' calls wait.
+_ROSTERS_DOCUMENT, _ROSTERS_KEYS, _ROSTERS_RSA_DIGITS = 1 << 16, 32, 700
+_PUBLIC = ("kty", "kid", "use", "key_ops", "alg", "crv", "x", "y", "n", "e")
 
 _log = structlog.get_logger()
 
@@ -52,23 +55,27 @@ class _ProviderKeys:
         return [key for key in self._keys if kid in (None, key.kid)]
 
     async def _refresh(self) -> None:
-        self._tried_at, issuer = self._clock(), self.provider.issuer
+        self._tried_at, issuer, allowed = self._clock(), self.provider.issuer, self.provider.allowed_urls
+        largest = _MAX_DOCUMENT if allowed is None else _ROSTERS_DOCUMENT
         try:
             async with asyncio.timeout(_FETCH_TIMEOUT), aiohttp.ClientSession() as session:
                 url = self.provider.jwks_uri
                 if url is None:
-                    discovered = await _fetch(session, issuer.rstrip("/") + "/.well-known/openid-configuration")
+                    discovered = await _fetch(
+                        session, issuer.rstrip("/") + "/.well-known/openid-configuration", largest
+                    )
                     if discovered.get("issuer") != issuer:
                         raise InputError("its discovery document names another issuer")
                     url = require_https(str(discovered.get("jwks_uri")))
-                if (allowed := self.provider.allowed_urls) is not None and not is_under(url, allowed):
+                if allowed is not None and not is_under(url, allowed):
                     raise InputError(f"its keys are at {quote(url)}, which the organisation's admission does not allow")
-                members = (await _fetch(session, url)).get("keys")
+                members = (await _fetch(session, url, largest)).get("keys")
             if not isinstance(members, list):
                 raise InputError("it gave no JWK set")
         except (aiohttp.ClientError, TimeoutError, InputError) as error:
             _log.warning("a login provider's keys cannot be fetched", issuer=issuer, cause=str(error) or "timed out")
         else:
+            members = members if allowed is None else list(_quick_keys(members[:_ROSTERS_KEYS]))
             self._keys, self._fetched_at = [key for key in map(_public_key, members) if key is not None], self._clock()
 
 
@@ -87,6 +94,13 @@ class LoginKeys:
         return await self._kept[place].named(kid)
 
 
+def _quick_keys(listed: list[object]) -> Iterator[dict[str, Any]]:
+    """Public halves, and of RSA keys only those with up to 4096 bits and the usual exponent."""
+    for key in listed:
+        if isinstance(key, dict) and key.get("e", "AQAB") == "AQAB" and len(str(key.get("n"))) <= _ROSTERS_RSA_DIGITS:
+            yield {name: key[name] for name in _PUBLIC if name in key}
+
+
 def _public_key(members: object) -> jwk.Key | None:
     """A set may hold keys for other purposes, and of kinds that we do not know."""
     if isinstance(members, dict) and members.get("kty") in ("RSA", "EC", "OKP"):
@@ -95,10 +109,10 @@ def _public_key(members: object) -> jwk.Key | None:
     return None
 
 
-async def _fetch(session: aiohttp.ClientSession, url: str) -> dict[str, Any]:
+async def _fetch(session: aiohttp.ClientSession, url: str, largest: int) -> dict[str, Any]:
     async with session.get(url, allow_redirects=False) as response:
         if response.status != 200:
             raise InputError(f"it answered HTTP {response.status}")
-        if (data := await read_at_most(response, _MAX_DOCUMENT)) is None:
+        if (data := await read_at_most(response, largest)) is None:
             raise InputError("its answer is too large")
     return parse_json_object(data)

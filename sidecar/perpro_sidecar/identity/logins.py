@@ -1,7 +1,7 @@
 """Company login: JWT access tokens from the OpenID provider of a principal's organisation."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -78,18 +78,23 @@ class Logins:
         """In tiers. Any organisation can name another's issuer and logins, so the likely name's own comes first."""
         principals, issuer = self._principals, str(claims.get("iss"))
         own = None if likely in principals.trust.principals else organisation_of(likely)
-        in_rosters = [one for name in principals.rosters.using_issuer(issuer) for one in self._in_roster(name)]
-        listing = [one for one in in_rosters if str(claims.get(one.provider.subject_claim)) in one.names]
-        yield [one for one in listing if one.organisation == own]
+
+        def listing_it(candidates: Iterable[_Candidate]) -> list[_Candidate]:
+            return [one for one in candidates if str(claims.get(one.provider.subject_claim)) in one.names]
+
+        yield (at_home := listing_it(self._in_roster(own or "", issuer)))
         for organisation, provider in principals.trust.logins.items():  # several organisations may share an issuer
             if provider.issuer == issuer:
                 yield [_Candidate(organisation, provider, self._in_file.get(organisation, {}))]
-        if own not in [one.organisation for one in listing]:
-            yield listing or in_rosters[:1]  # the last only to say what is wrong with the token
+        if not at_home:
+            in_rosters = [
+                one for name in principals.rosters.using_issuer(issuer) for one in self._in_roster(name, issuer)
+            ]
+            yield listing_it(in_rosters) or in_rosters[:1]  # the last only to say what is wrong with the token
 
-    def _in_roster(self, organisation: str) -> Iterator[_Candidate]:
+    def _in_roster(self, organisation: str, issuer: str) -> Iterator[_Candidate]:
         roster = self._principals.roster_of(organisation)
-        if roster is not None and roster.login is not None:
+        if roster is not None and roster.login is not None and roster.login.issuer == issuer:
             admission = self._principals.trust.admitted[organisation]
             if login_is_allowed(roster, admission):
                 yield _Candidate(organisation, replace(roster.login, allowed_urls=admission.urls), roster.by_login)
@@ -111,6 +116,8 @@ class Logins:
             raise InputError(f"its '{provider.subject_claim}' is no principal's login")
         if provider.allowed_urls is not None and names[subject] in self._principals.trust.principals:
             raise InputError("its name is in the provider's trust file, for which no roster speaks")
+        if (principal := self._principals.get(names[subject])) is None or principal.login != subject:
+            raise InputError("its login was taken off the roster just now")
         return names[subject]
 
 

@@ -19,7 +19,7 @@ from perpro._core.roster_checks import (
 )
 from perpro._core.rosters import Roster
 from perpro._core.verifier import ChainVerifier
-from perpro._files.rosters import open_roster, read_roster
+from perpro._files.rosters import likely_provider_key, open_roster, reading_roster
 from perpro._service.overload import Shares
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.audit.call import Call
@@ -59,6 +59,7 @@ class Organisations:
         self._engine = verifier.engine
         self._principals = verifier.principals
         self._rosters = rosters
+        self._stepper = rosters.stepper
         self._revocations = revocations
         self._turns = turns
 
@@ -70,8 +71,11 @@ class Organisations:
         call.claimed = signer.name
         admission = admission_of(signer, self._trust)
         call.facts["organisation"] = signer.name
-        async with self._turns.one_for(signer.name):
-            roster = await self._rosters.off_the_loop(lambda: _read(signer, data, admission.id))
+        async with self._turns.one_for(self._queue_for(signer, data)):
+            try:
+                roster = await self._stepper.finish(reading_roster(signer, data, admission.id))
+            except InputError as error:
+                raise _unreadable(error) from None
             call.facts.update(roster_serial=str(roster.serial), members=str(len(roster.members)))
             check_addressee(roster, self._trust)
             while not await self._take(roster, token.strip(), call.now):
@@ -95,9 +99,16 @@ class Organisations:
         names = sorted(name for name in self._trust.admitted if name > after)
         return [self._described(name) for name in names[:limit]], len(names) > limit
 
+    def _queue_for(self, signer: KeyHistory, data: bytes) -> str:
+        """Other providers hold the organisation's rosters, and a thief may have an old key. Neither takes its turns."""
+        provider, in_force = self._trust.provider, self._principals.roster_of(signer.name)
+        is_for_us = provider is not None and provider.descends_from(likely_provider_key(data))
+        is_replaced = in_force is not None and not signer.descends_from(in_force.signer.key)
+        return signer.name if is_for_us and not is_replaced else f"{signer.name}, unlikely"
+
     async def _take(self, roster: Roster, token: str, now: float) -> bool:
         name, rosters = roster.signer.name, self._rosters
-        await rosters.catch_up()
+        await rosters.catch_up(name)
         self._revocations.require_current()
         newest, held = rosters.newest.get(name), rosters.rosters.by_organisation.get(name)
         in_force = self._principals.roster_of(name)
@@ -110,10 +121,10 @@ class Organisations:
             check_within_admission(roster, in_force, self._trust)
             return takes_away(roster, in_force)
 
-        return await rosters.replace(newest, roster, token, now, urgent=await rosters.off_the_loop(is_removal))
+        return await rosters.replace(newest, roster, token, now, urgent=await self._stepper.run(is_removal))
 
     async def _state_of(self, roster: Roster) -> pb.RosterState:
-        found = await self._rosters.off_the_loop(lambda: list(islice(excess_of(roster, self._trust), _MOST_TOLD)))
+        found = await self._stepper.run(lambda: list(islice(excess_of(roster, self._trust), _MOST_TOLD)))
         ignored = [pb.Ignored(member=member, cause=cause) for member, cause in found]
         return pb.RosterState(engine=self._engine, in_force=True, ignored=ignored)
 
@@ -124,13 +135,6 @@ class Organisations:
             described.fingerprint = roster.signer.fingerprint
             described.received_at = self._rosters.newest[name].received_at
         return described
-
-
-def _read(signer: KeyHistory, data: bytes, admission: str) -> Roster:
-    try:
-        return read_roster(signer, data, admission)
-    except InputError as error:
-        raise _unreadable(error) from None
 
 
 def _unreadable(error: InputError) -> InputError:

@@ -94,7 +94,9 @@ class ReloadingService:
         used = Spent(self._database, spent)
         approved = ApprovedValues(self._database, revocations.rollbacks)
         logins = Logins(verifier.principals, verifier.limits.leeway, self._clock, self._login_keys)
-        authenticator = Authenticator(verifier.principals, logins, used, self._gateways, config)
+        authenticator = Authenticator(
+            verifier.principals, logins, used, self._gateways, config, revocations.require_current
+        )
         verification = Verification(verifier, revocations, crypto)
         kind = EmptyTrustDecider if loaded.is_empty else FaultyTrustDecider if loaded.faults else Decider
         decider = kind(authenticator, self._audit, self._clock, self._capacity, self._failures)

@@ -24,6 +24,7 @@ from perpro._service.tls import Identity, MutualTlsConfig
 from perpro_sidecar.audit.log import open_audit_log
 from perpro_sidecar.audit.metrics import Metrics
 from perpro_sidecar.concurrency.crypto_queue import one_thread
+from perpro_sidecar.concurrency.stepping import Stepper
 from perpro_sidecar.concurrency.worker_group import WorkerGroup
 from perpro_sidecar.config import SidecarConfig, file_of
 from perpro_sidecar.rpc.health import SERVICE, Health
@@ -57,7 +58,7 @@ async def run_sidecar(
         remedy = shlex.join(["perpro", "restore", str(file_of(config))])
         rollbacks = Rollbacks(database, config.engine, journals, remedy)
         staleness, roster_thread = config.limits.staleness, stack.enter_context(one_thread("rosters"))
-        rosters = RosterList(database, config.engine, staleness, rollbacks, roster_thread)
+        rosters = RosterList(database, config.engine, staleness, rollbacks, Stepper(roster_thread))
         revocations = RevocationList(database, config.engine, staleness, workers, rollbacks, rosters)
         # The trust file first, so that the revocations fit into the memory that parsing it has taken and left.
         crypto_thread = stack.enter_context(one_thread("crypto"))

@@ -11,7 +11,7 @@ from typing import Any
 import sqlalchemy as sa
 import structlog
 
-from perpro import InputError, ServiceError
+from perpro import InputError, ServiceError, Voucher
 from perpro._clients.resources import STREAM_HEARTBEAT
 from perpro._core import jose
 from perpro._core.encoding import b64decode, b64encode, dump_json, parse_json_object
@@ -47,6 +47,7 @@ class Inbox:
         self._database = database
         self._engine = verifier.engine
         self._keys = verifier.sealing_keys
+        self._principals = verifier.principals
         self._crypto = crypto
         self._items_per_sender = items_per_sender
         self._streams = Shares(_STREAMS_EACH)
@@ -91,7 +92,7 @@ class Inbox:
         query = inbox.select().where(self._of(recipient), inbox.c.id == item_id)
         async with self._database.read() as connection:
             row = (await connection.execute(query)).first()
-        return await self._crypto.run(recipient, self._open, row) if row else None
+        return await self._read(row) if row else None
 
     async def page(self, recipient: str, after: str, limit: int) -> tuple[list[pb.InboxItem], bool]:
         """Up to `limit` items, and whether more follow."""
@@ -105,7 +106,7 @@ class Inbox:
                 rows.append(row)
                 size += len(row.sealed)
         # Opened with the connection given back, and one at a time so that other callers get their turn.
-        entries = [await self._crypto.run(recipient, self._open, row) for row in rows]
+        entries = [await self._read(row) for row in rows]
         items = [entry.item for entry in entries if entry]
         return (items, more) if items or not more else await self.page(recipient, rows[-1].id, limit)
 
@@ -153,6 +154,14 @@ class Inbox:
         names = {"engine": self._engine, "recipient": entry.recipient, "sender": entry.sender}
         return {"id": new_id(), **names, "sealed": sealed}
 
+    async def _read(self, row: sa.Row[*tuple[Any, ...]]) -> InboxEntry | None:
+        """What was sent to a member who has left is not for whoever has the name now."""
+        entry = await self._crypto.run(row.recipient, self._open, row)
+        if entry is not None and _is_from_before(entry.item, self._principals.left_at(row.recipient)):
+            await self.remove(row.recipient, row.id)
+            return None
+        return entry
+
     def _open(self, row: sa.Row[*tuple[object, ...]]) -> InboxEntry | None:
         try:
             opened = jose.decrypt(row.sealed, self._keys)
@@ -165,6 +174,13 @@ class Inbox:
         item = pb.InboxItem.FromString(b64decode(contents["item"]))
         item.id = row.id
         return InboxEntry(row.sender, row.recipient, item, contents["expiring"])
+
+
+def _is_from_before(item: pb.InboxItem, left_at: int) -> bool:
+    """A voucher goes by its own date, as in a decision, so that a slow clock here loses no good one."""
+    return (
+        left_at >= 0 and (Voucher(item.voucher).unverified.issued_at if item.voucher else item.received_at) <= left_at
+    )
 
 
 def no_such_request() -> ServiceError:

@@ -30,6 +30,7 @@ from perpro_sidecar.store.tables import journal_marks, lost_writes
 TOPIC = "revocations"
 
 _MARK_EVERY = 64  # writes
+_MARK_WITHIN = 1 << 15  # bytes, since each round reads what follows the last mark, and a roster is long
 _COPY_AT_ONCE = 2_500
 _IN_MEMORY = 10_000
 """How many earlier writes a journal in memory begins with."""
@@ -63,7 +64,8 @@ class _Progress:
 
     @property
     def needs_mark(self) -> bool:
-        return not self.page.is_last or len(self.page.writes) >= _MARK_EVERY
+        is_long = self.page.end - self.mark.offset > _MARK_WITHIN
+        return not self.page.is_last or len(self.page.writes) >= _MARK_EVERY or is_long
 
 
 class Rollbacks:

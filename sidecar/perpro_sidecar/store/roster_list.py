@@ -6,41 +6,50 @@ A roster is a durable write like a revocation, since losing one would bring back
 import asyncio
 import math
 import time
-from collections.abc import AsyncIterator, Callable, Iterable
-from concurrent.futures import Executor
-from contextlib import asynccontextmanager
-from functools import partial
-from typing import Any, TypeVar
+from collections import defaultdict
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, suppress
+from typing import NamedTuple
 
 import sqlalchemy as sa
 import structlog
 
 from perpro import InputError, ServiceError
 from perpro._core.rosters import Roster, Rosters
-from perpro._files.rosters import open_roster, read_roster
+from perpro._files.rosters import open_roster, reading_roster
 from perpro._service.background import repeating
 from perpro._service.database import Database, DatabaseError
 from perpro._service.ids import new_id
+from perpro._service.process import settle_again
+from perpro_sidecar.concurrency.stepping import Stepper
 from perpro_sidecar.store import durable_writes
 from perpro_sidecar.store.durable_writes import RosterChange
 from perpro_sidecar.store.rollbacks import TOPIC, Rollbacks
 from perpro_sidecar.store.tables import rosters
-
-_T = TypeVar("_T")
 
 BYTES_PER_DAY = 256 << 20
 """Of one organisation's rosters. Each of them stays in the journal."""
 _LEAST_COUNTED = 16 << 10
 _BATCH = 2_000
 _DAY = 86_400
+_READ_AT_ONCE = 16
+_MOST_UNSETTLED = 16_000
+"""Members and keys that a garbage collection may have to walk, while every call waits. No one roster has as many."""
 
 _column = rosters.c
 _log = structlog.get_logger()
 
 
+class _Unread(NamedTuple):
+    id: str
+    """Of the organisation's last row."""
+    since: float
+    """Until then, memory had its newest roster."""
+
+
 class RosterList:
     def __init__(
-        self, database: Database, engine: str, max_staleness: float, rollbacks: Rollbacks, thread: Executor
+        self, database: Database, engine: str, max_staleness: float, rollbacks: Rollbacks, stepper: Stepper
     ) -> None:
         self.rosters = Rosters()
         self.newest: dict[str, RosterChange] = {}
@@ -50,15 +59,23 @@ class RosterList:
         self._ours = _column.engine == engine
         self._max_staleness = max_staleness
         self._rollbacks = rollbacks
-        self._thread = thread
-        self._reading = asyncio.Lock()
+        self.stepper = stepper
+        rows = sa.select(_column.serial, _column.id, _column.organisation, _column.rank).order_by(_column.serial)
+        self._rows_from = rows.where(self._ours, _column.serial >= sa.bindparam("serial")).limit(_BATCH)
+        self._looking = asyncio.Lock()
+        self._unread: dict[str, _Unread] = {}
+        self._fetching: dict[str, asyncio.Task[None]] = {}
+        self._locks = defaultdict[str, asyncio.Lock](asyncio.Lock)
+        self._few_at_once = asyncio.Semaphore(_READ_AT_ONCE)
+        self._unsettled: dict[str, int] = {}
         self._last: tuple[int, str] | None = None
         """The serial and id of the newest row read."""
         self._confirmed_at = -math.inf
 
     @property
     def is_current(self) -> bool:
-        return time.monotonic() - self._confirmed_at <= self._max_staleness
+        known_until = min(one.since for one in self._unread.values()) if self._unread else self._confirmed_at
+        return time.monotonic() - known_until <= self._max_staleness
 
     @asynccontextmanager
     async def following(self) -> AsyncIterator[None]:
@@ -69,11 +86,12 @@ class RosterList:
                 await self.catch_up()  # the first may have taken longer than `staleness`
             except DatabaseError as error:
                 raise InputError(f"database: the rosters cannot be read: {error}") from None
-            async with repeating("following rosters", self.catch_up, min(0.5, self._max_staleness / 4), changed):
-                yield
-
-    async def off_the_loop(self, work: Callable[[], _T]) -> _T:
-        return await asyncio.get_running_loop().run_in_executor(self._thread, work)
+            try:
+                async with repeating("following rosters", self._follow, min(0.5, self._max_staleness / 4), changed):
+                    yield
+            finally:
+                with suppress(TimeoutError):  # one that is cut short may leave a database connection half used
+                    await asyncio.wait_for(asyncio.gather(*self._fetching.values(), return_exceptions=True), 1)
 
     async def replace(self, old: RosterChange | None, roster: Roster, token: str, now: float, *, urgent: bool) -> bool:
         """Return once the roster is in the database and the journal, and in force here. False if `old` is not newest.
@@ -109,27 +127,65 @@ class RosterList:
         await self._rollbacks.check()
         return True
 
-    async def catch_up(self) -> None:
-        names = (_column.serial, _column.id, _column.organisation, _column.rank)
-        query = sa.select(*names).where(self._ours).order_by(_column.serial).limit(_BATCH)
-        async with self._reading:
+    async def catch_up(self, organisation: str | None = None) -> None:
+        """Return once what is stored is in force here, for one organisation or for all."""
+        await self._look()
+        for name in list(self._unread) if organisation is None else [organisation]:
+            await self._fetch(name)
+
+    async def _follow(self) -> None:
+        """Each roster is read by a task of its own, so that a large one keeps no other waiting."""
+        await self._look()
+        ended = [self._fetching.pop(name) for name, task in list(self._fetching.items()) if task.done()]
+        for name in self._unread.keys() - self._fetching.keys():
+            self._fetching[name] = asyncio.create_task(self._fetch_until_read(name))
+        for error in filter(None, [task.exception() for task in ended]):
+            raise error
+
+    async def _fetch_until_read(self, organisation: str) -> None:
+        while organisation in self._unread:
+            async with self._few_at_once:
+                await self._fetch(organisation)
+
+    async def _look(self) -> None:
+        """Find out which organisations have a later roster."""
+        async with self._looking:
             while True:
                 asked_at = time.monotonic()
                 async with self._database.read() as connection:
-                    rows = (await connection.execute(query.where(_column.serial >= (self._last or (0,))[0]))).all()
+                    rows = (await connection.execute(self._rows_from, {"serial": (self._last or (0,))[0]})).all()
                 if self._last is not None and (not rows or rows[0][:2] != self._last):
                     self._last = None  # the database has gone back in time, and will hand out serials again
                     continue
-                await self._take_in(rows)
+                for _, row_id, name, rank in rows:
+                    if self._is_news(name, rank):
+                        since = self._unread[name].since if name in self._unread else self._confirmed_at
+                        self._unread[name] = _Unread(row_id, since)
                 self._last = (rows[-1].serial, rows[-1].id) if rows else None
                 if len(rows) < _BATCH:
                     self._confirmed_at = asked_at
                     return
 
-    async def _take_in(self, rows: Iterable[sa.Row[*tuple[Any, ...]]]) -> None:
-        for row in rows:
-            if self._is_news(row.organisation, row.rank) and (change := await self._stored(row.organisation)):
-                self._learn(change, await self.off_the_loop(partial(_read, change)))
+    async def _fetch(self, organisation: str) -> None:
+        async with self._locks[organisation]:
+            if (unread := self._unread.get(organisation)) is None:
+                return
+            asked_at, change = time.monotonic(), await self._stored(organisation)
+            if change is not None and self._is_news(organisation, change.rank):
+                self._learn(change, await self._read(change))
+            if (latest := self._unread.pop(organisation)).id != unread.id:
+                self._unread[organisation] = latest._replace(since=asked_at)
+
+    async def _read(self, change: RosterChange) -> Roster | None:
+        try:
+            return await self.stepper.finish(_reading(change))
+        except InputError as error:
+            _log.error(
+                "a stored roster cannot be read, and its organisation has no members until it publishes again",
+                organisation=change.organisation,
+                cause=str(error),
+            )
+            return None
 
     async def _stored(self, organisation: str) -> RosterChange | None:
         query = durable_writes.select(RosterChange).where(self._ours, _column.organisation == organisation)
@@ -144,19 +200,15 @@ class RosterList:
         if self._is_news(change.organisation, change.rank):
             self.newest[change.organisation] = change._replace(token="")
             self.rosters.put(change.organisation, roster)
+            self._unsettled[change.organisation] = len(roster.members) + len(roster.by_key) if roster else 0
+            if sum(self._unsettled.values()) > _MOST_UNSETTLED:
+                self._unsettled.clear()
+                settle_again()
 
 
-def _read(change: RosterChange) -> Roster | None:
+def _reading(change: RosterChange) -> Iterator[Roster | None]:
     """Its signature is checked again, so that a row alone makes nobody a member."""
-    try:
-        roster = read_roster(*open_roster(change.token), change.admission)
-        if roster.signer.name != change.organisation:
-            raise InputError("it is another organisation's")
-    except InputError as error:
-        _log.error(
-            "a stored roster cannot be read, and its organisation has no members until it publishes again",
-            organisation=change.organisation,
-            cause=str(error),
-        )
-        return None
-    return roster
+    signer, data = open_roster(change.token)
+    if signer.name != change.organisation:
+        raise InputError("it is another organisation's")
+    yield from reading_roster(signer, data, change.admission)
