@@ -1,5 +1,6 @@
 import os
 import signal
+import time
 from contextlib import AsyncExitStack
 
 import grpc
@@ -11,6 +12,7 @@ from perpro._clients.messages import credentials_message
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro.v1.voucher_service_pb2_grpc import VoucherServiceStub
 from perpro_cli.federation.sample import free_ports
+from tests.companies import Company, make_provider
 from tests.e2e.processes import wait_until
 from tests.e2e.replica import Replica
 from tests.federation import eventually
@@ -78,3 +80,33 @@ async def test_two_workers_are_one_sidecar(fed, launcher):
 async def test_workers_cannot_share_a_unix_socket(fed):
     with pytest.raises(InputError, match="workers: several cannot share a Unix socket"):
         await fed.start_sidecar(listen="unix:sidecar.sock", workers=2)
+
+
+async def test_a_removal_reaches_each_worker(fed, launcher):
+    company = Company(fed, make_provider(fed)).admit().add("ann", owns=["ruote/billing"]).add("dan")
+    admin = f"127.0.0.1:{free_ports(1)[0]}"
+    fed.addresses["both"] = (await Replica(fed, launcher, {"workers": 2, "admin_listen": admin}).start()).address
+    voucher, fresh = company.issue("ann", "dan"), [("grpc.use_local_subchannel_pool", 1)]
+    target = {"voucher": voucher.token, "engine": "ruote", "workflow": "billing", "action": "get"}
+
+    async def counts(outcome):
+        families = text_string_to_metric_families((await fed.http("GET", f"http://{admin}/metrics")).text)
+        wanted = {"rpc": "Verify", "outcome": outcome}.items()
+        return {s.labels["worker"]: s.value for f in families for s in f.samples if wanted <= s.labels.items()}
+
+    async def each_worker_comes_to(outcome):
+        before = await counts(outcome)
+
+        async def one_more():
+            request = pb.VerifyRequest(credentials=credentials_message(company.credentials("dan"), "Verify"), **target)
+            async with grpc.aio.insecure_channel(fed.addresses["both"], fresh) as channel:
+                await VoucherServiceStub(channel).Verify(request)
+            return {worker for worker, n in (await counts(outcome)).items() if n > before.get(worker, 0)} == {"0", "1"}
+
+        await eventually(one_more, 60)
+
+    await company.publish_at("both")
+    await each_worker_comes_to("allowed")
+    company.remove("dan", time.time())
+    await company.publish_at("both")
+    await each_worker_comes_to("bad_credentials")
