@@ -11,7 +11,7 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import Progress
 
-from benchmarks import gateway, paper, report, revocation_lag, scale, sidecar, verifying
+from benchmarks import gateway, paper, report, revocation_lag, rosters, scale, sidecar, verifying
 from benchmarks.measuring import Figures, Run
 from perpro._service.process import run_loop, settle
 
@@ -26,6 +26,7 @@ PARTS = {
     "table-1": paper.table_1,
     "table-2": paper.table_2,
     "revocation": revocation_lag.measure,
+    "rosters": rosters.measure,
 }
 
 
