@@ -43,6 +43,16 @@ def build_handler():
     return jar
 
 
+def configure_handler(home, settings):
+    """Write the handler's files, and give the server's properties that name them."""
+    (home / "outsourcing.toml").write_text(tomlkit.dumps({"version": 1, "outsourcing": settings}))
+    (home / "descriptor.xml").write_text(_DESCRIPTOR.format("".join(map(_HANDLER.format, settings["steps"]))))
+    return {
+        "perpro.outsourcing": home / "outsourcing.toml",
+        "org.kie.deployment.desc.location": f"file:{home / 'descriptor.xml'}",
+    }
+
+
 def replace_mock(folder, engine, *, properties=(), **changes):
     """A server, not yet started, with the address, password and steps of one jBPM mock in a federation's folder."""
     home = folder / "engines" / engine
@@ -52,10 +62,7 @@ def replace_mock(folder, engine, *, properties=(), **changes):
     if (outsourcing := mock.get("outsourcing")) is not None:
         settings = {name: outsourcing[name] for name in ("gateway", "principal", "steps")} | changes
         settings["key_file"] = f"../../principals/{settings['principal']}/key.jwk"
-        (home / "outsourcing.toml").write_text(tomlkit.dumps({"version": 1, "outsourcing": settings}))
-        (home / "descriptor.xml").write_text(_DESCRIPTOR.format("".join(map(_HANDLER.format, settings["steps"]))))
-        properties["perpro.outsourcing"] = home / "outsourcing.toml"
-        properties["org.kie.deployment.desc.location"] = f"file:{home / 'descriptor.xml'}"
+        properties |= configure_handler(home, settings)
     return KieServer(
         home / "kie-server",
         port=urlsplit(f"//{mock['listen']}").port,

@@ -1,7 +1,6 @@
 """The work item handler in a real KIE Server, calling a real gateway. The tests share both, and run in one loop."""
 
 import asyncio
-import json
 import re
 import subprocess
 from contextlib import AsyncExitStack
@@ -13,85 +12,33 @@ import pytest_asyncio
 import rtoml
 
 import perpro
-from perpro import Credentials, Voucher
+from perpro import Voucher
 from perpro._core.claims import lineage_of
-from perpro._core.credentials import basic_authorization
 from perpro._core.link import Link
 from perpro_cli.demo.cast import Cast, until_expired
 from perpro_cli.federation.sample import free_ports, write_sample
 from perpro_cli.federation.scenarios import SCENARIOS
 from perpro_cli.federation.supervisor import run_federation
-from tests.federation import eventually, listed
+from tests.federation import listed
 from tests.java import processes
+from tests.java.driving import CONTAINERS, Kie, until
 from tests.java.handler_server import replace_mock
-from tests.kie_server import USER
 
 pytestmark = [pytest.mark.asyncio(loop_scope="module"), pytest.mark.timeout(400)]
 
 ENGINE = "jbpm-engine"
-CONTAINERS = {"own": "PER_PROCESS_INSTANCE", "shared": "SINGLETON", "unlocked": "PER_REQUEST"}
 MORE_THAN_THE_CONNECTION_POOL = 30
 
 
-async def until(look):
-    return await eventually(look, seconds=90, pause=0.1)
-
-
-class Site:
-    """Acme's KIE Server, driven through its own API, and the people around it."""
+class Site(Kie):
+    """Acme's KIE Server, and the people around it."""
 
     def __init__(self, folder, server, session, cast, services):
-        self.folder, self.server, self.session, self.cast = folder, server, session, cast
+        super().__init__(server, session)
+        self.folder, self.cast = folder, cast
         self.gateway = next(service for service in services if service.name == "gateway")
         self.manager, self.engine = cast["manager"], cast[ENGINE]
         self.all = self.manager.issue("manager", "ruote", "billing", ["start", "get", "inspect"], "1d")
-
-    async def kie(self, method, path, body=None, status=(200, 201, 204)):
-        headers = {"Authorization": basic_authorization(Credentials(USER, self.server.password))}
-        headers |= {"Accept": "application/json", "Content-Type": "application/json"}
-        async with self.session.request(method, self.server.url + path, json=body, headers=headers) as reply:
-            text = await reply.text()
-        assert reply.status in status, text
-        return json.loads(text or "null", parse_float=Decimal) if reply.ok else text
-
-    async def deploy(self, container):
-        strategy = {"itemName": "RuntimeStrategy", "itemValue": CONTAINERS[container], "itemType": "BPM"}
-        release = {"group-id": "com.example", "artifact-id": "offer", "version": "2.0.0"}
-        await self.kie("PUT", f"/containers/{container}", {"release-id": release, "config-items": [strategy]})
-
-    async def run(self, process, vouchers, container="own", **variables):
-        """The path of a new process instance."""
-        body = {**variables, "perpro_vouchers": [getattr(voucher, "token", voucher) for voucher in vouchers]}
-        number = await self.kie("POST", f"/containers/{container}/processes/{process}/instances", body)
-        return f"/containers/{container}/processes/instances/{number}"
-
-    async def variables(self, instance):
-        return await self.kie("GET", f"{instance}/variables")
-
-    async def work_item(self, instance):
-        return next(iter((await self.kie("GET", f"{instance}/workitems"))["work-item-instance"] or ()), None)
-
-    async def done(self, instance):
-        """The variables, once the step is over."""
-
-        async def closed():
-            path = f"/queries/processes/instances/{instance.rpartition('/')[2]}/nodes/instances?activeOnly=true"
-            return "rest" in [node["node-name"] for node in (await self.kie("GET", path))["node-instance"]]
-
-        await until(closed)
-        return await self.variables(instance)
-
-    async def refusal(self, instance):
-        async def marked():
-            return (await self.work_item(instance))["work-item-params"].get("perpro_refused")
-
-        return await until(marked)
-
-    async def logs(self, text, times=1):
-        async def logged():
-            return self.server.log.read_text().count(text) >= times
-
-        await until(logged)
 
     def voucher(self, actions, valid_for="1h", engine="ruote", subject=ENGINE):
         workflow = {"ruote": "billing", "courier": "delivery"}[engine]
