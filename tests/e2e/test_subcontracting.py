@@ -88,6 +88,10 @@ async def test_a_right_crosses_three_gateways_and_ends_with_any_of_its_holders(f
         await are_followed(3)
         folders.perpro("org remove bob --org northwind")
         assert await result(by_bob) == ["completed", "denied", None]
+
+        for options in ("", "--drop-old --yes"):
+            folders.perpro(f"provider replace-keys --provider printco --engine print {options}")
+        assert await result(await order(anns)) == ["completed", "completed", 500]
         assert (await ann.inspect(own, by_ann)).state == "active"
 
         folders.perpro("provider expel printco.example --provider courier")
