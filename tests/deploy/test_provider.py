@@ -17,7 +17,10 @@ MANIFESTS = f"provider manifests --provider federation --deploy {ROOT / 'deploy'
 
 
 def run(cluster, line, status=0):
-    result = cluster.launcher.run("env", f"SSL_CERT_FILE={cluster.federation}/tls/ca.crt", "perpro", *shlex.split(line))
+    """Only a command that calls the gateway is given its authority, since it then starts slowly."""
+    is_online = line.startswith(("org connect", "org add", "call"))
+    trusting = ["env", f"SSL_CERT_FILE={cluster.federation}/tls/ca.crt"] if is_online else []
+    result = cluster.launcher.run(*trusting, "perpro", *shlex.split(line))
     assert result.returncode == status, result.stderr
     return result.stdout + result.stderr * bool(status)
 
@@ -59,6 +62,7 @@ def test_a_providers_own_manifests_carry_a_members_job_on_each_engine(cluster):
         assert "id" in json.loads(run(cluster, f"call POST /activations --as ann --voucher {engine}.v --data {body}"))
     assert cluster.http("gateway", 8443, "GET", "/card").text == (cluster.federation / "card.jwt").read_text().strip()
     assert cluster.http("ruote", 8443, "GET", "/_ruote/processes").status == 503
+    assert "ruote@printco.example" in cluster.http("gateway", 9090, "GET", "/metrics", tls=False).text
     assert {validate(item, KUBERNETES, strict=True) for item in manifests} == {KUBERNETES}
     assert rtoml.loads(pods["ruote"][0].mounts["/etc/perpro/config"]["sidecar.toml"])["require_bound_proofs"] is True
 
