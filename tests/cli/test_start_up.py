@@ -8,6 +8,7 @@ import sys
 import pytest
 
 import perpro
+from tests.companies import make_provider
 
 NETWORK = {"aiohttp", "grpc"}
 SERVERS = {"sqlalchemy", "alembic", "structlog", "SpiffWorkflow", "perpro_sidecar", "perpro_gateway"}
@@ -45,8 +46,25 @@ async def test_a_command_loads_no_library_that_it_does_not_use(fed, line, status
         await fed.start_all()
         fed.point_profiles_at_gateway()
     (fed.folder / "root").write_text(fed.issue().token)
-    command = [sys.executable, "-c", REPORTING, *line.split()]
 
+    await check_loaded(fed, line, status, unused)
+
+
+async def test_a_members_offline_commands_load_no_network_library(fed, run):
+    make_provider(fed)
+    await run("org create org --name northwind.example")
+    await run("org connect card.jwt --org org --yes", 2)  # the provider is not running
+
+    for line in (
+        "org join ann --name ann --from org",
+        f"issue --as ann --to ann {TARGET} --actions get --for 1h --out root",
+        "delegate root --as ann --to bob",
+    ):
+        await check_loaded(fed, line, 0, NETWORK | SERVERS)
+
+
+async def check_loaded(fed, line, status, unused):
+    command = [sys.executable, "-c", REPORTING, *line.split()]
     done = await asyncio.to_thread(subprocess.run, command, cwd=fed.folder, capture_output=True, text=True)
 
     loaded = set(json.loads(done.stdout.splitlines()[-1]))

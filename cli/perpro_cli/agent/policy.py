@@ -1,7 +1,8 @@
 """Which renewals an issuer's agent may approve, and for how long."""
 
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from pydantic import Field
 
@@ -37,6 +38,21 @@ class Policy(Document):
     """Another registered key of the issuer, so that the agent's can be withdrawn alone."""
     otherwise: Literal["leave", "decline"] = "leave"
     approve: Annotated[list[Rule], Field(min_length=1)]
+
+    def with_whole_names(self, person: Callable[[str], str], engines: Mapping[str, str]) -> Self:
+        """A rule whose engine is not among `engines` is left out."""
+        rules = [
+            rule.model_copy(
+                update={
+                    "subjects": list(map(person, rule.subjects)),
+                    "via": list(map(person, rule.via)),
+                    "engine": engines[rule.engine],
+                }
+            )
+            for rule in self.approve
+            if rule.engine in engines
+        ]
+        return self.model_copy(update={"approve": rules})
 
     def next_renewal(self, request: RenewalRequest, now: int) -> tuple[int, int] | None:
         """When to sign and the expiry to give then, or None if no rule will ever give the holder more time."""

@@ -1,104 +1,43 @@
 """An issuer's renewal agent. It runs where the issuer's key is, and needs nothing but the gateway."""
 
 import asyncio
-import time
 from collections.abc import AsyncIterator
-from contextlib import aclosing, asynccontextmanager
+from contextlib import asynccontextmanager
 
-import structlog
-
-from perpro import (
-    Denied,
-    GatewayClient,
-    InboxItem,
-    InputError,
-    RenewalRequest,
-    ServiceError,
-    SigningKey,
-    load_signing_key,
-)
-from perpro._clients.transport import is_passing
-from perpro._core.limits import DEFAULT_LIMITS
-from perpro._issuing import renewal_until
+from perpro import SigningKey, load_signing_key
+from perpro_cli.agent.answers import Agent
+from perpro_cli.agent.member_agent import watching_providers
 from perpro_cli.agent.policy import Policy
-from perpro_cli.principal.item_origin import objection_to
+from perpro_cli.principal.member_profile import MemberProfile
 from perpro_cli.principal.profile import Profile
-
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.2, 10.0
-
-_log = structlog.get_logger()
-
-
-class Agent:
-    def __init__(self, policy: Policy, profile: Profile, key: SigningKey, gateway: GatewayClient) -> None:
-        self._policy = policy
-        self._profile = profile
-        self._gateway = gateway
-        self._key = key
-        self._log = _log.bind(gateway=profile.gateway)
-
-    async def watch(self, engine: str) -> None:
-        """A new stream starts with all that waits, so nothing is missed over an outage."""
-        pause = _FIRST_PAUSE
-        while True:
-            began = time.monotonic()
-            try:
-                async with asyncio.TaskGroup() as answers, aclosing(self._gateway.watch_inbox(engine)) as items:
-                    async for item in items:
-                        if item.request is not None:
-                            answers.create_task(self._answer(engine, item, item.request))
-            except* (Denied, ServiceError) as errors:
-                self._log.warning("the gateway cannot be used", engine=engine, detail=str(errors.exceptions[0]))
-            pause = _FIRST_PAUSE if time.monotonic() - began > _LONGEST_PAUSE else min(2 * pause, _LONGEST_PAUSE)
-            await asyncio.sleep(pause)
-
-    async def _answer(self, engine: str, item: InboxItem, request: RenewalRequest) -> None:
-        """`engine` is the one whose stream brought the item."""
-        log = self._log.bind(engine=engine, item=item.id)
-        if objection := objection_to(item, engine, self._profile.name):
-            log.warning("refused a request that no honest sidecar sends", detail=objection)
-            return
-        log = log.bind(subject=request.subject, workflow=request.workflow, actions=request.actions)
-        try:
-            if request.parent is not None and request.parent.unverified.expires_at <= time.time():
-                await self._gateway.acknowledge(item)  # asked again, the request will go further up
-                log.info("dropped a request that the issuer's own voucher can no longer cover")
-            elif plan := await self._when_due(request):
-                now, until = plan
-                sealing_key = await self._profile.sealing_key(request.engine)
-                voucher = renewal_until(request, self._key, sealing_key, now, until, DEFAULT_LIMITS)
-                await self._gateway.approve(item, voucher)
-                log.info("approved a renewal", jti=voucher.unverified.id, exp=until)
-            elif self._policy.otherwise == "decline":
-                await self._gateway.decline(item)
-                log.info("declined a renewal that is outside the policy")
-            else:
-                log.info("left a renewal that is outside the policy for a person")
-        except (Denied, ServiceError, InputError) as error:
-            if not isinstance(error, InputError) and is_passing(error):
-                raise
-            log.warning("a renewal could not be answered", detail=str(error))
-
-    async def _when_due(self, request: RenewalRequest) -> tuple[int, int] | None:
-        while plan := self._policy.next_renewal(request, int(time.time())):
-            if plan[0] <= time.time():
-                return plan
-            await asyncio.sleep(min(plan[0] - time.time(), _LONGEST_PAUSE))
-        return None
 
 
 @asynccontextmanager
 async def run_agent(policy: Policy) -> AsyncIterator[str]:
     """Answer requests for the length of the block. Gives the name of whose inbox it reads."""
     profile = Profile.load(policy.principal)
+    if isinstance(profile, MemberProfile):
+        watching = watching_providers(policy, profile, _key_of(policy, profile))
+    else:
+        watching = _watching_gateway(policy, profile)
+    async with watching:
+        yield f"the inbox of {profile.name}"
+
+
+@asynccontextmanager
+async def _watching_gateway(policy: Policy, profile: Profile) -> AsyncIterator[None]:
     engines = sorted({rule.engine for rule in policy.approve})
     for engine in engines:
         profile.check_engine(engine)
-    key = profile.key() if policy.key is None else load_signing_key(policy.key)
+    key = _key_of(policy, profile)
     async with profile.client(key) as gateway:
-        agent = Agent(policy, profile, key, gateway)
+        agent = Agent(policy, profile.name, key, gateway, profile.gateway, profile.sealing_key)
         async with asyncio.TaskGroup() as group:
             watchers = [group.create_task(agent.watch(engine)) for engine in engines]
-            yield f"the inbox of {profile.name}"
+            yield
             for watcher in watchers:
                 watcher.cancel()
+
+
+def _key_of(policy: Policy, profile: Profile) -> SigningKey:
+    return profile.key() if policy.key is None else load_signing_key(policy.key)

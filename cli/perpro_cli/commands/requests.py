@@ -21,7 +21,7 @@ from perpro_cli.principal.providers import Provider
 from perpro_cli.terminal.arguments import json_object
 from perpro_cli.terminal.output import DENIED, Json, printable, reporting
 from perpro_cli.terminal.restrictions import Instance, Variables, names
-from perpro_cli.terminal.views import chain_tree, one_line
+from perpro_cli.terminal.views import chain_tree
 from perpro_cli.terminal.voucher_files import VoucherFile, name_of, read_token, read_voucher
 
 _METHODS = ("GET", "POST", "PUT", "DELETE")
@@ -91,7 +91,7 @@ def check(
         table, rows = Table("Voucher", "Action", "Decision", box=box.ROUNDED), []
         for file, action in filter(decisions.__contains__, pairs):
             decision = decisions[file, action]
-            verdict = "Allowed" if decision else f"Denied ({decision.reason}). {one_line(decision.message)}"
+            verdict = "Allowed" if decision else f"Denied ({decision.reason}). {decision.message}"
             table.add_row(*map(printable, (name_of(file), action, verdict)), style=None if decision else "red")
             outcome = {"allowed": decision.allowed, "reason": decision.reason, "message": decision.message}
             rows.append({"file": name_of(file), "action": action, **outcome, "decision_id": decision.id})

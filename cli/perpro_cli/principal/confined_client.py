@@ -1,7 +1,8 @@
 """A gateway client that keeps other providers' vouchers from its gateway."""
 
-from collections.abc import AsyncGenerator, Callable, Mapping
-from contextlib import AbstractAsyncContextManager, aclosing
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Mapping
+from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager
+from types import SimpleNamespace
 from typing import Any
 
 import aiohttp
@@ -9,8 +10,7 @@ import aiohttp
 from perpro import Credentials, GatewayClient, SealingKey, ServiceError, Voucher
 from perpro._clients.pasted import engines_in
 from perpro._clients.resources import Enrolment, LostVoucher
-from perpro._clients.transport import Transport, not_a_gateway, path_of, read_document
-from perpro._core.encoding import dump_exact
+from perpro._clients.transport import Transport, not_a_gateway, path_of
 from perpro._core.voucher import token_of
 from perpro._service.downloads import read_at_most
 
@@ -109,22 +109,19 @@ class _RationedTransport(_ConfinedTransport):
 
     _received = 0
 
-    async def send(
-        self,
-        method: str,
-        path: str,
-        voucher: Voucher | None = None,
-        body: Any = None,
-        headers: Mapping[str, str] | None = None,
-    ) -> dict[str, Any]:
-        self._check_members(body)
-        data = None if body is None else dump_exact(body).encode()
-        headers = {"Content-Type": "application/json", **(headers or {})} if data else headers
-        async with self.request(method, path, voucher, headers, data=data) as reply:
-            if (answer := await read_at_most(reply, MOST_BYTES)) is None:
-                raise _endless()
-        self._received += len(answer)
-        return read_document(reply.status, answer)
+    @asynccontextmanager
+    async def request(self, *arguments: Any, **options: Any) -> AsyncIterator[Any]:
+        async with super().request(*arguments, **options) as reply:
+
+            async def read() -> bytes:
+                if (data := await read_at_most(reply, MOST_BYTES)) is None:
+                    raise _endless()
+                self._received += len(data)
+                return data
+
+            yield SimpleNamespace(
+                status=reply.status, content_type=reply.content_type, content=reply.content, read=read
+            )
 
     async def unread_pages(self, path: str, name: str, voucher: Voucher | None = None) -> AsyncGenerator[list[Any]]:
         count, before = 0, self._received

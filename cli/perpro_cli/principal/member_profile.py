@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
-from perpro import Credentials, InputError, SealingKey, SigningKey, Voucher, load_sealing_key
+from perpro import Credentials, InputError, SealingKey, ServiceError, SigningKey, Voucher, load_sealing_key
 from perpro._core.errors import quote
 from perpro._core.organisations import organisation_of
 from perpro._files.text import is_there, read_secret
@@ -47,15 +47,27 @@ class MemberProfile(Profile):
 
     def person(self, given: str) -> str:
         """`bob` is a colleague, and `clerk@` is the name `clerk` in a provider's trust file."""
-        if "@" not in given:
+        if "@" not in (given := given.strip()):
             return f"{given}@{self.membership.organisation}" if given else given
         return given.removesuffix("@") or given
 
     def engine(self, given: str, at: Provider | None = None) -> str:
         with suppress(InputError):
-            return self._known_engine(given, at)
+            return self.known_engine(given, at)
         self._refresh_once()
-        return self._known_engine(given, at)
+        return self.known_engine(given, at)
+
+    def known_engine(self, given: str, at: Provider | None = None) -> str:
+        """`engine`, by the cards as they are pinned now."""
+        providers = [one for one in self.membership.providers.values() if at is None or one.name == at.name]
+        if provider := self.membership.provider_of(given):
+            if provider.engines is None or given in provider.engines:
+                return given
+        elif "@" not in given:
+            if unseen := [one.name for one in providers if one.engines is None]:
+                raise InputError(f"the card of {unseen[0]} cannot be had, so write the whole name of {quote(given)}")
+            return full_engine_name(given, (engine for one in providers for engine in one.engines or ()))
+        raise self._unknown(given)
 
     def provider_for(self, engine: str) -> Provider:
         if not engine:
@@ -87,11 +99,25 @@ class MemberProfile(Profile):
             if not chosen.speaks_for(engine):
                 raise InputError(f"{chosen.name} does not speak for the engine {quote(engine)}, so nothing is sent")
 
-        if (tokens := self._file.access_tokens) is None:
+        if (tokens := self._file.access_tokens) is None or key is not None:
             credentials = Credentials(self.name, key=key or self.key())
         else:
             credentials = Credentials(self.name, access_token=read_secret(tokens / chosen.name))
         return ConfinedClient(chosen.gateway, credentials, check_engine, is_rationed=True)
+
+    def call(self, work: Callable[["ConfinedClient"], Awaitable[_T]], provider: Provider | None = None) -> _T:
+        """A silent gateway may have moved. The request is not repeated, since it may have been acted on."""
+        provider = provider or self._known_provider(None)
+        try:
+            return super().call(work, provider)
+        except ServiceError as error:
+            if error.reason == "gateway_unreachable":
+                self._refresh_once()
+                if (now := self.membership.providers.get(provider.name)) is None:
+                    error.message = f"{self.membership.organisation} has disconnected {provider.name}."
+                elif now.gateway != provider.gateway:
+                    error.message = f"{provider.name} has moved its gateway to {now.gateway}. Run this again."
+            raise
 
     def everywhere(
         self,
@@ -123,10 +149,10 @@ class MemberProfile(Profile):
         await self.round(key).refresh(names)
         self.membership.keep(self._pinned)
 
-    async def sealing_key(self, engine: str, key: SigningKey | None = None) -> SealingKey:
-        """From the provider's newest card. `key` is the one to call with."""
+    async def sealing_key(self, engine: str) -> SealingKey:
+        """From the provider's newest card."""
         provider = self.membership.provider_of(engine)
-        await self.refresh(None if provider is None else [provider.name], key)
+        await self.refresh(None if provider is None else [provider.name])
         return self.pinned_sealing_key(engine)
 
     def wait_for_sealing_key(self, engine: str, given: Path | None, *, is_online: bool = False) -> SealingKey:
@@ -160,17 +186,6 @@ class MemberProfile(Profile):
         if not self._has_refreshed:
             self._has_refreshed = True
             self._run(self.refresh())
-
-    def _known_engine(self, given: str, at: Provider | None) -> str:
-        providers = [one for one in self.membership.providers.values() if at is None or one.name == at.name]
-        if provider := self.membership.provider_of(given):
-            if provider.engines is None or given in provider.engines:
-                return given
-        elif "@" not in given:
-            if unseen := [one.name for one in providers if one.engines is None]:
-                raise InputError(f"the card of {unseen[0]} cannot be had, so write the whole name of {quote(given)}")
-            return full_engine_name(given, (engine for one in providers for engine in one.engines or ()))
-        raise self._unknown(given)
 
     def _known_provider(self, name: str | None) -> Provider:
         if not (providers := self.membership.providers):

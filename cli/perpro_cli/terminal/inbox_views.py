@@ -1,13 +1,13 @@
 """Inbox items as people read them: where each came from and, of a request, all that an answer signs."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from rich.console import Console, ConsoleOptions, RenderResult
 from rich.measure import Measurement
 from rich.text import Text
 
-from perpro import ApprovalRequest, InboxItem, InputError, RenewalRequest
+from perpro import ApprovalRequest, InboxItem, InputError, RenewalRequest, Voucher
 from perpro._core.caveats import caveat_from_json, describe_caveat
 from perpro._core.encoding import dump_exact
 from perpro_cli.terminal.views import moment, one_line, passing_on
@@ -39,6 +39,29 @@ def item_lines(item: InboxItem, gateway: str) -> Lines:
 
 def refusal_lines(item: InboxItem, gateway: str, objection: str) -> Lines:
     return Lines([f"Refused: {objection}.", _origin(item, gateway)])
+
+
+def own_link_lines(links: Sequence[Voucher], parent: Voucher | None) -> Lines:
+    """All the claims of a voucher, and of each link above it that the reader would also sign."""
+    lines: list[str] = []
+    for claims in (link.unverified for link in links):
+        rights = f"{', '.join(claims.actions)} of {claims.workflow} on {claims.engine}"
+        lines += [
+            f"{'And above it, to' if lines else 'To'} {claims.subject}: {rights}.",
+            f"Id: {claims.id}",
+            f"Issued: {moment(claims.issued_at)}",
+            *([] if claims.not_before is None else [f"Valid from: {moment(claims.not_before)}"]),
+            f"Expiry: {moment(claims.expires_at)}",
+            f"Passing on: {passing_on(claims.depth) or 'allowed'}",
+            *_caveats("Caveat", claims.caveats),
+        ]
+    return Lines([*lines, _under(parent)])
+
+
+def _under(parent: Voucher | None) -> str:
+    if parent is None:
+        return "Under: no voucher; you would sign a root, as an owner"
+    return f"Under: your voucher {parent.unverified.id} from {parent.unverified.issuer}"
 
 
 def _origin(item: InboxItem, gateway: str) -> str:
@@ -77,12 +100,10 @@ def _approval(request: ApprovalRequest) -> list[str]:
 
 
 def _renewal(request: RenewalRequest) -> list[str]:
-    held = request.parent.unverified if request.parent else None
-    under = f"your voucher {held.id} from {held.issuer}" if held else "no voucher; you would sign a root, as an owner"
     rights = f"{', '.join(request.actions)} of {request.workflow} on {request.engine}"
     return [
         f"{request.subject} asks for more time: {rights}.",
-        f"Under: {under}",
+        _under(request.parent),
         f"First granted: {moment(request.granted_at)}",
         f"Expiry: {moment(request.expires_at)}",
         f"Passing on: {passing_on(request.depth) or 'allowed'}",
