@@ -9,13 +9,15 @@ import sys
 import time
 
 from perpro._service.logs import configure_logging
+from tests.model.customers_machine import Customers
+from tests.model.names import Names
 from tests.model.providers import Provider
 from tests.model.rights_machine import Approvals, Renewals
 from tests.model.search import Search
 from tests.model.secrecy import Secrecy
 from tests.model.site import running_site
 
-MACHINES = {machine.__name__.lower(): machine for machine in (Renewals, Approvals, Secrecy, Provider)}
+MACHINES = {machine.__name__.lower(): machine for machine in (Renewals, Approvals, Secrecy, Provider, Customers, Names)}
 RUNS_IN_A_TURN = 60
 
 

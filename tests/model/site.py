@@ -31,7 +31,7 @@ class Site:
     def __init__(self, runner):
         self.run = runner.run
         self.now = int(time.time()) + 24 * HOUR  # ahead, or gRPC would find its deadlines past
-        self.providers = None
+        self.providers = self.host = None
         self._runs = itertools.count()
 
     async def start(self, folder):
@@ -90,4 +90,6 @@ def running_site():
             with patch("time.time", lambda: float(site.now)), catch_warnings(action="ignore", category=UserWarning):
                 yield site
         finally:
+            if site.host:
+                site.run(site.host.close())
             site.run(site.fed.close())

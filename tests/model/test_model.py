@@ -2,6 +2,8 @@
 
 import pytest
 
+from tests.model.customers_machine import Customers
+from tests.model.names import Names
 from tests.model.providers import Provider
 from tests.model.rights_machine import Approvals, Renewals
 from tests.model.search import Search
@@ -42,8 +44,28 @@ SEED = 1
                 "a replay at the honest sidecar: refused",
             ],
         ),
+        (
+            Customers,
+            6,
+            [
+                "a company with no part in a chain changes nothing",
+                "a refused roster changes nothing",
+                "a voucher: someone in its chain has left",
+                "a voucher: a renewal skipped a colleague who left or lost a key",
+            ],
+        ),
+        (
+            Names,
+            3,
+            [
+                "a later card: passed over",
+                "a member's command for the honest engine: done",
+                "a roster, replayed at the honest provider: refused",
+                "an item of the provider's: refused",
+            ],
+        ),
     ],
-    ids=["renewals", "approvals", "secrecy", "provider"],
+    ids=["renewals", "approvals", "secrecy", "provider", "customers", "names"],
 )
 @pytest.mark.slow
 def test_the_product_does_what_the_model_does(machine, runs, outcomes):
