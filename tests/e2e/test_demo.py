@@ -54,6 +54,19 @@ def test_reverse_factoring_runs(launcher, store):
     assert launcher.alive() == {}
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("forking")
+def test_three_companies_run_their_own_people(launcher):
+    result = launcher.run("perpro", "demo", "companies", "--json")
+
+    assert result.returncode == 0, result.stdout + result.stderr
+    outcomes = {check["what"]: check["outcome"] for check in json.loads(result.stdout)["checks"]}
+    assert outcomes["dan calls printco"] == outcomes["dan calls swift"] == "refused: bad_credentials"
+    assert outcomes["the removal is not called done"] == "refused: incomplete"
+    assert outcomes["bob lists the jobs with the new voucher"] == "allowed"
+    assert launcher.alive() == {}
+
+
 def test_the_demo_fails_when_a_sidecar_decides_wrongly(launcher, tmp_path_factory):
     site = tmp_path_factory.mktemp("site")
     sabotage = "import perpro._core.revocations as r\nr.RevocationIndex.add = lambda *_, **__: None\n"

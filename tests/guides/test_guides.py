@@ -6,6 +6,8 @@ from tests.guides.pages import commands_of, follow
 
 GUIDES = (
     "start/first-setup",
+    "guides/by-hand",
+    "guides/moving-over",
     "guides/backup",
     "guides/upgrading",
     "guides/someone-leaves",
