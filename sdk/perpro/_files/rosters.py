@@ -68,13 +68,15 @@ class _Retired(_Part):
 
 
 class _Member(_Part):
-    keys: Annotated[list[dict[str, Any]], Field(max_length=MAX_KEYS)] = []
-    retired: Annotated[list[_Retired], Field(max_length=MAX_KEYS)] = []
+    keys: Annotated[list[dict[str, Any]], Field(max_length=MAX_KEYS)] = Field(default_factory=list)
+    retired: Annotated[list[_Retired], Field(max_length=MAX_KEYS)] = Field(default_factory=list)
     lost_at: _Time | None = None
     login: Name | None = None
-    owns: Annotated[list[_Owned], Field(max_length=256)] = []
-    acts_for: Annotated[list[str], Field(max_length=MAX_MEMBERS)] = []
-    webhooks: Annotated[list[Annotated[str, AfterValidator(check_webhook_url)]], Field(max_length=16)] = []
+    owns: Annotated[list[_Owned], Field(max_length=256)] = Field(default_factory=list)
+    acts_for: Annotated[list[str], Field(max_length=MAX_MEMBERS)] = Field(default_factory=list)
+    webhooks: Annotated[list[Annotated[str, AfterValidator(check_webhook_url)]], Field(max_length=16)] = Field(
+        default_factory=list
+    )
 
 
 class _Login(_Part):

@@ -33,6 +33,7 @@ _LEAST_COUNTED = 16 << 10
 _BATCH = 2_000
 _DAY = 86_400
 _READ_AT_ONCE = 16
+_FREED_AT_ONCE = 200
 _MOST_UNSETTLED = 16_000
 """Members and keys that a garbage collection may have to walk, while every call waits. No one roster has as many."""
 
@@ -68,6 +69,8 @@ class RosterList:
         self._locks = defaultdict[str, asyncio.Lock](asyncio.Lock)
         self._few_at_once = asyncio.Semaphore(_READ_AT_ONCE)
         self._unsettled: dict[str, int] = {}
+        self._is_loaded = False
+        """Until then there is no call to make way for."""
         self._last: tuple[int, str] | None = None
         """The serial and id of the newest row read."""
         self._confirmed_at = -math.inf
@@ -86,6 +89,7 @@ class RosterList:
                 await self.catch_up()  # the first may have taken longer than `staleness`
             except DatabaseError as error:
                 raise InputError(f"database: the rosters cannot be read: {error}") from None
+            self._is_loaded = True
             try:
                 async with repeating("following rosters", self._follow, min(0.5, self._max_staleness / 4), changed):
                     yield
@@ -178,7 +182,8 @@ class RosterList:
 
     async def _read(self, change: RosterChange) -> Roster | None:
         try:
-            return await self.stepper.finish(_reading(change))
+            steps = _reading(change)
+            return await self.stepper.finish(steps) if self._is_loaded else next(filter(None, steps))
         except InputError as error:
             _log.error(
                 "a stored roster cannot be read, and its organisation has no members until it publishes again",
@@ -199,11 +204,20 @@ class RosterList:
     def _learn(self, change: RosterChange, roster: Roster | None) -> None:
         if self._is_news(change.organisation, change.rank):
             self.newest[change.organisation] = change._replace(token="")
+            if old := self.rosters.by_organisation.get(change.organisation):
+                _free_gradually(old)
             self.rosters.put(change.organisation, roster)
             self._unsettled[change.organisation] = len(roster.members) + len(roster.by_key) if roster else 0
             if sum(self._unsettled.values()) > _MOST_UNSETTLED:
                 self._unsettled.clear()
                 settle_again()
+
+
+def _free_gradually(roster: Roster) -> None:
+    """Freeing thousands of keys at once would hold up every call. So each few are kept for a little longer."""
+    members, loop = list(roster.members.values()), asyncio.get_running_loop()
+    for number, first in enumerate(range(0, len(members), _FREED_AT_ONCE)):
+        loop.call_later(1 + number / 100, members[first : first + _FREED_AT_ONCE].clear)
 
 
 def _reading(change: RosterChange) -> Iterator[Roster | None]:

@@ -142,7 +142,7 @@ async def test_a_row_alone_makes_nobody_a_member(fed, northwind, key):
 
 
 async def test_a_days_bytes_are_limited_and_a_removal_has_more(fed, northwind, monkeypatch):
-    monkeypatch.setattr(roster_list, "BYTES_PER_DAY", 2 * roster_list._LEAST_COUNTED)
+    monkeypatch.setattr(roster_list, "BYTES_PER_DAY", 32 << 10)
     other = Company(fed, northwind.provider, "other.example").admit()
     await fed.start_sidecar()
     for _ in range(2):
