@@ -19,13 +19,14 @@ from benchmarks.site import Site, new_site
 from perpro import Credentials, SidecarClient, Voucher, load_trust
 from perpro._core.verifier import ChainVerifier, read_chain, recall_chain
 from perpro._files.rosters import open_roster, read_roster
+from perpro._service.process import settle_again
 from tests.e2e.processes import Launcher
 from tests.e2e.replica import Replica
 from tests.federation import Federation, eventually
 from tests.postgres import running_postgres
 
 ORGANISATIONS, MEMBERS = 1_000, 100
-CHANGES, LARGEST = 30, 8
+CHANGES, LARGEST = 30, 12
 HOLD_UP_MS, LAG_MS = 50, 1_000
 
 Ask = Callable[[], Awaitable[bool]]
@@ -127,6 +128,7 @@ async def _hold_ups(run: Run, site: Site, companies: Sequence[Company]) -> None:
             await flooding
             _note_lags(run, "beside the largest rosters", lags)
 
+        settle_again()  # or a garbage collection here would pass for a hold-up there
         await _calls_ms(streams, asyncio.sleep(1))
         found = {
             "no changes": await _calls_ms(streams, asyncio.sleep(changes / 6)),

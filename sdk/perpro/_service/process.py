@@ -20,7 +20,7 @@ def run_loop(work: Coroutine[Any, Any, _T]) -> _T:
 def settle() -> None:
     """Call it once started. What is loaded by then may be a million objects, and no collection need walk them."""
     gc.freeze()
-    gc.set_threshold(10_000)
+    gc.set_threshold(10_000, 1, 60)  # each call waits for a collection, so the middle generation is kept small
     gc.enable()
     sys.setswitchinterval(0.001)  # a call waits this long for a busy thread, several times over
 

@@ -62,6 +62,9 @@ class RevocationList:
         self._reading = asyncio.Lock()
         self._database = database
         self._ours = _column.engine == engine
+        names = ("serial", "id", "issuer", "voucher_id", "subject", "issued_until", "revoked_by")
+        rows = sa.select(*(_column[name] for name in names)).order_by(_column.serial)
+        self._rows_from = rows.where(self._ours, _column.serial >= sa.bindparam("serial")).limit(_BATCH)
         self._engine = engine
         self._max_staleness = max_staleness
         self._known = RevocationIndex()
@@ -171,12 +174,10 @@ class RevocationList:
 
     async def _read(self) -> None:
         change_mark = self._workers.change_mark if self._workers else b""
-        names = ("serial", "id", "issuer", "voucher_id", "subject", "issued_until", "revoked_by")
-        query = sa.select(*(_column[name] for name in names)).where(self._ours).order_by(_column.serial).limit(_BATCH)
         while True:
             asked_at = time.monotonic()
             async with self._database.read() as connection:
-                rows = (await connection.execute(query.where(_column.serial >= (self._last or (0,))[0]))).all()
+                rows = (await connection.execute(self._rows_from, {"serial": (self._last or (0,))[0]})).all()
             if self._last is not None and (not rows or rows[0][:2] != self._last):
                 # The database has gone back in time, to a backup or a standby that lagged, and will hand
                 # out serials again that we have passed. Read it all anew, and forget nothing.

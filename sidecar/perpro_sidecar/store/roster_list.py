@@ -77,7 +77,9 @@ class RosterList:
 
     @property
     def is_current(self) -> bool:
-        known_until = min(one.since for one in self._unread.values()) if self._unread else self._confirmed_at
+        known_until = self._confirmed_at
+        if self._unread:
+            known_until = min(known_until, *(one.since for one in self._unread.values()))
         return time.monotonic() - known_until <= self._max_staleness
 
     @asynccontextmanager

@@ -10,6 +10,7 @@ import pytest
 from perpro import Denied, FourEyes, ServiceError, SidecarClient, Voucher, delegate, sign_approval, sign_renewal
 from perpro._clients.messages import credentials_message
 from perpro._core import verifier
+from perpro._service.spent import Spent
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro.v1.voucher_service_pb2_grpc import VoucherServiceStub
 from perpro_sidecar.identity import organisations
@@ -90,6 +91,18 @@ async def test_a_retired_key_can_still_be_reported_lost(northwind):
     await northwind.publish()
 
     assert await northwind.decide(bobs) == "bad_signature"
+
+
+async def test_a_key_that_is_lost_while_its_proof_is_being_spent_is_refused(northwind, monkeypatch):
+    dans, spend = northwind.issue("ann", "dan"), Spent.spend_proof
+
+    async def slowly(spent, proof):
+        await spend(spent, proof)
+        await change(northwind, "loses a key")
+
+    monkeypatch.setattr(Spent, "spend_proof", slowly)
+
+    assert await northwind.decide(dans) == "bad_credentials"
 
 
 async def test_only_the_chains_that_a_change_bears_on_are_checked_again(fed, northwind, monkeypatch):

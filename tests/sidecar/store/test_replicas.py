@@ -30,8 +30,9 @@ async def test_a_revocation_holds_here_at_once_and_reaches_the_other(fed, sideca
     assert await eventually(lambda: decide(many)) == "revoked"
 
 
-async def test_revocations_made_at_once_on_both_all_reach_both(fed, sidecar, second, decide, monkeypatch):
+async def test_revocations_made_at_once_on_both_all_reach_both(fed, decide, monkeypatch):
     monkeypatch.setattr(revocation_list, "_BATCH", 7)
+    sidecar, second = await fed.start_sidecar(), await fed.start_sidecar(name="second")
     vouchers, manager = [fed.issue("clerk") for _ in range(60)], fed.credentials("manager")
 
     await asyncio.gather(*((sidecar, second)[n % 2].revoke(manager, voucher) for n, voucher in enumerate(vouchers)))
