@@ -52,7 +52,7 @@ def panels(chain: Chain, presenter: str, people: People) -> Iterator[tuple[Claim
             if isinstance(caveat, HeldBy) and link.claims.issuer == link.claims.subject:
                 skipped |= caveat.holders(link.claims)
             elif isinstance(caveat, FourEyes):
-                named, (givers, is_carried) = people.still_meant(caveat.approvers, link.claims.issued_at), origins.pop()
+                named, (givers, is_carried) = people.still_meant(caveat.approvers, link.claims), origins.pop()
                 panel = Panel(
                     required=caveat.required,
                     asked=named - barred - skipped,

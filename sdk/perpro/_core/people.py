@@ -5,6 +5,7 @@ Any organisation can list anyone's public key. So a member is one person only wi
 
 from collections.abc import Iterable, Iterator
 
+from perpro._core.claims import Claims
 from perpro._core.principals import Principals
 from perpro._core.rosters import Member
 
@@ -23,8 +24,9 @@ class People:
             waiting += new
         return found
 
-    def still_meant(self, names: Iterable[str], written_at: int) -> frozenset[str]:
-        """Without those who have left since. Whoever has such a name now is someone else."""
+    def still_meant(self, names: Iterable[str], link: Claims) -> frozenset[str]:
+        """Without those who have left since it was first granted. Whoever has such a name now is someone else."""
+        written_at = link.issued_at if link.not_before is None else min(link.issued_at, link.not_before)  # if renewed
         return frozenset(name for name in names if written_at > self._principals.left_at(name))
 
     def count(self, names: Iterable[str]) -> int:

@@ -269,6 +269,20 @@ async def test_a_renewal_ends_with_the_colleague_whom_it_skipped(fed, northwind,
     assert await northwind.decide(renewed) == (None if how == "retires a key" else "revoked")
 
 
+async def test_a_renewal_does_not_make_an_approver_of_whoever_has_the_name_now(fed, northwind):
+    await northwind.client("bob").renew(
+        northwind.issue("ann", "bob", caveats=[FourEyes(["start"], [northwind["dan"]])])
+    )
+    (item,) = await inbox(northwind, "ann")
+    await change(northwind, "is replaced")
+    with earlier(-2):
+        renewed = renewal(fed, item, northwind.keys[northwind["ann"]])
+    fed.ahead = 2
+
+    assert await northwind.decide(renewed, action="start", approval_id="r1") == "approval_required"
+    assert await inbox(northwind, "dan") == []
+
+
 @pytest.mark.parametrize("how", ["leaves", "loses a key"])
 async def test_neither_an_expulsion_nor_an_empty_roster_brings_such_a_renewal_back(fed, northwind, how):
     clerk, held = fed.credentials("clerk"), fed.issue(northwind["dan"])
