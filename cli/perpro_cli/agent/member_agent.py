@@ -42,8 +42,10 @@ class _Watchers:
         """Start and stop watchers to fit the list and the cards. Gives why an engine of the policy has none."""
         faults, wanted, named = {}, set[tuple[str, Provider]](), len(self._whole_names)
         for given in dict.fromkeys(rule.engine for rule in self._policy.approve):
+            meant = self._whole_names.get(given)
+            exact = meant and (meant if "@" in meant else f"{meant}@")
             try:
-                engine = self._whole_names[given] = self._profile.known_engine(self._whole_names.get(given, given))
+                engine = self._whole_names[given] = self._profile.known_engine(exact or given)
             except InputError as error:
                 faults[given] = str(error)
                 if self._faults.get(given) != faults[given]:

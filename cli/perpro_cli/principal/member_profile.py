@@ -60,14 +60,14 @@ class MemberProfile(Profile):
     def known_engine(self, given: str, at: Provider | None = None) -> str:
         """`engine`, by the cards as they are pinned now."""
         providers = [one for one in self.membership.providers.values() if at is None or one.name == at.name]
-        if provider := self.membership.provider_of(given):
-            if provider.engines is None or given in provider.engines:
-                return given
-        elif "@" not in given:
+        if "@" not in given and not (at and at.speaks_for(given)):
             if unseen := [one.name for one in providers if one.engines is None]:
                 raise InputError(f"the card of {unseen[0]} cannot be had, so write the whole name of {quote(given)}")
             return full_engine_name(given, (engine for one in providers for engine in one.engines or ()))
-        raise self._unknown(given)
+        provider = self.membership.provider_of(engine := given.removesuffix("@"))
+        if provider is None or (provider.engines is not None and engine not in provider.engines):
+            raise self._unknown(engine)
+        return engine
 
     def provider_for(self, engine: str) -> Provider:
         if not engine:

@@ -92,15 +92,16 @@ def decrypt_list(text: str, reading_key: str) -> str:
 
 
 def full_engine_name(given: str, engines: Iterable[str]) -> str:
-    """`print` will do for `print@printco.example`, as long as it can mean only one of `engines`."""
+    """`print` will do for `print@printco.example`, as long as it can mean only one of `engines`.
+
+    An engine from before its provider had a card has no longer name, and `print@` means that one.
+    """
     engines = list(engines)
     if "@" in given:
-        return given
+        return given.removesuffix("@")
     if len(found := [engine for engine in engines if engine.partition("@")[0] == given]) == 1:
         return found[0]
-    if given in found:  # an engine from before its provider had a card has no longer name
-        return given
-    if found:
+    if found := [engine if "@" in engine else f"{engine}@" for engine in found]:
         raise InputError(f"{quote(given)} could be {' or '.join(sorted(found))}; write the one that you mean")
     raise InputError(f"no connected provider has an engine {quote(given)}; they have {', '.join(engines) or 'none'}")
 

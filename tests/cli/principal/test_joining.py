@@ -83,6 +83,19 @@ async def test_a_key_can_be_kept_under_a_passphrase(run, monkeypatch):
     assert "protected by a passphrase" in (await run("inbox --as ann", 2)).output
 
 
+async def test_a_bare_engine_does_not_capture_another_providers_short_name(fed, run):
+    for name, engine in {"printco.example": "print@printco.example", "liar.example": "print"}.items():
+        engines = {engine: CardEngine([SealingKey.generate()])}
+        card = sign_card(OrganisationKey(name, SigningKey.generate()), 1, f"http://{fed._reserve()}", engines)  # noqa: SLF001
+        Path("card.jwt").write_text(card.token)
+        await run("org connect card.jwt --org org --yes", 2)  # nothing listens there
+    await run(JOIN)
+    line = "issue --as ann --to bob --workflow job --actions get --for 1h --engine"
+
+    assert "could be print@ or print@printco.example" in (await run(f"{line} print", 2)).output
+    assert (await run.json(f"{line} print@"))["claims"]["wei"] == "print"
+
+
 def test_a_card_older_than_the_list_gives_no_key_and_no_command_undoes_anothers_news(tmp_path):
     own, provider = (OrganisationKey(name, SigningKey.generate()) for name in ("northwind.example", "printco.example"))
     engine, path = "print@printco.example", tmp_path / "membership.json"
