@@ -1,10 +1,10 @@
 """Chooses moves for `Companies`. Most are aimed at someone in a chain, since a change to anyone else shows little."""
 
 from hypothesis import strategies as st
-from hypothesis.stateful import initialize, rule
+from hypothesis.stateful import initialize
 
 from tests.model.customers import EVIL, IN_FILE, LEGACY, NORTH, SOUTH, STAFF, Companies
-from tests.model.machine import Machine, pick, picks, seldom
+from tests.model.machine import Machine, Moves, pick, picks, seldom
 from tests.model.roster_rules import company_of
 
 ANN, BOB, CAT, OTHER_ANN, EVE, MAL = MEMBERS = [f"{name}@{company}" for company in STAFF for name in STAFF[company]]
@@ -24,6 +24,7 @@ chains = st.tuples(owners, st.sampled_from([BOB, BOB, CAT, MAL]), holders)
 
 class Customers(Machine):
     play_type = Companies
+    move = Moves()
 
     def voucher(self, number):
         return pick(self.play.vouchers, number)
@@ -53,11 +54,11 @@ class Customers(Machine):
         if renewed:
             self.renew(0)
 
-    @rule(by=anyone, to=anyone, workflow=st.sampled_from(["flyers", "posters"]))
+    @move(by=anyone, to=anyone, workflow=st.sampled_from(["flyers", "posters"]))
     def issue(self, **drawn):
         self.change("sign", **drawn)
 
-    @rule(parent=picks, to=anyone, hours=hours, key=seldom(picks), date=seldom(dates))
+    @move(parent=picks, to=anyone, hours=hours, key=seldom(picks), date=seldom(dates))
     def delegate(self, parent, key, **drawn):
         by = self.play.vouchers[parent := self.voucher(parent)].link.subject
         self.change("sign", by=by, parent=parent, key=None if key is None else self.key(by, key), **drawn)
@@ -67,11 +68,11 @@ class Customers(Machine):
         theirs = [label for label, held in self.play.vouchers.items() if held.link.subject == name]
         self.change("sign", by=name, to=MAL, parent=theirs[0] if theirs else None, key=key, date=date)
 
-    @rule(voucher=picks)
+    @move(voucher=picks)
     def renew(self, voucher):
         self.change("renew", voucher=self.voucher(voucher))
 
-    @rule(voucher=picks, by=seldom(anyone, one_in=2), wait=st.booleans())
+    @move(voucher=picks, by=seldom(anyone, one_in=2), wait=st.booleans())
     def revoke_or_wait(self, voucher, by, wait):
         if wait:
             self.do("wait", hours=1)
@@ -87,7 +88,7 @@ class Customers(Machine):
 
     # Administrators
 
-    @rule(who=picks, back=st.sampled_from([None, "another", "another", "the same", "clerk"]), date=dates)
+    @move(who=picks, back=st.sampled_from([None, "another", "another", "the same", "clerk"]), date=dates)
     def remove(self, who, back, date):
         name = self.member(who)
         old, books = self.key(name, 0), self.play.books[company_of(name)]
@@ -98,23 +99,24 @@ class Customers(Machine):
             self.sign_again(name, None, date)
         self.present(name, key=old)
 
-    @rule(who=picks, move=st.sampled_from(["retire_key", "lose_key"]), which=picks, spare=st.booleans(), date=dates)
-    def change_keys(self, who, move, which, spare, date):
+    @move(who=picks, move=st.sampled_from(["retire_key", "lose_key"]), which=picks, spare=st.booleans())
+    def change_keys(self, who, move, which, spare):
         key = self.key(name := self.member(who), which)
         if spare or move == "retire_key":
             self.change("add_key", name=name, key=self.label())
         self.change(move, name=name, key=key)
-        self.sign_again(name, key, date)
+        for date in ("at the mark", "after the mark"):
+            self.sign_again(name, key, date)
         self.present(name, key=key)
 
-    @rule(who=picks, owns=workflows, subject=seldom(picks, one_in=2))
+    @move(who=picks, owns=workflows, subject=seldom(picks, one_in=2))
     def set_rights(self, who, owns, subject):
         name, subject = self.member(who), None if subject is None else self.member(subject)
         colleagues = (subject,) if subject and company_of(subject) == company_of(name) else ()
         self.change("set_rights", name=name, owns=owns, acts_for=colleagues)
         self.present(name, subject)
 
-    @rule(company=companies, replaced=st.booleans(), at=st.integers(0, 1), how=st.sampled_from([0, 1, 2]))
+    @move(company=companies, replaced=st.booleans(), at=st.integers(0, 1), how=st.sampled_from([0, 1, 2]))
     def replace_key(self, company, replaced, at, how):
         if replaced:
             self.change("replace_key", company=company)
@@ -122,14 +124,14 @@ class Customers(Machine):
 
     # The provider
 
-    @rule(company=companies, workflows=workflows)
+    @move(company=companies, workflows=workflows)
     def admit(self, company, workflows):
         is_new = company not in self.play.model.admitted
         self.do("admit", company=company, workflows=workflows or ("posters",), id=self.label())
         if is_new:
             self.change("publish", company=company)
 
-    @rule(company=companies, back=st.sampled_from([True, True, False]), first_card=st.booleans(), old=picks)
+    @move(company=companies, back=st.sampled_from([True, True, False]), first_card=st.booleans(), old=picks)
     def expel(self, company, back, first_card, old):
         self.do("expel", company=company)
         if back:
@@ -137,7 +139,7 @@ class Customers(Machine):
             self.resend(company, old)
             self.change("publish", company=company)
 
-    @rule(who=seldom(picks, one_in=2))
+    @move(who=seldom(picks, one_in=2))
     def restart_or_list(self, who):
         if who is None:
             self.do("restart")
@@ -146,7 +148,7 @@ class Customers(Machine):
 
     # The dishonest customer
 
-    @rule(
+    @move(
         name=st.sampled_from([MAL, MAL, LEGACY, EVE, BOB, "manager"]),
         keys=st.lists(anyone, max_size=2, unique=True).map(tuple),
         owns=seldom(workflows, (), one_in=2),
@@ -160,7 +162,7 @@ class Customers(Machine):
             self.change("sign", by=name, to=name, workflow="posters")
         self.present(name, *acts_for, key=next(iter(drawn["keys"]), None))
 
-    @rule(voucher=picks, deputy=st.booleans())
+    @move(voucher=picks, deputy=st.booleans())
     def lie_about_a_chain(self, voucher, deputy):
         """It lists the keys of a holder and an approver as one member's, or takes a name from the trust file."""
         if deputy:
@@ -175,7 +177,7 @@ class Customers(Machine):
             self.present(link.subject)
             self.change("start_approved", voucher=label)
 
-    @rule(
+    @move(
         serial=st.sampled_from([None, "same", "zero", "highest"]),
         forget_leavers=st.booleans(),
         addressee=seldom(st.sampled_from(["another name", "another key"]), one_in=2),
@@ -183,15 +185,17 @@ class Customers(Machine):
     def misdate(self, **drawn):
         self.change("misdate", **drawn)
 
-    @rule(company=companies, which=picks)
+    @move(company=companies, which=picks)
     def resend(self, company, which):
         theirs = [label for label, sent in self.play.sent.items() if sent.roster.company == company]
         self.do("resend", roster=pick(theirs, which))
 
+    any_move = move.as_rule()
+
     def teardown(self):
         """What needs an approval gets one. Then someone whom a renewal has skipped leaves and returns, or loses a key.
 
-        Last, their company is expelled.
+        Last, their company is expelled and admitted again.
         """
         play = self.play
         live = [label for label, held in play.vouchers.items() if not play.model.why_not_live(held.link)]
@@ -210,4 +214,5 @@ class Customers(Machine):
         if turn % 3 == 0:
             self.do("restart")
         self.do("expel", company=company_of(name))
+        self.do("admit", company=company_of(name), workflows=("flyers",), id=self.label())
         super().teardown()

@@ -3,7 +3,7 @@
 from collections import Counter
 
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine
+from hypothesis.stateful import RuleBasedStateMachine, rule
 
 from perpro import Denied, ServiceError
 
@@ -75,6 +75,27 @@ class Machine(RuleBasedStateMachine):
 
     def teardown(self):
         self.search.end(self.play)
+
+
+class Moves:
+    """Many rules as one. Hypothesis leaves most rules out of most runs, which wastes runs that are slow."""
+
+    def __init__(self):
+        self._choices = []
+
+    def __call__(self, **strategies):
+        def note(method):
+            self._choices.append(st.tuples(st.just(method.__name__), st.fixed_dictionaries(strategies)))
+            return method
+
+        return note
+
+    def as_rule(self):
+        @rule(chosen=st.one_of(self._choices))
+        def any_move(machine, chosen):
+            getattr(machine, chosen[0])(**chosen[1])
+
+        return any_move
 
 
 def pick(items, number):

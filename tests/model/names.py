@@ -10,7 +10,7 @@ import shutil
 from dataclasses import asdict
 
 from hypothesis import strategies as st
-from hypothesis.stateful import initialize, rule
+from hypothesis.stateful import initialize
 from typer.testing import CliRunner
 
 import perpro
@@ -23,7 +23,7 @@ from perpro_cli.organisation.folder import OrganisationFolder
 from perpro_cli.organisation.members import Members
 from tests.model.host import HOST, PRINT, Host, Keys
 from tests.model.impostor import Impostor
-from tests.model.machine import Impossible, Machine, Made, Play, Violation, pick, picks, seldom
+from tests.model.machine import Impossible, Machine, Made, Moves, Play, Violation, pick, picks, seldom
 from tests.model.name_rules import Card, Pins
 from tests.model.site import approval_request
 
@@ -245,6 +245,7 @@ honest = st.sampled_from([True, False])
 
 class Names(Machine):
     play_type = Claims
+    move = Moves()
 
     def engine(self, is_honest):
         return self.play.engine if is_honest else self.play.shown[LIAR].engines[0]
@@ -267,7 +268,7 @@ class Names(Machine):
             self.do("connect", provider=HOST)
         self.issue(True, False)
 
-    @rule(card=cards, connect=st.booleans())
+    @move(card=cards, connect=st.booleans())
     def new_card(self, card, connect):
         self.do("show", **card)
         if connect:
@@ -275,7 +276,7 @@ class Names(Machine):
         else:
             self.do("publish")
 
-    @rule(provider=providers, card=seldom(cards, one_in=2), back=st.sampled_from([True, True, False]))
+    @move(provider=providers, card=seldom(cards, one_in=2), back=st.sampled_from([True, True, False]))
     def disconnect(self, provider, card, back):
         self.do("disconnect", provider=provider)
         if card:
@@ -283,19 +284,21 @@ class Names(Machine):
         if back:
             self.do("connect", provider=provider)
 
-    @rule(is_honest=honest, short=st.booleans())
+    @move(is_honest=honest, short=st.booleans())
     def issue(self, is_honest, short):
         engine = self.engine(is_honest)
         self.do("issue", new=self.label(), engine=engine.partition("@")[0] if short else engine)
 
-    @rule(voucher=picks, command=st.sampled_from(["delegate", "renew", "check", "revoke"]))
+    @move(voucher=picks, command=st.sampled_from(["delegate", "renew", "check", "revoke"]))
     def use(self, voucher, command):
         self.do("use", voucher=pick(self.play.vouchers or [""], voucher), command=command)
 
-    @rule(kind=st.sampled_from(["renewal", "approval"]), label=honest, engine=honest)
+    @move(kind=st.sampled_from(["renewal", "approval"]), label=honest, engine=honest)
     def make_up(self, kind, label, engine):
         self.do("make_up", kind=kind, label=self.engine(label), engine=self.engine(engine))
         self.do("agree")
+
+    any_move = move.as_rule()
 
     def teardown(self):
         """The provider claims the honest engine once more, in a card and in the inbox."""
