@@ -10,6 +10,7 @@ import time
 
 from perpro._service.logs import configure_logging
 from tests.model.customers_machine import Customers
+from tests.model.machine import SlowMachine
 from tests.model.names import Names
 from tests.model.providers import Provider
 from tests.model.rights_machine import Approvals, Renewals
@@ -19,6 +20,7 @@ from tests.model.site import running_site
 
 MACHINES = {machine.__name__.lower(): machine for machine in (Renewals, Approvals, Secrecy, Provider, Customers, Names)}
 RUNS_IN_A_TURN = 60
+SLOW_RUNS_IN_A_TURN = 20
 
 
 def main():
@@ -38,7 +40,8 @@ def main():
         for turn, name in enumerate(itertools.cycle(options.only or MACHINES)):
             if search.is_over:
                 break
-            search.run(MACHINES[name], RUNS_IN_A_TURN, f"{options.seed} {turn}")
+            runs = SLOW_RUNS_IN_A_TURN if issubclass(MACHINES[name], SlowMachine) else RUNS_IN_A_TURN
+            search.run(MACHINES[name], runs, f"{options.seed} {turn}")
         for outcome, count in sorted(search.outcomes.items()):
             print(f"{count:10,}  {outcome}")
         print(f"{search.runs:,} runs, {search.steps:,} steps, {time.process_time():.0f} s of CPU.", flush=True)

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import initialize
 
 from tests.model.customers import EVIL, IN_FILE, LEGACY, NORTH, SOUTH, STAFF, Companies
-from tests.model.machine import Machine, Moves, pick, picks, seldom
+from tests.model.machine import Moves, SlowMachine, pick, picks, seldom
 from tests.model.roster_rules import company_of
 
 ANN, BOB, CAT, OTHER_ANN, EVE, MAL = MEMBERS = [f"{name}@{company}" for company in STAFF for name in STAFF[company]]
@@ -22,7 +22,7 @@ holders = st.lists(
 chains = st.tuples(owners, st.sampled_from([BOB, BOB, CAT, MAL]), holders)
 
 
-class Customers(Machine):
+class Customers(SlowMachine):
     play_type = Companies
     move = Moves()
 
@@ -44,6 +44,9 @@ class Customers(Machine):
     # Vouchers
 
     @initialize(chains=st.tuples(chains, chains), renewed=st.sampled_from([True, False]))
+    def first(self, **drawn):
+        self.plan.append(("first_chains", drawn))
+
     def first_chains(self, chains, renewed):
         for by, first, below in chains:
             parent = None
@@ -192,7 +195,7 @@ class Customers(Machine):
 
     any_move = move.as_rule()
 
-    def teardown(self):
+    def closing_moves(self):
         """What needs an approval gets one. Then someone whom a renewal has skipped leaves and returns, or loses a key.
 
         Last, their company is expelled and admitted again.
@@ -215,4 +218,3 @@ class Customers(Machine):
             self.do("restart")
         self.do("expel", company=company_of(name))
         self.do("admit", company=company_of(name), workflows=("flyers",), id=self.label())
-        super().teardown()

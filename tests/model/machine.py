@@ -7,6 +7,8 @@ from hypothesis.stateful import RuleBasedStateMachine, rule
 
 from perpro import Denied, ServiceError
 
+FRESH_MOVES = 9
+
 picks = st.sampled_from([0, 0, 0, 1, 1, 2, 3, 4, 5, 6, 7])
 
 
@@ -61,6 +63,7 @@ class Play:
 
 class Machine(RuleBasedStateMachine):
     play_type = Play
+    draws_per_run = 1
 
     def __init__(self, search):
         super().__init__()
@@ -77,8 +80,30 @@ class Machine(RuleBasedStateMachine):
         self.search.end(self.play)
 
 
+class SlowMachine(Machine):
+    """For runs that take a second. Most of what Hypothesis draws repeats the run before, and that is not played."""
+
+    draws_per_run = 20
+
+    def __init__(self, search):
+        RuleBasedStateMachine.__init__(self)
+        self.search, self.plan = search, []
+
+    def teardown(self):
+        moves = {repr(move) for move in self.plan}
+        if len(moves - self.search.last_moves) >= FRESH_MOVES:
+            self.search.last_moves, self.play = moves, self.search.begin(self.play_type)
+            for method, drawn in self.plan:
+                getattr(self, method)(**drawn)
+            self.closing_moves()
+            super().teardown()
+
+    def closing_moves(self):
+        """What ends every run."""
+
+
 class Moves:
-    """Many rules as one. Hypothesis leaves most rules out of most runs, which wastes runs that are slow."""
+    """The rules of a `SlowMachine`, as one rule. Hypothesis would leave most of them out of most runs."""
 
     def __init__(self):
         self._choices = []
@@ -93,7 +118,7 @@ class Moves:
     def as_rule(self):
         @rule(chosen=st.one_of(self._choices))
         def any_move(machine, chosen):
-            getattr(machine, chosen[0])(**chosen[1])
+            machine.plan.append(chosen)
 
         return any_move
 

@@ -23,7 +23,7 @@ from perpro_cli.organisation.folder import OrganisationFolder
 from perpro_cli.organisation.members import Members
 from tests.model.host import HOST, PRINT, Host, Keys
 from tests.model.impostor import Impostor
-from tests.model.machine import Impossible, Machine, Made, Moves, Play, Violation, pick, picks, seldom
+from tests.model.machine import Impossible, Made, Moves, Play, SlowMachine, Violation, pick, picks, seldom
 from tests.model.name_rules import Card, Pins
 from tests.model.site import approval_request
 
@@ -243,12 +243,15 @@ providers = st.sampled_from([LIAR, LIAR, HOST])
 honest = st.sampled_from([True, False])
 
 
-class Names(Machine):
+class Names(SlowMachine):
     play_type = Claims
     move = Moves()
 
     def engine(self, is_honest):
-        return self.play.engine if is_honest else self.play.shown[LIAR].engines[0]
+        return self.play.engine if is_honest else self.own_engine()
+
+    def own_engine(self):
+        return self.play.pins.cards.get(LIAR, self.play.shown[LIAR]).engines[0]
 
     @initialize(
         engine=st.sampled_from([BARE, PRINT]),
@@ -256,6 +259,9 @@ class Names(Machine):
         card=cards,
         first=st.sampled_from([False, True, False]),
     )
+    def first(self, **drawn):
+        self.plan.append(("first_cards", drawn))
+
     def first_cards(self, engine, remote, card, first):
         """Now and then the dishonest provider comes first."""
         self.do("begin", engine=engine, remote=remote)
@@ -300,11 +306,10 @@ class Names(Machine):
 
     any_move = move.as_rule()
 
-    def teardown(self):
+    def closing_moves(self):
         """The provider claims the honest engine once more, in a card and in the inbox."""
         if self.play.host:
             self.new_card({"engines": (PRESS, self.play.engine)}, connect=False)
-            self.do("make_up", kind="renewal", label=PRESS, engine=self.play.engine)
-            self.make_up("approval" if len(self.play.steps) % 2 else "renewal", True, True)
+            self.do("make_up", kind="approval", label=self.own_engine(), engine=self.play.engine)
+            self.make_up("renewal", True, True)
             self.use(0, "delegate")
-        super().teardown()

@@ -242,7 +242,7 @@ class Provider(Model):
     def _caveats_that_apply(self, request):
         """Whoever has an approver's name now is not the person who was meant, if that one has left since."""
         for need, link in super()._caveats_that_apply(request):
-            meant = tuple(name for name in need.approvers if link.issued > self._left_at(name))
+            meant = tuple(name for name in need.approvers if link.since > self._left_at(name))
             yield replace(need, approvers=meant), link
 
     def approves(self, name, key):

@@ -42,6 +42,9 @@ class Search:
     steps: int = 0
     outcomes: Counter = field(default_factory=Counter)
     findings: dict = field(default_factory=dict)
+    last_moves: set = field(default_factory=set)
+    last_run: int = 0
+    """The number of the run that ends this turn."""
     began: float = field(default_factory=time.monotonic)
 
     @property
@@ -50,8 +53,9 @@ class Search:
 
     def run(self, machine, runs, number):
         """The same `number` gives the same runs."""
+        self.last_run = self.runs + runs
         options = settings(
-            max_examples=runs,
+            max_examples=runs * machine.draws_per_run,
             stateful_step_count=STEPS,
             database=None,
             deadline=None,
@@ -63,7 +67,7 @@ class Search:
             run_state_machine_as_test(seed(number)(lambda: machine(self)), settings=options)
 
     def begin(self, play_type):
-        if self.is_over:
+        if self.is_over or self.runs >= self.last_run:
             raise _Enough
         return play_type(self.site)
 

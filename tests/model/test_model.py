@@ -46,7 +46,7 @@ SEED = 1
         ),
         (
             Customers,
-            6,
+            4,
             [
                 "a company with no part in a chain changes nothing",
                 "a refused roster changes nothing",
@@ -56,7 +56,7 @@ SEED = 1
         ),
         (
             Names,
-            3,
+            2,
             [
                 "a later card: passed over",
                 "a member's command for the honest engine: done",
