@@ -26,18 +26,18 @@ class Company:
         """The only thing that ever passes from one folder to another."""
         shutil.copyfile(self.folder / source / CARD_FILE, other.folder / f"{self.name}.jwt")
 
-    async def run(self, line: str) -> dict[str, Any]:
+    async def run(self, line: str, typed: str = "") -> dict[str, Any]:
         """The command's result. A denial raises `Denied`, and any other failure `ServiceError`."""
         self._script.say(Text(f"    {self.name}$ perpro {line}", style="cyan"))
         process = await asyncio.create_subprocess_exec(
             *(sys.executable, "-P", "-m", "perpro_cli", *shlex.split(line), "--json"),
             cwd=self.folder,
-            stdin=asyncio.subprocess.DEVNULL,
+            stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
             stderr=asyncio.subprocess.PIPE,
         )
         try:
-            printed, complaint = await process.communicate()
+            printed, complaint = await process.communicate(typed.encode())
         finally:
             if process.returncode is None:
                 process.kill()

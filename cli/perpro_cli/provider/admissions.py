@@ -14,7 +14,7 @@ from perpro._core.errors import quote
 from perpro._core.names import caseless, composed
 from perpro._core.organisations import organisation_of
 from perpro._files.admissions import AdmissionTable
-from perpro._files.cards import Card
+from perpro._files.cards import Card, load_card
 from perpro._files.lookalikes import name_faults
 from perpro._files.settings import check_settings
 from perpro._files.trust_file import TrustFile, organisations_in
@@ -37,6 +37,9 @@ def admission_for(folder: Path, trust: TrustFile, request: Request) -> Admission
     card, own, before = request.card, own_card(folder, trust), trust.admitted.get(request.card.name)
     if card.name == own.name and not own.signer.descends_from(card.signer.key):
         raise InputError(f"this card has your own name, {own.name}, and someone else's key")
+    for pinned in (one.signer for one in map(load_card, trust.connected) if one.name == card.name):
+        if not (card.signer.descends_from(pinned.key) or pinned.descends_from(card.signer.key)):
+            raise InputError(f"you have connected {card.name} as a provider, and this card has someone else's key")
     if before is not None and not card.signer.descends_from(before.key):
         raise InputError(
             f"{card.name} is admitted with another key, and this card does not descend from it; ask for their newest "
@@ -132,6 +135,11 @@ def _tenant_for(trust: TrustFile, name: str, given: str | None, before: Admissio
     for other, admission in trust.admitted.items():
         if other != name and caseless(admission.tenant or other) == caseless(tenant):
             raise InputError(f"the tenant {quote(tenant)} is that of {other}, whose instances {name} would share")
+    if tenant in tenants and "." not in tenant and given is None and held is None:  # any company may pick such a name
+        raise InputError(
+            f"the trust file has a tenant {quote(tenant)}, whose instances this card's members would share; "
+            f"if they are one company, say so with --tenant {tenant}"
+        )
     if tenant not in tenants and held is None:
         if alike := [other for other in tenants if caseless(other) == caseless(tenant)]:
             raise InputError(
