@@ -192,3 +192,14 @@ async def test_a_providers_new_card_is_followed(run, printco):
     await run("org publish")
 
     assert load_card("northwind/providers/printco.example.jwt").token == load_card("printco/card.jwt").token
+
+
+async def test_a_provider_admits_no_stranger_under_its_subcontractors_name(run, connected, printco):
+    await connected("swift")
+    await run("provider admit printco/card.jwt --provider swift --yes")
+    await run("org connect swift/card.jwt --org printco --yes")
+    write_card("swift.example")
+
+    assert "someone else's key" in (await run("provider admit other.jwt --provider printco --yes", status=2)).stderr
+
+    await run("provider admit swift/card.jwt --provider printco --yes")

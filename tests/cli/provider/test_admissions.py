@@ -73,6 +73,7 @@ async def test_what_is_refused_changes_nothing(site):
     await site.provider()
     for folder, name in {"northwind": "northwind", "twin": "northwind", "us": "printco", "b": "b", "c": "c"}.items():
         await site.run(f"org create {folder} --name {name}.example")
+    await site.run("org create plain --name acme")
     await site.run("enrol x@b.example --trust printco/trust.toml --organisation acme")
     await site.run("enrol y --trust printco/trust.toml --organisation C.example")
     await site.run(f"{ADMIT} --fingerprint {load_card('northwind/card.jwt').signer.fingerprint.lower()}")
@@ -89,6 +90,7 @@ async def test_what_is_refused_changes_nothing(site):
         ("twin", "--yes", "admitted with another key"),
         ("us", "--yes", "your own name"),
         ("b", "--yes", "'x@b.example' in the tenant 'acme'"),
+        ("plain", "--yes", "say so with --tenant acme"),
         ("c", "--yes", "differs only in case"),
         ("c", "--yes --tenant globex", "has no tenant 'globex'"),
         ("c", "--yes --tenant northwind.example", "is that of northwind.example"),
