@@ -70,7 +70,7 @@ def reissue(
 
 
 def _safe_until(before: str | None, output: Output) -> int | None:
-    if (given := read_time(before, "--before", output.note)) is None:
+    if (given := read_time(before, "--before", output.note, is_past=True)) is None:
         return None
     if given.timestamp() > time.time():
         raise InputError("--before is when the key was last safe, so it cannot be in the future")

@@ -1,7 +1,5 @@
 """An organisation's folder: its key, its card, its records, and the cards of the providers that it has pinned."""
 
-import json
-import os
 import secrets
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -9,21 +7,19 @@ from functools import cached_property
 from pathlib import Path
 from typing import Self
 
-from cryptography.hazmat.primitives import serialization
 from filelock import FileLock, Timeout
 
 from perpro import InputError, SigningKey
-from perpro._core.keys import material_of
 from perpro._core.organisations import OrganisationKey, check_organisation_name
 from perpro._files.cards import CARD_FILE, Card, CardEngine, load_card, sign_card
 from perpro._files.payloads import read_payload
 from perpro._files.text import read_text, refuse_existing, replace_file, write_new
 from perpro_cli.organisation.records import RECORDS_FILE, Records
+from perpro_cli.principal.new_keys import private_key_text
 from perpro_cli.principal.provider_list import JOINING_FILE, JoiningFile, sign_list
 from perpro_cli.terminal.questions import unlocked_key
 
 _PATIENCE = 90  # seconds
-_KDF_ROUNDS = 64
 
 
 class OrganisationFolder:
@@ -143,13 +139,6 @@ def _stem(thumbprint: str) -> str:
 
 
 def _write_key(folder: Path, key: SigningKey, passphrase: str | None) -> str:
-    """Under a passphrase it takes OpenSSH's form, whose bcrypt makes guessing far slower than PKCS #8 would."""
-    if passphrase is None:
-        name, text = f"{_stem(key.thumbprint)}.jwk", json.dumps(key.to_jwk(private=True), indent=2) + "\n"
-    else:
-        form = serialization.PrivateFormat.OpenSSH
-        protection = form.encryption_builder().kdf_rounds(_KDF_ROUNDS).build(os.fsencode(passphrase))
-        data = material_of(key).jose.raw_value.private_bytes(serialization.Encoding.PEM, form, protection)  # type: ignore[union-attr]
-        name, text = f"{_stem(key.thumbprint)}.key", data.decode()
-    write_new(folder / name, text, private=True)
+    name = _stem(key.thumbprint) + (".jwk" if passphrase is None else ".key")
+    write_new(folder / name, private_key_text(key, passphrase), private=True)
     return name

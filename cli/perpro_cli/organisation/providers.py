@@ -84,10 +84,9 @@ def target_of(folder: OrganisationFolder, given: str, *, must_exist: bool = True
     if not (engine and slash and workflow):
         raise InputError(f"{quote(given)} must be ENGINE/WORKFLOW, like print@printco.example/flyers")
     provider = organisation_of(engine)
-    if must_exist and engine not in _engines(folder) and (not provider or provider in folder.providers()):
-        if not provider and engine in {name.partition("@")[0] for name in _engines(folder)}:
-            return full_engine_name(engine, _engines(folder)), workflow
-        asyncio.run(follow_cards(folder, [provider] if provider else None))
+    names = {name for known in _engines(folder) for name in (known, f"{known}@", known.partition("@")[0])}
+    if must_exist and engine not in names and (not provider or provider in folder.providers()):
+        asyncio.run(follow_cards(folder, [provider] if provider else None))  # it may be a new one
         if provider and engine not in _engines(folder):
             raise InputError(f"the card of {provider} has no engine {quote(engine)}")
     return full_engine_name(engine, _engines(folder)), workflow

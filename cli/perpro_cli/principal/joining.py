@@ -1,30 +1,26 @@
 """Making a member's folder for one device, or bringing it up to date."""
 
 import json
-import os
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import tomlkit
-from cryptography.hazmat.primitives import serialization
 
 from perpro import InputError, SigningKey
 from perpro._core.errors import quote
-from perpro._core.keys import material_of
 from perpro._core.names import composed
 from perpro._files.rosters import check_local_name, check_member_key
 from perpro._files.settings import read_settings
 from perpro._files.text import is_there, read_text, replace_file, write_new
 from perpro_cli.principal.membership import MEMBERSHIP_FILE, Membership
+from perpro_cli.principal.new_keys import private_key_text
 from perpro_cli.principal.profile import PROFILE_FILE, ProfileFile
 from perpro_cli.principal.provider_list import JOINING_FILE
 from perpro_cli.terminal.questions import new_passphrase, unlocked_key
 
 PUBLIC_KEY_FILE = "key.pub.jwk"
 TOKEN_FOLDER = "tokens"  # noqa: S105
-
-_KDF_ROUNDS = 32
 
 
 @dataclass(frozen=True, slots=True)
@@ -116,14 +112,6 @@ def _brought_up_to_date(pinned: Path, offered: Membership, source: Path) -> Memb
 
 
 def _make_key(folder: Path, passphrase: str | None) -> tuple[SigningKey, str]:
-    """Under a passphrase it takes OpenSSH's form, as an organisation's key does."""
-    key = SigningKey.generate()
-    if passphrase is None:
-        name, text = "key.jwk", json.dumps(key.to_jwk(private=True), indent=2) + "\n"
-    else:
-        form = serialization.PrivateFormat.OpenSSH
-        protection = form.encryption_builder().kdf_rounds(_KDF_ROUNDS).build(os.fsencode(passphrase))
-        data = material_of(key).jose.raw_value.private_bytes(serialization.Encoding.PEM, form, protection)  # type: ignore[union-attr]
-        name, text = "key", data.decode()
-    write_new(folder / name, text, private=True)
+    key, name = SigningKey.generate(), "key.jwk" if passphrase is None else "key"
+    write_new(folder / name, private_key_text(key, passphrase), private=True)
     return key, name

@@ -19,12 +19,17 @@ _ISO = re.compile(
 _EXAMPLES = "2027-01-03, 2027-01-03T09:00, with +01:00, Z or Europe/Brussels after it, or like 2d"
 
 
-def read_time(text: str | None, flag: str, tell: Callable[[str], None], *, day_ends: bool = False) -> datetime | None:
-    """A time with no zone is this machine's. A day alone means its start, or with `day_ends` its last second."""
+def read_time(
+    text: str | None, flag: str, tell: Callable[[str], None], *, day_ends: bool = False, is_past: bool = False
+) -> datetime | None:
+    """A time with no zone is this machine's. A day alone means its start, or with `day_ends` its last second.
+
+    A duration counts from now, and backwards for a time that `is_past`.
+    """
     if text is None:
         return None
     try:
-        found, assumed = _read(text.strip(), "23:59:59" if day_ends else "00:00")
+        found, assumed = _read(text.strip(), "23:59:59" if day_ends else "00:00", is_past)
         in_utc = found.astimezone(UTC)
     except InputError as error:
         raise InputError(f"{flag}: {quote(text)} {error}") from None
@@ -35,9 +40,10 @@ def read_time(text: str | None, flag: str, tell: Callable[[str], None], *, day_e
     return found
 
 
-def _read(text: str, time_of_day: str) -> tuple[datetime, str]:
+def _read(text: str, time_of_day: str, is_past: bool) -> tuple[datetime, str]:
     with suppress(InputError):
-        return datetime.now(UTC) + timedelta(seconds=parse_duration(text.removeprefix("in "))), ""
+        seconds = -parse_duration(text.removesuffix(" ago")) if is_past else parse_duration(text.removeprefix("in "))
+        return datetime.now(UTC) + timedelta(seconds=seconds), ""
     if digits := re.fullmatch(r"(@?)([0-9]{1,19})", text):
         if len(digits[2]) == 13 or (digits[1] and int(digits[2]) > LAST_SECOND):
             raise InputError("looks like milliseconds since the epoch; give @ and the seconds, or a date")

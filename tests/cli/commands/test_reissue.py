@@ -83,7 +83,8 @@ async def test_from_a_new_device_a_thiefs_voucher_is_never_signed_unasked(market
     unanswered = await run("reissue --as phone", 2)
     assert "nothing is signed" in unanswered.output
     assert all(one.unverified.id in unanswered.stderr for one in (own, asked_for, thiefs))
-    assert "cannot be in the future" in (await run("reissue --as phone --before 1d", 2)).output
+    assert "cannot be in the future" in (await run("reissue --as phone --before 2999-01-01", 2)).output
+    assert {one["outcome"] for one in (await run.json("reissue --as phone --before 1d"))["vouchers"]} == {"left"}
     assert set(outcomes(json.loads((await run("reissue --as phone --json", stdin="n\n" * 3)).stdout)).values()) == {
         "left"
     }

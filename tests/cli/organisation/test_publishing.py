@@ -111,7 +111,7 @@ async def test_the_organisations_key_is_replaced_with_no_new_exchange(run, print
     voucher = printco.issue("ann", "dan")
     shutil.copytree("northwind", "stolen")
     monkeypatch.setenv("PERPRO_KEY_PASSPHRASE", "correct horse")
-    monkeypatch.setattr("perpro_cli.organisation.folder._KDF_ROUNDS", 1)
+    monkeypatch.setattr("perpro_cli.principal.new_keys._KDF_ROUNDS", 1)
 
     await run("org replace-key --passphrase")
 

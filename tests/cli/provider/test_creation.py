@@ -71,7 +71,7 @@ async def test_bad_input_is_named_and_leaves_nothing(site):
 
 
 async def test_it_runs_on_postgres_and_keeps_its_key_under_a_passphrase(site, postgres, monkeypatch):
-    monkeypatch.setattr("perpro_cli.organisation.folder._KDF_ROUNDS", 1)
+    monkeypatch.setattr("perpro_cli.principal.new_keys._KDF_ROUNDS", 1)
     monkeypatch.setenv("PERPRO_NEW_PASSPHRASE", "a long one")
     await site.provider(more=f"--postgres {postgres.new_database()} --passphrase")
     add, before = f"provider add-engine --provider printco --engine post {await site.engine()}", site.files()
