@@ -78,8 +78,9 @@ class RosterList:
     @property
     def is_current(self) -> bool:
         known_until = self._confirmed_at
-        if self._unread:
-            known_until = min(known_until, *(one.since for one in self._unread.values()))
+        for name, unread in self._unread.items():
+            if name not in self.newest or self.newest[name].id != unread.id:  # or it was published here meanwhile
+                known_until = min(known_until, unread.since)
         return time.monotonic() - known_until <= self._max_staleness
 
     @asynccontextmanager
