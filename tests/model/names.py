@@ -190,14 +190,12 @@ class Claims(Play):
     async def issue(self, new, engine):
         file, terms = self.host.folder / new, ("--workflow", WORKFLOW, "--actions", "get,start", "--for", "1h")
         result = await self._as_ann("issue", "--to", "ann", "--engine", engine, *terms, "--out", file, "--send")
-        if engine == self.engine:
+        if engine == _whole(self.engine):
             self._must_work(result)
         if file.exists():
             self.vouchers[new] = made_for = perpro.Voucher(file.read_text().strip()).unverified.engine
             if engine == self.engine.partition("@")[0] and made_for != self.engine and self._knows_host():
-                if made_for != engine:
-                    raise Violation("the short name of the honest engine gives a voucher for the provider's", made_for)
-                self.outcomes["a bare engine takes the short name of the honest one, as it may"] += 1
+                raise Violation("the short name of the honest engine gives a voucher for the provider's", made_for)
 
     async def use(self, voucher, command):
         engine, file = self.vouchers[voucher], self.host.folder / voucher
@@ -227,6 +225,11 @@ class Claims(Play):
             if item["provider"] == LIAR and self.pins.cards.get(LIAR, self.shown[LIAR]).gateway == LIAR:
                 result = await self._as_ann("approve", item["fingerprint"], "--for", "1h")
                 self.outcomes[f"an item of the provider's: {'refused' if result.exit_code else 'signed'}"] += 1
+
+
+def _whole(engine):
+    """As a member writes it, so that it cannot be taken for the short name of another."""
+    return engine if "@" in engine else f"{engine}@"
 
 
 OWN = st.sampled_from([PRESS, f"print@{LIAR}", f"{BARE}@{LIAR}"])
@@ -293,7 +296,7 @@ class Names(SlowMachine):
     @move(is_honest=honest, short=st.booleans())
     def issue(self, is_honest, short):
         engine = self.engine(is_honest)
-        self.do("issue", new=self.label(), engine=engine.partition("@")[0] if short else engine)
+        self.do("issue", new=self.label(), engine=engine.partition("@")[0] if short else _whole(engine))
 
     @move(voucher=picks, command=st.sampled_from(["delegate", "renew", "check", "revoke"]))
     def use(self, voucher, command):
