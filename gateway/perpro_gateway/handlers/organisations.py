@@ -1,7 +1,7 @@
 """The provider's card, and organisations' rosters. Each sidecar checks a roster for itself."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 
 from aiohttp import web
 
@@ -18,6 +18,8 @@ from perpro_gateway.http import operations as op
 from perpro_gateway.sidecars.client import Sidecar
 from perpro_gateway.sidecars.router import Sidecars
 
+_Outcome = pb.RosterState | Denied | ServiceError
+
 
 def add_routes(guard: Guard, card: Reloading[Card] | None) -> None:
     async def own_card(request: PublicRequest) -> web.Response:
@@ -33,33 +35,50 @@ def add_routes(guard: Guard, card: Reloading[Card] | None) -> None:
 
 
 async def _publish(relay: RelayedRequest[bodies.OneRoster]) -> web.Response:
-    roster = relay.request.body.roster
-    return await _at_every_engine(relay.sidecars, lambda sidecar: sidecar.publish_roster(roster))
+    """An engine that has no roster yet would take any old one. So it waits until those that have one have agreed."""
+    sidecars, roster = relay.sidecars, relay.request.body.roster
+    update = pb.PublishRosterRequest(roster=roster, only_as_update=True)
+    states = await _ask_each(sidecars, sidecars.engines, lambda sidecar: sidecar.publish_roster(update))
+    if all(isinstance(state, pb.RosterState) for state in states.values()):
+        taken = [engine for engine, state in states.items() if isinstance(state, pb.RosterState) and state.in_force]
+        first = pb.PublishRosterRequest(roster=roster, taken_elsewhere=bool(taken))
+        others = [engine for engine in sidecars.engines if engine not in taken]
+        states |= await _ask_each(sidecars, others, lambda sidecar: sidecar.publish_roster(first))
+    return _reply(states)
 
 
 async def _check(relay: RelayedRequest) -> web.Response:
-    organisation, roster_id = relay.request.parameters["organisation"], relay.request.parameters["id"]
-    return await _at_every_engine(relay.sidecars, lambda sidecar: sidecar.check_roster(organisation, roster_id))
+    sidecars, asked = relay.sidecars, (relay.request.parameters["organisation"], relay.request.parameters["id"])
+    return _reply(await _ask_each(sidecars, sidecars.engines, lambda sidecar: sidecar.check_roster(*asked)))
 
 
-async def _at_every_engine(sidecars: Sidecars, ask: Callable[[Sidecar], Awaitable[pb.RosterState]]) -> web.Response:
-    """All are asked, and one failure fails the whole: a removal that has missed an engine is not done."""
-    outcomes = await asyncio.gather(*(ask(sidecars.of(name)) for name in sidecars.engines), return_exceptions=True)
-    states, failures = [], dict[str, Denied | ServiceError]()
-    for engine, outcome in zip(sidecars.engines, outcomes, strict=True):
-        if isinstance(outcome, Denied | ServiceError):
-            failures[engine] = outcome
-        elif isinstance(outcome, BaseException):
-            raise outcome
-        else:
-            ignored = [Ignored(member=one.member, cause=one.cause) for one in outcome.ignored]
-            states.append(RosterAtEngine(engine=engine, in_force=outcome.in_force, ignored=ignored))
-    if failures:
-        failure = min(failures.values(), key=is_passing)
-        if states:
-            failure.message += f" This failed at {', '.join(failures)}, and not at the other engines."
-        raise failure
-    return hal.reply(RosterState(engines=states))
+async def _ask_each(
+    sidecars: Sidecars, engines: Collection[str], ask: Callable[[Sidecar], Awaitable[pb.RosterState]]
+) -> dict[str, _Outcome]:
+    async def outcome_at(engine: str) -> _Outcome:
+        try:
+            return await ask(sidecars.of(engine))
+        except (Denied, ServiceError) as error:
+            return error
+
+    return dict(zip(engines, await asyncio.gather(*map(outcome_at, engines)), strict=True))
+
+
+def _reply(outcomes: dict[str, _Outcome]) -> web.Response:
+    """One failure fails the whole: a removal that has missed an engine is not done."""
+    states = [_at_engine(name, state) for name, state in outcomes.items() if isinstance(state, pb.RosterState)]
+    if not (failures := [error for error in outcomes.values() if not isinstance(error, pb.RosterState)]):
+        return hal.reply(RosterState(engines=states))
+    failure, holding = min(failures, key=is_passing), {state.engine for state in states if state.in_force}
+    if holding:
+        missed = ", ".join(name for name in outcomes if name not in holding)
+        failure.message += f" This failed at {missed}, and not at the other engines."
+    raise failure
+
+
+def _at_engine(engine: str, state: pb.RosterState) -> RosterAtEngine:
+    ignored = [Ignored(member=one.member, cause=one.cause) for one in state.ignored]
+    return RosterAtEngine(engine=engine, in_force=state.in_force, ignored=ignored)
 
 
 async def _organisations(relay: RelayedRequest) -> web.Response:

@@ -70,8 +70,8 @@ class Sidecar(SidecarClient):
     async def enrolment(self, credentials: Credentials) -> pb.GetEnrolmentResponse:
         return await self._connection.require(self._stub.GetEnrolment, pb.GetEnrolmentRequest(), credentials)
 
-    async def publish_roster(self, roster: str) -> pb.RosterState:
-        return (await self._connection.require(self._stub.PublishRoster, pb.PublishRosterRequest(roster=roster))).state
+    async def publish_roster(self, request: pb.PublishRosterRequest) -> pb.RosterState:
+        return (await self._connection.require(self._stub.PublishRoster, request)).state
 
     async def check_roster(self, organisation: str, roster_id: str) -> pb.RosterState:
         request = pb.CheckRosterRequest(organisation=organisation, id=roster_id)

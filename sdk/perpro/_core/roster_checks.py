@@ -48,9 +48,12 @@ def check_newer(roster: Roster, held: Roster, admission: Admission) -> None:
         return  # the operator has since pinned another key
     if not roster.signer.descends_from(held.signer.key):
         raise _conflict("The roster is signed with a key that has been replaced. Use the folder that has the new key.")
-    if roster.signer.key == held.signer.key and roster.serial <= held.serial:
+    follows = roster.follows
+    is_fork = follows is not None and held.serial >= follows.serial and held.id not in (roster.id, *follows.ids)
+    is_old = roster.serial < held.serial if is_fork else roster.serial <= held.serial
+    if roster.signer.key == held.signer.key and is_old:
         raise _conflict(f"The roster is old: its serial is {roster.serial}, and the provider has {held.serial}.")
-    if roster.follows is not None and held.serial >= roster.follows.serial and held.id not in roster.follows.ids:
+    if is_fork:
         raise _conflict(
             "The provider has a roster from another copy of the organisation's folder, and this one could undo its "
             "removals. Use that copy, or check this one and run `perpro org publish --overwrite`."

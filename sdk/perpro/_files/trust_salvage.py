@@ -5,12 +5,14 @@ Nothing of an earlier reading is used, so no fault can keep a deleted key, secre
 - A fault in something that only grants, such as one key or one owner, costs that grant.
 - Any other fault in a principal, a workflow, a login or an admission costs the whole entry, as it may be a damaged
   restriction.
+- A name whose entry is lost in this way does not pass to a roster.
 - The file and an engine's table hold no restriction, so an unknown key there costs nothing else.
 """
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +20,10 @@ from pydantic import ValidationError
 
 from perpro._core.errors import InputError, quote
 from perpro._core.names import caseless, composed
-from perpro._core.trust import Trust
+from perpro._core.organisations import organisation_of
+from perpro._core.trust import Principal, Trust
 from perpro._files.broken_toml import readable_tables
+from perpro._files.damage import text_despite_damage
 from perpro._files.faults import Faults
 from perpro._files.settings import describe_faults, parse_toml
 from perpro._files.text import StrPath, decode_text, read_bytes
@@ -33,6 +37,8 @@ _GRANTS = {
     "workflows": {"owners", "actions"},
     "admitted": {"workflows", "urls"},
 }
+_HEADER_OR_KEY = re.compile(r"""^[ \t]*[^\s"'#][^=#\n]*|^[^#\n]*["'](?=[ \t]*[=.])""", re.MULTILINE)
+_QUALIFIED = re.compile(r"""(?:principals?\.)?+([^\s"'\[\]@][^"'\[\]@\n]{0,255}@[\w.-]+)""")
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,14 +53,22 @@ class Salvaged:
 def salvage_trust(path: StrPath) -> Salvaged:
     """Raises `InputError` if nothing can be known."""
     found: list[str] = []
-    file = _sound_part(_members(path, found), path, found)
+    file = _sound_part(_members(data := read_bytes(path), path, found), path, found)
     faults, remarks = Faults(path), misleading_names(file, path)
     trust = trust_in(file, faults, remarks)
+    if found and trust.admitted:
+        lost = [name for name in _names_with_entries(data) if organisation_of(name) in trust.admitted]
+        trust = replace(trust, principals={**dict.fromkeys(lost, Principal(organisation="")), **trust.principals})
     return Salvaged(trust, [*found, *faults], list(remarks))
 
 
-def _members(path: StrPath, found: list[str]) -> dict[str, Any]:
-    data = read_bytes(path)
+def _names_with_entries(data: bytes) -> Iterator[str]:
+    """Those with an `@`. They are taken from the text, since a damaged entry may not parse."""
+    for place in _HEADER_OR_KEY.findall(text_despite_damage(data)):
+        yield from map(composed, _QUALIFIED.findall(place))
+
+
+def _members(data: bytes, path: StrPath, found: list[str]) -> dict[str, Any]:
     try:
         members = parse_toml(decode_text(data, str(path)), path)
         if members.keys() <= TrustFile.model_fields.keys():

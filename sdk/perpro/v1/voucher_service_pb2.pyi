@@ -2038,16 +2038,26 @@ class PublishRosterRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     ROSTER_FIELD_NUMBER: _builtins.int
+    ONLY_AS_UPDATE_FIELD_NUMBER: _builtins.int
+    TAKEN_ELSEWHERE_FIELD_NUMBER: _builtins.int
     roster: _builtins.str
     """The compact JWS. Sending the newest one again changes nothing, and is no error."""
+    only_as_update: _builtins.bool
+    """Take it only in place of an earlier one. A sidecar that has none cannot tell an old roster from the newest, and
+    then answers that it is not in force.
+    """
+    taken_elsewhere: _builtins.bool
+    """Another engine of the provider has taken it. What goes beyond the admission then has no effect, and is no error."""
     def __init__(
         self,
         *,
         roster: _builtins.str = ...,
+        only_as_update: _builtins.bool = ...,
+        taken_elsewhere: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["roster", b"roster"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["only_as_update", b"only_as_update", "roster", b"roster", "taken_elsewhere", b"taken_elsewhere"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -63,22 +63,24 @@ class Organisations:
         self._revocations = revocations
         self._turns = turns
 
-    async def publish(self, call: Call, token: str) -> pb.RosterState:
+    async def publish(self, call: Call, request: pb.PublishRosterRequest) -> pb.RosterState:
         try:
-            signer, data = open_roster(token.strip())
+            signer, data = open_roster(token := request.roster.strip())
         except InputError as error:
             raise _unreadable(error) from None
         call.claimed = signer.name
         admission = admission_of(signer, self._trust)
         call.facts["organisation"] = signer.name
         async with self._turns.one_for(self._queue_for(signer, data)):
+            if request.only_as_update and not await self._has_earlier(signer.name):
+                return pb.RosterState(engine=self._engine)
             try:
                 roster = await self._stepper.finish(reading_roster(signer, data, admission.id))
             except InputError as error:
                 raise _unreadable(error) from None
             call.facts.update(roster_serial=str(roster.serial), members=str(len(roster.members)))
             check_addressee(roster, self._trust)
-            while not await self._take(roster, token.strip(), call.now):
+            while not await self._take(roster, token, call.now, may_exceed=request.taken_elsewhere):
                 pass  # another replica took one meanwhile
             return await self._state_of(roster)
 
@@ -106,7 +108,13 @@ class Organisations:
         is_replaced = in_force is not None and not signer.descends_from(in_force.signer.key)
         return signer.name if is_for_us and not is_replaced else f"{signer.name}, unlikely"
 
-    async def _take(self, roster: Roster, token: str, now: float) -> bool:
+    async def _has_earlier(self, name: str) -> bool:
+        await self._rosters.catch_up(name)
+        self._revocations.require_current()
+        held = self._rosters.rosters.by_organisation.get(name)
+        return held is not None and held.signer.descends_from(self._trust.admitted[name].key)
+
+    async def _take(self, roster: Roster, token: str, now: float, *, may_exceed: bool) -> bool:
         name, rosters = roster.signer.name, self._rosters
         await rosters.catch_up(name)
         self._revocations.require_current()
@@ -118,7 +126,8 @@ class Organisations:
             check_newer(roster, held, self._trust.admitted[name])
 
         def is_removal() -> bool:
-            check_within_admission(roster, in_force, self._trust)
+            if not may_exceed:
+                check_within_admission(roster, in_force, self._trust)
             return takes_away(roster, in_force)
 
         return await rosters.replace(newest, roster, token, now, urgent=await self._stepper.run(is_removal))

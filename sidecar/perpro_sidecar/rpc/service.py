@@ -235,7 +235,7 @@ class VoucherService(VoucherServiceServicer):
 
     async def PublishRoster(self, request: pb.PublishRosterRequest, context: Context) -> pb.PublishRosterResponse:
         async def publish(call: Call) -> pb.PublishRosterResponse:
-            return pb.PublishRosterResponse(state=await self.organisations.publish(call, request.roster))
+            return pb.PublishRosterResponse(state=await self.organisations.publish(call, request))
 
         return await self.decider.for_anyone(pb.PublishRosterResponse, context, publish)
 

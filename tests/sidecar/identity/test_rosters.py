@@ -344,6 +344,61 @@ async def test_a_roster_that_misses_one_engine_fails_and_can_be_sent_again(fed):
     assert await in_force(company, roster) == [True, True]
 
 
+async def add_engine(fed):
+    """jbpm, whose sidecar has seen no roster."""
+    fed.engines = ["ruote", "jbpm"]
+    await fed.start_all()
+
+
+async def test_a_new_engine_takes_no_roster_that_another_refuses(fed, northwind):
+    await northwind.publish(roster=(with_dan := northwind.roster()))
+    by_old_key = northwind.roster(serial=99)
+    northwind.remove("dan", time.time())
+    northwind.key = northwind.key.succeeded_by(SigningKey.generate())
+    await northwind.publish(roster=(newest := northwind.roster()))
+    await add_engine(fed)
+
+    for old in (with_dan, by_old_key):
+        assert (await northwind.send(old)).status == 409
+        assert await in_force(northwind, old) == [False, False]
+    await fed.stop("ruote-sidecar")
+    assert (await northwind.send(with_dan)).status == 503
+    await fed.start_all()
+    assert await in_force(northwind, with_dan) == [False, False]
+    await northwind.publish(roster=newest)
+    assert await in_force(northwind, newest) == [True, True]
+
+
+async def test_a_new_engine_takes_a_roster_whose_admission_has_been_narrowed(fed, northwind):
+    northwind.admit(workflows=())
+    await add_engine(fed)
+
+    state = await northwind.publish(roster=(roster := northwind.roster()))
+
+    assert await in_force(northwind, roster) == [True, True]
+    assert "cannot own" in state["engines"][1]["ignored"][0]["cause"]
+
+
+@pytest.mark.parametrize(
+    "entry",
+    [
+        '[principals."{}"]\norganisation = "northwind.example"\nrequire_dpo = true',
+        '[principals."{}"]\norganisation = northwind',
+        '[principals."{}]\norganisation = "northwind.example"',
+        '[principals.{}]\norganisation = "northwind.example"',
+        '[principal."{}"]\norganisation = "northwind.example"',
+        '[principals]\n"{}" = {{ organisation = 5 }}',
+    ],
+)
+async def test_a_fault_in_the_trust_file_hands_no_name_to_a_roster(fed, northwind, entry):
+    trust, bobs, dans = fed.folder / "trust.toml", northwind.issue("ann", "bob"), northwind.issue("ann", "dan")
+    mention = f'# "{northwind["dan"]}" = has moved over\n'
+
+    trust.write_text(f"{mention}{trust.read_text()}\n[engines.x]\n{entry.format(northwind['bob'])}\n")
+
+    assert (await northwind.decide(bobs), await northwind.decide(dans)) == ("bad_credentials", None)
+
+
 async def test_no_key_and_no_part_of_a_roster_reaches_a_log(fed, northwind, caplog, capfd):
     key, good = SigningKey.generate().to_jwk(private=True), northwind.roster()
     careless = northwind.roster(members={northwind["eve"]: {"keys": [key]}})
