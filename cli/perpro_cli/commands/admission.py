@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from perpro import InputError
 from perpro._core.organisations import fingerprint_of
 from perpro._files.admissions import AdmissionTable
 from perpro._files.cards import CARD_FILE, Card, load_card
@@ -88,13 +89,20 @@ def provider_expel(
 ) -> None:
     """End an organisation's admission, or take back a part of it. Nothing needs a restart."""
     with reporting(as_json) as output:
-        name = admissions.admitted_name(trust := trust_of(provider), name)
-        if only_workflow or only_url:
-            left = admissions.narrow(provider, name, only_workflow or (), only_url or ())
-            output.result(_document(name, left), f"{name} stays admitted. {_grants(left)}")
-            return
-        admissions.expel(provider, name)
-        remaining = admissions.principals_of(trust, tenant := trust.admitted[name].tenant or name)
+        try:
+            if only_workflow or only_url:
+                name = admissions.admitted_name(trust_of(provider).admitted, name)
+                left = admissions.narrow(provider, name, only_workflow or (), only_url or ())
+                output.result(_document(name, left), f"{name} stays admitted. {_grants(left)}")
+                return
+            name, tenant = admissions.expel(provider, name)
+        except InputError as error:
+            raise InputError(f"nothing is taken back: {error}") from None
+        try:
+            remaining = admissions.principals_of(trust_of(provider), tenant)
+        except InputError as error:
+            remaining = []
+            output.note(f"The trust file has a fault, and may still have principals in the tenant {tenant}: {error}")
         lines = [
             f"Expelled {name}. Its members are refused, and so is every chain that one of them has signed.",
             f"Its running instances go on, in the tenant {tenant}. Whoever is next given that tenant has them.",

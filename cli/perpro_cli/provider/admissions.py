@@ -1,7 +1,7 @@
 """Admitting organisations in the trust file, and taking that back. Sidecars follow the file as they run."""
 
 import secrets
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from perpro._files.lookalikes import name_faults
 from perpro._files.settings import check_settings
 from perpro._files.trust_file import TrustFile, organisations_in
 from perpro_cli.federation.trust_edits import edit_trust
-from perpro_cli.provider.folder import NATIVE_WORKFLOW, TRUST_FILE, engine_named, own_card, trust_of
+from perpro_cli.provider.folder import NATIVE_WORKFLOW, TRUST_FILE, engine_named, own_card, trust_file_in, trust_of
 
 _MOST_NAMED = 10
 
@@ -88,17 +88,24 @@ def admit(folder: Path, request: Request, agreed: AdmissionTable, *, move_pin: b
     return made[-1]
 
 
-def admitted_name(trust: TrustFile, given: str) -> str:
-    if (name := given.strip().lower().removesuffix(".")) not in trust.admitted:
+def admitted_name(admitted: Container[str], given: str) -> str:
+    if (name := given.strip().lower().removesuffix(".")) not in admitted:
         raise InputError(f"{quote(given)} is not admitted; `perpro provider list` shows who is")
     return name
 
 
-def expel(folder: Path, name: str) -> None:
-    def change(document: tomlkit.TOMLDocument) -> None:
-        del _admitted_in(document)[admitted_name(_read(document, folder), name)]
+def expel(folder: Path, given: str) -> tuple[str, str]:
+    """Gives its name and its tenant. A fault elsewhere in the file does not hold this up."""
+    gone: list[tuple[str, str]] = []
 
-    edit_trust(folder / TRUST_FILE, change)
+    def change(document: tomlkit.TOMLDocument) -> None:
+        tables = _admitted_in(document)
+        name = admitted_name(tables if isinstance(tables, dict) else (), given)
+        table = tables.pop(name)
+        gone.append((name, str(table.get("tenant", name)) if isinstance(table, dict) else name))
+
+    edit_trust(trust_file_in(folder), change)
+    return gone[-1]
 
 
 def narrow(folder: Path, name: str, workflows: Sequence[str], urls: Sequence[str]) -> AdmissionTable:
@@ -106,7 +113,7 @@ def narrow(folder: Path, name: str, workflows: Sequence[str], urls: Sequence[str
 
     def change(document: tomlkit.TOMLDocument) -> None:
         trust = _read(document, folder)
-        admission, own = trust.admitted[admitted_name(trust, name)], own_card(folder, trust)
+        admission, own = trust.admitted[admitted_name(trust.admitted, name)], own_card(folder, trust)
         targets = [one if one in admission.workflows else _target(one, trust, own) for one in workflows]
         for key, held, taken in (("workflows", admission.workflows, targets), ("urls", admission.urls, urls)):
             if unknown := [one for one in taken if one.rstrip("/") not in (other.rstrip("/") for other in held)]:

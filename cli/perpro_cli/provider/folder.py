@@ -22,11 +22,15 @@ NATIVE_WORKFLOW = "engine-api"
 
 
 def trust_of(folder: Path) -> TrustFile:
+    return read_settings(trust_file_in(folder), TrustFile)
+
+
+def trust_file_in(folder: Path) -> Path:
     if not (folder / TRUST_FILE).exists():
         raise InputError(
             f"{folder}: is not a provider's folder, as it has no {TRUST_FILE}; see `perpro provider create`"
         )
-    return read_settings(folder / TRUST_FILE, TrustFile)
+    return folder / TRUST_FILE
 
 
 def own_card(folder: Path, trust: TrustFile) -> Card:

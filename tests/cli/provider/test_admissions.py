@@ -38,6 +38,16 @@ async def test_expelling_holds_at_once_and_a_new_admission_revives_no_roster(ser
     assert await serving.start() == "allowed"
 
 
+async def test_a_fault_elsewhere_in_the_file_does_not_hold_up_an_expulsion(serving):
+    trust = Path("printco/trust.toml")
+    trust.write_text(trust.read_text() + '\n[admitted."other.example"]\ntennant = "x"\n')
+
+    assert "nothing is taken back" in (await serving.run(f"{EXPEL} --only-workflow print/flyers", 2)).output
+    assert await serving.start() == "allowed"
+    assert "tennant" in (await serving.run(EXPEL)).output
+    assert await serving.start() == "bad_credentials"
+
+
 async def test_the_list_shows_rosters_and_says_when_it_cannot(serving):
     trust = Path("printco/trust.toml")
     others = (f'[admitted."a{number}.example"]\nid = "x"\nkey = "{admission().key}"\n' for number in range(120))
