@@ -103,7 +103,12 @@ def approve(
         voucher = sign_renewal(item.request, profile.key(), valid_for=valid_for, until=end, sealing_key=engine_key)
         if out is not None:
             write_voucher(out, voucher)
-        profile.call(lambda gateway: gateway.approve(item, voucher), provider)
+        try:
+            profile.call(lambda gateway: gateway.approve(item, voucher), provider)
+        except BaseException:
+            if out is not None:  # it would work, although the request that it answers may have been revoked
+                out.unlink(missing_ok=True)
+            raise
         claims = voucher.unverified
         document = {**done, "voucher": voucher.token, "claims": public_claims(claims)}
         output.result(document, item_lines(item, provider.gateway), voucher_table(claims), "Approved and sent.")

@@ -37,6 +37,17 @@ async def test_a_voucher_is_sent_taken_renewed_and_revoked(online, run):
     assert await outcome(online, "new.voucher") == "revoked"
 
 
+async def test_a_renewal_that_is_refused_leaves_no_file(online, run):
+    await run(f"{ISSUE} -o old.voucher")
+    await run("renew old.voucher --as principals/clerk")
+    item = await only_item(run, "manager")
+    await run("revoke old.voucher --as principals/clerk")
+
+    assert "revoked" in (await run(f"approve {item} --as principals/manager --for 1d -o new.voucher", 1)).output
+    assert not (online.folder / "new.voucher").exists()
+    assert (online.folder / "old.voucher").exists()
+
+
 async def test_a_voucher_stays_in_the_inbox_unless_it_was_saved(online, run):
     await run(f"{ISSUE} -o sent.voucher")
     await run("send sent.voucher --as principals/manager")
