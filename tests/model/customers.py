@@ -57,6 +57,8 @@ class Companies(Play):
         self.model = Provider({}, {}, operator="", deputy="", now=site.now)
         self.keys, self.vouchers, self.sent = Keys(), Made(), Made()
         self.books = {}
+        self.unheard = set()
+        """Members of honest companies whose lost key or removal the provider has not acknowledged."""
         """By company, the roster as it means it to be."""
         self.held = {}
         """By name, the labels of all keys that it has had."""
@@ -230,7 +232,9 @@ class Companies(Play):
         return lost or any(key in entry.all_keys for entry in books.members.values())
 
     async def remove(self, name, new):
-        await self._change(name, new, self._books(name).removed(name, self.site.now), lambda real: real.remove(name))
+        books = self._books(name).removed(name, self.site.now)
+        self.unheard.add(name)
+        await self._change(name, new, books, lambda real: real.remove(name))
 
     async def add_key(self, name, key, new):
         if self._is_spent(books := self._books(name), key):
@@ -245,6 +249,7 @@ class Companies(Play):
 
     async def lose_key(self, name, key, new):
         books = self._books(name, key).with_lost(name, key, self.site.now)
+        self.unheard.add(name)
         await self._change(name, new, books, lambda real: real.lose_key(name, self.keys[key].thumbprint))
 
     async def set_rights(self, name, new, owns=(), acts_for=()):
@@ -277,6 +282,8 @@ class Companies(Play):
 
     async def publish(self, company, new):
         books = self.books[company]
+        for name in self.unheard & books.members.keys() if company in self.folders else ():
+            books = books.changed(name, lost_at=self.site.now)
         roster = self.books[company] = replace(books, serial=min(books.serial + 1, HIGHEST_SERIAL))
         if company not in self.folders:
             return await self._send(new, Sent(roster, self._signed(roster)))
@@ -288,6 +295,7 @@ class Companies(Play):
 
         with patch.object(publishing, "sign_roster", noting):
             (outcome,), _ = await asyncio.to_thread(publishing.publish, self.folders[company])
+        self.unheard = {name for name in self.unheard if outcome.trouble or company_of(name) != company}
         return await self._note(new, Sent(roster, *tokens), outcome.trouble)
 
     # The dishonest customer

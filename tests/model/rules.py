@@ -228,7 +228,8 @@ class Model:
             believed = link.issuer == link.subject and link.issuer not in self.aliases({holder} - {top.issuer})
             carried = link.caveats if believed else [_as_carried(caveat) for caveat in link.caveats]
             caveats += [_moved(c, link).barring(holders) if isinstance(c, Approval) else c for c in carried]
-            holders |= self._skipped_by(link, {holder})
+            is_signers_own = link.issuer == link.subject == top.issuer  # she keeps what her earlier renewal said
+            holders |= set(link.held_by) if is_signers_own else self._skipped_by(link, {holder})
         signed = tuple(one for link in reversed(hers) for one in (*link.stands_for, link))
         signed = tuple(one for one in signed if one is not voucher and (one.id, one.subject) != (new.id, top.issuer))
         if not (caveats or holders or signed):

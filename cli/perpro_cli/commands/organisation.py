@@ -50,6 +50,11 @@ def org_connect(
             about.append(f"Nothing in the names {', '.join(given.bare_engines)} shows that they are this provider's.")
         confirm_fingerprint(given.name, given.signer.fingerprint, fingerprint, yes, output, *about)
         with OrganisationFolder.locked(org) as folder:
+            if (record := folder.records.providers.get(given.name)) and record.state != "connected":
+                output.note(
+                    f"Earlier vouchers for {given.name} work again. A member who has run `perpro revoke --all` "
+                    "since it was disconnected must run that again."
+                )
             providers.connect(folder, providers.card_to_pin(folder, given))
             try:
                 publish_change(folder, output, f"Connected {given.name}", {"connected": given.name})

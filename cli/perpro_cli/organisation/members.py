@@ -25,6 +25,7 @@ class Members:
     def __init__(self, folder: OrganisationFolder) -> None:
         self._organisation = folder.name
         self._people = folder.records.people
+        self._providers = folder.records.providers
         self._engines = [name for name in folder.card.engines if "@" in name]
 
     def name_of(self, given: str) -> str:
@@ -52,6 +53,8 @@ class Members:
             is_same = self._find(entry, key.thumbprint) is not None if key else entry.login == login
             if not is_same:  # two people of one name, maybe
                 raise InputError(f"{name} is a member already; for another device of theirs, use `perpro org add-key`")
+            if key is not None:
+                self.add_key(name, key, device)  # which refuses one that is retired
             return entry
         names = [*people.members, *self._engines]
         if twin := next((other for other in names if caseless(other) == caseless(name)), None):
@@ -74,6 +77,7 @@ class Members:
         self.entry(name)
         del people.members[name]
         people.left[name] = int(time.time()) + _CLOCKS_DIFFER
+        self._note_unheard(name)
         for entry in people.members.values():
             entry.acts_for = [other for other in entry.acts_for if other != name]
 
@@ -101,6 +105,7 @@ class Members:
         if (key := self._find(entry, which)) is not None:
             entry.keys.remove(key)
             entry.lost_at = int(time.time())
+            self._note_unheard(name)
             self._people.lost_keys.append(LostKey(member=name, thumbprint=key.thumbprint, device=key.device))
         for lost in reversed(self._people.lost_keys):
             if lost.member == name and _is_named(lost, which):
@@ -111,6 +116,10 @@ class Members:
         """What is made out to a name in the second in which it was given out again is cut off too."""
         if 0 < (left := self._people.left.get(name, 0) + 1 - time.time()) <= 1:
             time.sleep(left)
+
+    def _note_unheard(self, name: str) -> None:
+        for record in self._providers.values():
+            record.unheard = sorted({*record.unheard, name})
 
     def _own_keys(self, name: str) -> MemberRecord:
         if name in self._engines:

@@ -43,6 +43,8 @@ def publish(folder: OrganisationFolder, *, overwrite: bool = False) -> tuple[lis
     signed, tokens = sign_list(folder.key, records.serial, folder.providers().values()), {}
     for name, card in cards.items():
         record, roster_id = records.providers[name], secrets.token_urlsafe(16)
+        heard_at = record.heard_at | dict.fromkeys(record.unheard, int(time.time()))
+        record.heard_at = {member: at for member, at in heard_at.items() if member in records.people.members}
         providers = encrypt_list(signed, records.reading_key)
         tokens[name] = sign_roster(folder, card, roster_id, providers, overwrite=overwrite)
         record.sent, record.ids = records.serial, [*record.ids[:1], *record.ids[1:][2 - MAX_FOLLOWED :], roster_id]
@@ -54,7 +56,7 @@ def publish(folder: OrganisationFolder, *, overwrite: bool = False) -> tuple[lis
 
     outcomes, notes = asyncio.run(send_all())
     for record in (records.providers[outcome.provider] for outcome in outcomes if outcome.trouble is None):
-        record.acknowledged, record.ids = record.sent, record.ids[-1:]
+        record.acknowledged, record.ids, record.unheard = record.sent, record.ids[-1:], []
         record.state = "disconnected" if record.state == "leaving" else record.state
     folder.save()
     folder.write_joining_file()

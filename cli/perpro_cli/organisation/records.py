@@ -62,6 +62,10 @@ class ProviderRecord(_Part):
     sent: int = 0
     ids: list[str] = []
     """Of the roster that was last acknowledged, and of those sent since."""
+    unheard: list[str] = []
+    """Members who have lost a key or left, and whose keys still work there until it acknowledges a roster."""
+    heard_at: dict[str, int] = {}
+    """When it was last told of that. A renewal that skipped the member until then may be a thief's doing."""
 
 
 class Records(_Part):

@@ -48,6 +48,8 @@ def _checked(token: str) -> str:
 def _people(folder: OrganisationFolder, provider: Card | None) -> dict[str, Any]:
     people = folder.records.people
     members = {name: _member(record, provider) for name, record in people.members.items()}
+    for name, heard_at in (folder.records.providers[provider.name].heard_at if provider else {}).items():
+        members[name]["lost_at"] = max(heard_at, members[name].get("lost_at", 0))
     for name, engine in folder.card.engines.items():
         if provider is not None and provider.name == folder.name:
             members.pop(name, None)  # at home it is in the trust file

@@ -5,6 +5,10 @@ from pathlib import Path
 
 import pytest
 
+import perpro
+from perpro._files.cards import load_card
+from tests.cli.organisation.conftest import key_of
+
 
 async def test_a_name_that_is_given_out_again_inherits_nothing(run, printco):
     old = printco.issue("ann", "dan")
@@ -31,6 +35,53 @@ async def test_a_retired_key_keeps_what_it_signed_until_it_is_reported_lost(run,
         await run("org lost-key ann --key ann.pub.jwk")
     assert (await printco.outcome(before), await printco.outcome(by_phone)) == ("bad_signature", "allowed")
     assert "reported lost" in (await run("org add-key dan --public-key ann.pub.jwk", status=2)).stderr
+
+
+async def renewed_past_dan(provider, key):
+    """Bob's, which Ann signs."""
+    (sealing_key,) = load_card(provider.folder / "card.jwt").engines[provider.engine].sealing_keys
+    bobs = perpro.delegate(
+        provider.issue("ann", "dan"), key_of(key), subject="bob@northwind.example", sealing_key=sealing_key
+    )
+    ann, bob = (
+        perpro.GatewayClient(provider.url, perpro.Credentials(f"{name}@northwind.example", key=key_of(name)))
+        for name in ("ann", "bob")
+    )
+    async with ann, bob:
+        await bob.renew(bobs)
+        (item,) = [item async for item in ann.inbox(provider.engine)]
+        renewed = perpro.sign_renewal(item.request, key_of("ann"), valid_for="1d", sealing_key=sealing_key)
+        await ann.approve(item, renewed)
+    return renewed
+
+
+@pytest.mark.parametrize(
+    "missed",
+    [["org lost-key dan --key dan.pub.jwk"], ["org remove dan", "org add dan --public-key spare.pub.jwk"]],
+    ids=["lost", "replaced"],
+)
+async def test_a_renewal_that_a_thief_gets_while_a_provider_is_behind_ends_when_it_hears(run, printco, missed):
+    await run("org add bob --public-key bob.pub.jwk")
+    await printco.stop()
+    for line in missed:
+        assert "NOT at printco.example" in (await run(line, 2)).output
+    await printco.start()
+    await asyncio.sleep(1)
+    thiefs = await renewed_past_dan(printco, "dan")
+    assert await printco.outcome(thiefs) == "allowed"
+
+    await run("org add-key dan --public-key spare.pub.jwk")
+    await asyncio.sleep(1)
+    honest = await renewed_past_dan(printco, "spare")
+    await run("org publish")
+
+    assert (await printco.outcome(thiefs), await printco.outcome(honest)) == ("revoked", "allowed")
+
+
+async def test_adding_a_member_again_does_not_pass_off_a_retired_key(run, printco):
+    await run("org retire-key dan --key dan.pub.jwk")
+
+    assert "is retired" in (await run("org add dan --public-key dan.pub.jwk", 2)).output
 
 
 async def test_an_owner_who_is_disallowed_loses_her_roots(run, printco):
