@@ -38,7 +38,8 @@ _GRANTS = {
     "admitted": {"workflows", "urls"},
 }
 _HEADER_OR_KEY = re.compile(r"""^[ \t]*[^\s"'#][^=#\n]*|^[^#\n]*["'](?=[ \t]*[=.])""", re.MULTILINE)
-_QUALIFIED = re.compile(r"""(?:principals?\.)?+([^\s"'\[\]@][^"'\[\]@\n]{0,255}@[\w.-]+)""")
+_NO_NAME = "\"'\u2018\u2019\u201c\u201d\\[\\]@\n"
+_QUALIFIED = re.compile(rf"(?:principals?\.)?+([^\s{_NO_NAME}][^{_NO_NAME}]{{0,255}}@[\w.-]+)")
 
 
 @dataclass(frozen=True, slots=True)

@@ -386,6 +386,7 @@ async def test_a_new_engine_takes_a_roster_whose_admission_has_been_narrowed(fed
         '[principals."{}"]\norganisation = northwind',
         '[principals."{}]\norganisation = "northwind.example"',
         '[principals.{}]\norganisation = "northwind.example"',
+        '[principals.\u201c{}\u201d]\norganisation = "northwind.example"',
         '[principal."{}"]\norganisation = "northwind.example"',
         '[principals]\n"{}" = {{ organisation = 5 }}',
     ],
