@@ -9,7 +9,7 @@ import aiohttp
 
 from perpro import Credentials, GatewayClient, SealingKey, ServiceError, Voucher
 from perpro._clients.pasted import engines_in
-from perpro._clients.resources import Enrolment, LostVoucher
+from perpro._clients.resources import Enrolment, LostVoucher, Organisation
 from perpro._clients.transport import Transport, not_a_gateway, path_of
 from perpro._core.voucher import token_of
 from perpro._service.downloads import read_at_most
@@ -47,6 +47,9 @@ class ConfinedClient(GatewayClient):
                     break
                 found.append(enrolment)
         return found
+
+    def organisations(self, engine: str) -> AsyncGenerator[Organisation]:
+        return self._http.pages(path_of("engines", engine, "organisations"), "organisations", Organisation)
 
     def lost_vouchers(self, engine: str) -> AsyncGenerator[LostVoucher]:
         self._check_engine(engine)

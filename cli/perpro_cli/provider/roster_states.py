@@ -3,23 +3,13 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
-from urllib.parse import urlencode
-
-from pydantic import BaseModel, Field
 
 from perpro import PerproError
 from perpro._clients.resources import Organisation
-from perpro._clients.transport import path_of, read_model
 from perpro_cli.principal.confined_client import ConfinedClient
 from perpro_cli.principal.profile import Profile
 from perpro_cli.provider.folder import OPERATOR
 from perpro_cli.terminal.views import one_line
-
-
-class _Page(BaseModel):
-    embedded: dict[str, list[Organisation]] = Field(alias="_embedded")
-    links: dict[str, Any] = Field(alias="_links")
 
 
 @dataclass(slots=True)
@@ -48,13 +38,6 @@ def ask_engines(folder: Path, engines: Iterable[str], operators: Sequence[Path] 
 
 def _ask(operator: Path, engine: str) -> list[Organisation]:
     async def work(client: ConfinedClient) -> list[Organisation]:
-        found: list[Organisation] = []
-        while True:
-            after = urlencode({"after": found[-1].name} if found else {})
-            path = f"{path_of('engines', engine, 'organisations')}?{after}".removesuffix("?")
-            page = read_model(_Page, await client.send("GET", path, None, None))
-            found += (items := page.embedded.get("organisations", []))
-            if not items or "next" not in page.links:
-                return found
+        return [one async for one in client.organisations(engine)]
 
     return Profile.load(operator).call(work)
