@@ -61,9 +61,7 @@ def check_newer(roster: Roster, held: Roster, admission: Admission) -> None:
 
 
 def check_within_admission(roster: Roster, in_force: Roster | None, trust: Trust) -> None:
-    """Refuse a roster that newly asks for too much, unless it also takes something away: that must never wait."""
-    if takes_away(roster, in_force):
-        return
+    """Refuse a roster that newly asks for too much."""
     known = set(_excess_asked(in_force, trust)) if in_force else set()
     if causes := [excess.cause for excess in _excess_asked(roster, trust) if excess not in known]:
         more = f"; and {len(causes) - _MOST_TOLD:,} more" if len(causes) > _MOST_TOLD else ""

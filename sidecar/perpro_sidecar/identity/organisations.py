@@ -126,9 +126,11 @@ class Organisations:
             check_newer(roster, held, self._trust.admitted[name])
 
         def is_removal() -> bool:
+            if takes_away(roster, in_force):
+                return True  # which must never wait, even if it also asks for too much
             if not may_exceed:
                 check_within_admission(roster, in_force, self._trust)
-            return takes_away(roster, in_force)
+            return False
 
         return await rosters.replace(newest, roster, token, now, urgent=await self._stepper.run(is_removal))
 
