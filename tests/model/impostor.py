@@ -2,12 +2,13 @@
 
 import json
 import re
-from contextlib import asynccontextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 
 from aiohttp import web
 
 from tests import minting
+from tests.model.serving import serving
 
 _SIGNED = re.compile(r"eyJ[\w-]+\.[\w-]+\.[\w-]+")
 
@@ -34,16 +35,8 @@ class Impostor:
         self.lists = []
         """The encrypted lists of providers that came with rosters. It hands out the oldest."""
 
-    @asynccontextmanager
-    async def gateway(self):
-        application = web.Application()
-        application.router.add_route("*", "/{path:.*}", self._answer)
-        await (runner := web.AppRunner(application, shutdown_timeout=0.1)).setup()
-        await web.TCPSite(runner, "127.0.0.1", 0).start()
-        try:
-            yield f"127.0.0.1:{runner.addresses[0][1]}"
-        finally:
-            await runner.cleanup()
+    def gateway(self):
+        return serving(self._answer)
 
     async def _answer(self, request):
         if request.path == "/card":

@@ -8,6 +8,7 @@ from aiohttp import web
 
 from perpro._clients.messages import read_inbox_item
 from perpro.v1 import voucher_service_pb2 as pb
+from tests.model.serving import serving
 
 SERVICE = pb.DESCRIPTOR.services_by_name["VoucherService"]
 TRACE = "5" * 32
@@ -99,16 +100,8 @@ class Liar:
         self.signed += [token] if token else []
         self.answered.set()
 
-    @asynccontextmanager
-    async def gateway(self):
-        application = web.Application()
-        application.router.add_route("*", "/{path:.*}", self._http)
-        await (runner := web.AppRunner(application, shutdown_timeout=0.1)).setup()
-        await web.TCPSite(runner, "127.0.0.1", 0).start()
-        try:
-            yield f"127.0.0.1:{runner.addresses[0][1]}"
-        finally:
-            await runner.cleanup()
+    def gateway(self):
+        return serving(self._http)
 
     async def _http(self, request):
         token = request.headers.get("Authorization", "").partition(" ")[2]

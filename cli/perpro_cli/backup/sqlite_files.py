@@ -12,8 +12,8 @@ from itertools import count
 from pathlib import Path
 
 from perpro import InputError
+from perpro._files.text import sync_folder
 from perpro_sidecar.store.durable_writes import KINDS, TABLES
-from perpro_sidecar.store.journal import sync_folder
 
 _COMPANIONS = ("-wal", "-shm")
 _OPEN_LOCK = 128

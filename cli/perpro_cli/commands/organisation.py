@@ -18,6 +18,7 @@ from perpro_cli.terminal.questions import Fingerprint, Yes, confirm_fingerprint,
 
 Org = Annotated[Path, typer.Option("--org", envvar="PERPRO_ORG", metavar="DIR", help="The organisation's folder.")]
 CardFile = Annotated[Path, typer.Argument(metavar="CARD", help="The other company's card.jwt.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what another copy of the folder has published.")]
 
 
 def org_create(
@@ -83,9 +84,7 @@ def org_disconnect(
 
 def org_publish(
     org: Org,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace what another copy of the folder has published.")
-    ] = False,
+    overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Send every provider the roster as it now stands, and pin their newest cards."""
@@ -111,9 +110,7 @@ def org_replace_key(
         bool | None,
         typer.Option("--passphrase/--no-passphrase", help="Whether the new key has one. By default, as the old key."),
     ] = None,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace what another copy of the folder has published.")
-    ] = False,
+    overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Replace the organisation's own key. The old one names the new one, so no card is exchanged again."""

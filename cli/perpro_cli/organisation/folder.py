@@ -17,6 +17,7 @@ from perpro._files.text import read_text, refuse_existing, replace_file, write_n
 from perpro_cli.organisation.records import RECORDS_FILE, Records
 from perpro_cli.principal.new_keys import private_key_text
 from perpro_cli.principal.provider_list import JOINING_FILE, JoiningFile, sign_list
+from perpro_cli.principal.typed_names import tidied_organisation
 from perpro_cli.terminal.questions import unlocked_key
 
 _PATIENCE = 90  # seconds
@@ -44,7 +45,7 @@ class OrganisationFolder:
         engines: Mapping[str, CardEngine] | None = None,
     ) -> Self:
         """With a gateway and engines, the card is a provider's."""
-        key = OrganisationKey(check_organisation_name(name.strip().lower().removesuffix(".")), SigningKey.generate())
+        key = OrganisationKey(check_organisation_name(tidied_organisation(name)), SigningKey.generate())
         card = sign_card(key, 1, gateway, engines)
         refuse_existing(path / RECORDS_FILE, path / CARD_FILE, path / JOINING_FILE)
         key_file = _write_key(path, key.key, passphrase)

@@ -8,13 +8,14 @@ from typing import TypeVar
 from perpro import InputError, SigningKey
 from perpro._core.errors import quote
 from perpro._core.key_material import KID_LENGTH
-from perpro._core.names import caseless, composed
+from perpro._core.names import caseless
 from perpro._files.key_files import read_keys
 from perpro._files.lookalikes import name_faults
 from perpro._files.payloads import bare_jwk
-from perpro._files.rosters import check_local_name, check_member_key
+from perpro._files.rosters import check_member_key
 from perpro_cli.organisation.folder import OrganisationFolder
 from perpro_cli.organisation.records import KeyRecord, LostKey, MemberRecord
+from perpro_cli.principal.typed_names import member_name
 
 _T = TypeVar("_T")
 
@@ -29,12 +30,7 @@ class Members:
         self._engines = [name for name in folder.card.engines if "@" in name]
 
     def name_of(self, given: str) -> str:
-        local, at, organisation = composed(given.strip()).partition("@")
-        if at and organisation.lower() != self._organisation:
-            raise InputError(
-                f"{quote(given)} is not a name in @{self._organisation}, for which alone this folder speaks"
-            )
-        return f"{check_local_name(local)}@{self._organisation}"
+        return member_name(given, self._organisation, "for which alone this folder speaks")
 
     def entry(self, name: str) -> MemberRecord:
         """A provider's engine is a member wherever the provider is connected, with the keys on its card."""

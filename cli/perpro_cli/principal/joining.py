@@ -9,14 +9,14 @@ import tomlkit
 
 from perpro import InputError, SigningKey
 from perpro._core.errors import quote
-from perpro._core.names import composed
-from perpro._files.rosters import check_local_name, check_member_key
+from perpro._files.rosters import check_member_key
 from perpro._files.settings import read_settings
 from perpro._files.text import is_there, read_text, replace_file, write_new
 from perpro_cli.principal.membership import MEMBERSHIP_FILE, Membership
 from perpro_cli.principal.new_keys import private_key_text
 from perpro_cli.principal.profile import PROFILE_FILE, ProfileFile
 from perpro_cli.principal.provider_list import JOINING_FILE
+from perpro_cli.principal.typed_names import member_name
 from perpro_cli.terminal.questions import new_passphrase, unlocked_key
 
 PUBLIC_KEY_FILE = "key.pub.jwk"
@@ -37,7 +37,7 @@ def join(folder: Path, given: str, source: Path, key_file: Path | None, *, passp
     """All is checked before anything is written, and the file that makes it a member's folder is written last."""
     source = source / JOINING_FILE if source.is_dir() else source
     membership = Membership.read(source)
-    name, profile = _whole_name(given, membership.organisation), folder / PROFILE_FILE
+    name, profile = member_name(given, membership.organisation, "whose joining file this is"), folder / PROFILE_FILE
     if passphrase and (key_file is not None or login):
         raise InputError("--passphrase is for a key that this command makes, so it goes with neither --key nor --login")
     file = read_settings(profile, ProfileFile) if profile.exists() else None
@@ -83,13 +83,6 @@ def join(folder: Path, given: str, source: Path, key_file: Path | None, *, passp
             tokens.mkdir(mode=0o700, exist_ok=True)
     replace_file(profile, tomlkit.dumps(document), private=False)
     return Joined(name, membership, file is None, key, tokens)
-
-
-def _whole_name(given: str, organisation: str) -> str:
-    local, at, named = composed(given.strip()).partition("@")
-    if at and named.lower() != organisation:
-        raise InputError(f"{quote(given)} is not a name in @{organisation}, whose joining file this is")
-    return f"{check_local_name(local)}@{organisation}"
 
 
 def _check_same_member(folder: Path, file: ProfileFile, name: str) -> Path:

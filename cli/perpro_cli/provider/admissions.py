@@ -19,6 +19,7 @@ from perpro._files.lookalikes import name_faults
 from perpro._files.settings import check_settings
 from perpro._files.trust_file import TrustFile, organisations_in
 from perpro_cli.federation.trust_edits import edit_trust
+from perpro_cli.principal.typed_names import tidied_organisation
 from perpro_cli.provider.folder import NATIVE_WORKFLOW, TRUST_FILE, engine_named, own_card, trust_file_in, trust_of
 
 _MOST_NAMED = 10
@@ -89,7 +90,7 @@ def admit(folder: Path, request: Request, agreed: AdmissionTable, *, move_pin: b
 
 
 def admitted_name(admitted: Container[str], given: str) -> str:
-    if (name := given.strip().lower().removesuffix(".")) not in admitted:
+    if (name := tidied_organisation(given)) not in admitted:
         raise InputError(f"{quote(given)} is not admitted; `perpro provider list` shows who is")
     return name
 

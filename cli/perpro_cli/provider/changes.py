@@ -13,8 +13,8 @@ from perpro._core.errors import quote
 from perpro._core.names import caseless
 from perpro._files.cards import CARD_FILE, Card
 from perpro._files.lookalikes import name_faults
-from perpro._files.settings import parse_toml, read_settings
-from perpro._files.text import read_text, refuse_existing
+from perpro._files.settings import read_settings, read_toml
+from perpro._files.text import refuse_existing
 from perpro._files.trust_file import TrustFile
 from perpro._service.database_url import SQLITE
 from perpro_cli.federation.sample import free_ports
@@ -50,7 +50,7 @@ def add_engine(organisation: OrganisationFolder, engine: NewEngine) -> str:
     refuse_existing(folder / engine.home, folder / "principals" / engine.short)
     used = [config.listen, *(one.sidecar for one in config.engines.values())]
     (port,) = free_ports(1, avoiding=[int(last) for one in used if (last := one.rpartition(":")[2]).isdecimal()])
-    database = None if config.database.startswith(SQLITE) else _members(folder / GATEWAY_FILE)["database"]
+    database = None if config.database.startswith(SQLITE) else read_toml(folder / GATEWAY_FILE)["database"]
     tenant = (card.name in trust.admitted and trust.admitted[card.name].tenant) or card.name
     profile = folder / "principals" / OPERATOR / PROFILE_FILE
     operators = _operator_of(profile, trust)
@@ -67,7 +67,7 @@ def add_engine(organisation: OrganisationFolder, engine: NewEngine) -> str:
         write_engine_profile(folder, engine.short, name, url, [name])
         organisation.write_card(url, {**card.engines, name: written.card})
         edit_trust(folder / GATEWAY_FILE, lambda document: _tables(document, "engines").update({name: written.gateway}))
-        if operators and (believed := _members(profile).get("engines")):
+        if operators and (believed := read_toml(profile).get("engines")):
             undo.enter_context(restored_on_failure(profile))
             edit_trust(profile, lambda document: document.update(engines=[*believed, name]))
         edit_trust(folder / TRUST_FILE, to_trust)
@@ -104,7 +104,7 @@ def set_url(organisation: OrganisationFolder, given: str) -> Card:
     """On the card, in the gateway's file, and for the principals in this folder who used the old one."""
     folder, url = organisation.path, check_public_url(given)
     old = own_card(folder, trust_of(folder))
-    if url == old.gateway == _members(folder / GATEWAY_FILE).get("public_url", url):
+    if url == old.gateway == read_toml(folder / GATEWAY_FILE).get("public_url", url):
         raise InputError(f"the card names {url} already")
     changes = [(folder / GATEWAY_FILE, "public_url"), *((path, "gateway") for path in _profiles_at(folder, old))]
     with ExitStack() as undo:
@@ -118,7 +118,7 @@ def set_url(organisation: OrganisationFolder, given: str) -> Card:
 
 def _profiles_at(folder: Path, card: Card) -> Iterator[Path]:
     for path in sorted(folder.glob(f"principals/*/{PROFILE_FILE}")):
-        if str(_members(path).get("gateway")).rstrip("/") == card.gateway:
+        if str(read_toml(path).get("gateway")).rstrip("/") == card.gateway:
             yield path
 
 
@@ -132,10 +132,6 @@ def _refuse_taken(name: str, known: list[str], what: str) -> None:
         raise InputError(f"there is already {what} named {quote(taken[0])}")
     if fault := next(name_faults([*dict.fromkeys(known), name], only=name), None):
         raise InputError(fault)
-
-
-def _members(path: Path) -> dict[str, Any]:
-    return parse_toml(read_text(path), path)
 
 
 def _tables(parent: Any, key: str) -> Any:

@@ -18,6 +18,7 @@ from perpro_cli.organisation.folder import OrganisationFolder
 from perpro_cli.organisation.records import RECORDS_FILE
 from perpro_cli.principal.profile import PROFILE_FILE
 from perpro_cli.principal.provider_list import JOINING_FILE
+from perpro_cli.principal.typed_names import tidied_organisation
 from perpro_cli.provider.engines import NewEngine, make_database
 from perpro_cli.provider.folder import (
     GATEWAY_FILE,
@@ -123,7 +124,7 @@ def check_public_url(url: str) -> str:
 
 
 def _tidied(name: str) -> str:
-    return check_organisation_name(name.strip().lower().removesuffix("."))
+    return check_organisation_name(tidied_organisation(name))
 
 
 @contextmanager

@@ -16,7 +16,7 @@ import tomlkit
 
 from perpro import InputError
 from perpro._core.errors import quote
-from perpro._files.settings import parse_toml, read_settings
+from perpro._files.settings import read_settings, read_toml
 from perpro._files.text import read_text, write_new
 from perpro._service.database_url import POSTGRES
 from perpro_cli.federation.cluster_secrets import service_name
@@ -62,7 +62,7 @@ def make_manifests(
     }
     files["namespace.yaml"] = read_text(deploy / "base/namespace.yaml")
     files["gateway/gateway.yaml"] = read_text(deploy / "base/gateway/gateway.yaml")
-    own, model = _members(folder / GATEWAY_FILE), _members(deploy / "base/gateway/gateway.toml")
+    own, model = read_toml(folder / GATEWAY_FILE), read_toml(deploy / "base/gateway/gateway.toml")
     gateway: Table = _in_cluster(own, model) | {
         "public_url": card.gateway,
         "card": "/etc/perpro/keys/card.jwt",
@@ -75,7 +75,7 @@ def make_manifests(
             raise InputError(f"name the image in which {name} runs, with --image {service}=IMAGE")
         workflows = trust.engines[name].workflows if name in trust.engines else {}
         is_open = NATIVE_WORKFLOW in workflows and NATIVE_WORKFLOW not in settings.definitions
-        files |= _engine_files(deploy, service, settings, _members(path), images[name], is_open=is_open)
+        files |= _engine_files(deploy, service, settings, read_toml(path), images[name], is_open=is_open)
         databases[service] = sidecar.database
         gateway["engines"][name] = table = _gateway_table(service, settings, own["engines"][name], model)
         for number, (workflow, definition) in enumerate(settings.definitions.items(), 1):
@@ -112,7 +112,7 @@ def _engine_files(
 ) -> Files:
     """With no route table the sidecar does not answer Envoy, which then closes the engine's own API."""
     like, routes = _MODELS.get(settings.kind, _MODELS["ruote"])
-    home, model = f"engines/{service}", _members(deploy / "base" / like / "sidecar.toml")
+    home, model = f"engines/{service}", read_toml(deploy / "base" / like / "sidecar.toml")
     envoy, signer = model.pop("envoy"), model.pop("signer")
     sidecar = _in_cluster(own, model) | {"engine": own["engine"]}
     if "signer" in own:
@@ -203,7 +203,3 @@ def _database_patch(service: str, *, on_disk: bool) -> Table:
 
 def _yaml(*documents: Table) -> str:
     return "---\n".join(json.dumps(document, indent=2) + "\n" for document in documents)
-
-
-def _members(path: Path) -> Table:
-    return parse_toml(read_text(path), path)

@@ -71,7 +71,11 @@ VoucherSize = Annotated[int, Field(ge=1_024, le=1 << 19)]
 
 
 def read_settings(path: StrPath, model: type[_T]) -> _T:
-    return check_settings(parse_toml(read_text(path), path), model, path)
+    return check_settings(read_toml(path), model, path)
+
+
+def read_toml(path: StrPath) -> dict[str, Any]:
+    return parse_toml(read_text(path), path)
 
 
 def parse_toml(text: str, path: StrPath) -> dict[str, Any]:

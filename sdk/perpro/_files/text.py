@@ -131,11 +131,16 @@ def replace_file(path: Path, text: str, *, private: bool) -> None:
         draft.unlink(missing_ok=True)
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
     with suppress(OSError):  # Windows cannot open a folder
-        descriptor = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+        sync_folder(path.parent)
+
+
+def sync_folder(folder: Path) -> None:
+    """Make the names in it survive a crash."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 def refuse_existing(*paths: Path) -> None:

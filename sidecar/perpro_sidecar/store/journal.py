@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 from perpro import InputError
+from perpro._files.text import sync_folder
 from perpro_sidecar.store.durable_writes import Write, as_list, from_list
 
 _TITLE = b"perpro journal "
@@ -153,15 +154,6 @@ class MemoryJournal(Journal):
 
     def close(self) -> None:
         os.close(self._descriptor)
-
-
-def sync_folder(folder: Path) -> None:
-    """Make the names in it survive a crash."""
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def _encode(item: Write | Mark) -> bytes:
