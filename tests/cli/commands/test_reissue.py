@@ -27,6 +27,12 @@ async def lose_key(run, member, new_folder=None):
     Path("lost.pub.jwk").unlink()
 
 
+async def clock_passes(second):
+    """The event loop's timers go by another clock, and may fire a millisecond early."""
+    while (left := second - time.time()) > 0:  # noqa: ASYNC110
+        await asyncio.sleep(left)
+
+
 def outcomes(document):
     return {one["claims"]["jti"]: one["outcome"] for one in document["vouchers"]}
 
@@ -47,7 +53,7 @@ async def test_the_folders_record_is_signed_again_with_the_same_claims_once(mark
     assert (await run.json("reissue --as ann"))["vouchers"] == []
     brief = await market.issue("bob", "print", "--for 1s")
     await lose_key(run, "ann")
-    await asyncio.sleep(brief.unverified.expires_at - time.time())
+    await clock_passes(brief.unverified.expires_at)
     assert await market.present("bob", plain, 1)
 
     done = await run.json("reissue --as ann --out copies")
@@ -75,8 +81,7 @@ async def test_the_folders_record_is_signed_again_with_the_same_claims_once(mark
 async def test_from_a_new_device_a_thiefs_voucher_is_never_signed_unasked(market, run):
     await market.add("dan")
     own, asked_for = await market.issue("bob", "print", "--send"), await market.issue("dan", "ship", "--send")
-    await asyncio.sleep(1 - time.time() % 1)
-    safe = int(time.time())
+    await clock_passes(safe := int(time.time()) + 1)
     thiefs = await market.issue("dan", "print", "--send")
     await lose_key(run, "ann", "phone")
 
