@@ -35,6 +35,12 @@ _PANELS = {
         "check": ("requests", "Ask how requests of yours would be decided."),
         "introspect": ("requests", "Show what OAuth middleware is told of a voucher."),
     },
+    "Records": {
+        "totals": ("totals", "Show what is left of a voucher's uses and budgets."),
+        "holders": ("holders", "Show who holds what you issued, as a tree, and revoke from it."),
+        "history": ("history", "Show who asked for what on an activation, and what happened."),
+        "evidence": ("", "Export an activation's evidence, and check it offline."),
+    },
     "Inbox": {
         "inbox": ("inbox", "List the vouchers and requests that wait for you."),
         "take": ("inbox", "Save a voucher from your inbox."),
@@ -59,6 +65,12 @@ _PANELS = {
     },
 }
 _GROUPS: dict[str, dict[str, dict[str, tuple[str, str]]]] = {
+    "evidence": {
+        "Evidence": {
+            "export": ("evidence", "Save an activation's receipts, signed requests and chains in one file."),
+            "verify": ("evidence", "Check an evidence file offline, and say who authorised each act."),
+        },
+    },
     "org": {
         "The organisation": {
             "create": ("organisation", "Make an organisation's key and its public card."),

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from perpro._clients.gateway import GatewayClient
     from perpro._clients.holder import Holder
+    from perpro._clients.records import Balance, HistoryEntry, Holding
     from perpro._clients.resources import (
         Activation,
         BulkRevocation,
@@ -28,8 +29,9 @@ if TYPE_CHECKING:
     )
     from perpro._clients.sidecar import SidecarClient
     from perpro._core.approvals import ApprovalRequest
-    from perpro._core.caveats import Condition, FourEyes, OnlyInstances
+    from perpro._core.caveats import FourEyes, OnlyInstances, OwnInstances
     from perpro._core.claims import Claims
+    from perpro._core.conditions import Condition
     from perpro._core.credentials import Credentials
     from perpro._core.decision import Decision
     from perpro._core.errors import (
@@ -45,6 +47,7 @@ if TYPE_CHECKING:
     from perpro._core.limits import Limits
     from perpro._core.renewal import RenewalRequest
     from perpro._core.revocations import Revocations
+    from perpro._core.totals import Budget, Uses
     from perpro._core.trust import Trust
     from perpro._core.verifier import Verifier
     from perpro._core.voucher import Voucher
@@ -55,6 +58,8 @@ if TYPE_CHECKING:
 __all__ = [
     "Activation",
     "ApprovalRequest",
+    "Balance",
+    "Budget",
     "BulkRevocation",
     "Check",
     "Claims",
@@ -68,13 +73,16 @@ __all__ = [
     "FourEyes",
     "GatewayClient",
     "HalLink",
+    "HistoryEntry",
     "Holder",
+    "Holding",
     "InboxItem",
     "IneffectiveCaveat",
     "InputError",
     "Limits",
     "Observer",
     "OnlyInstances",
+    "OwnInstances",
     "PerproError",
     "Progress",
     "Reason",
@@ -90,6 +98,7 @@ __all__ = [
     "Step",
     "Task",
     "Trust",
+    "Uses",
     "Verifier",
     "Voucher",
     "delegate",
@@ -104,12 +113,14 @@ __all__ = [
 _NAMES_IN = {
     "_clients.gateway": "GatewayClient",
     "_clients.holder": "Holder",
+    "_clients.records": "Balance HistoryEntry Holding",
     "_clients.resources": "Activation BulkRevocation Check Deployment Explanation HalLink "
     "InboxItem Observer Progress Revocation Signal State Step Task",
     "_clients.sidecar": "SidecarClient",
     "_core.approvals": "ApprovalRequest",
-    "_core.caveats": "Condition FourEyes OnlyInstances",
+    "_core.caveats": "FourEyes OnlyInstances OwnInstances",
     "_core.claims": "Claims",
+    "_core.conditions": "Condition",
     "_core.credentials": "Credentials",
     "_core.decision": "Decision",
     "_core.errors": "Denied ExpiryClamped IneffectiveCaveat InputError PerproError Reason ServiceError",
@@ -117,6 +128,7 @@ _NAMES_IN = {
     "_core.limits": "Limits",
     "_core.renewal": "RenewalRequest",
     "_core.revocations": "Revocations",
+    "_core.totals": "Budget Uses",
     "_core.trust": "Trust",
     "_core.verifier": "Verifier",
     "_core.voucher": "Voucher",

@@ -20,7 +20,7 @@ from perpro_cli.federation.enrolment import enrol_principal
 from perpro_cli.federation.scenarios import SampleEngine, Scenario
 
 _SAMPLES = Path(perpro_engines.__file__).with_name("samples")
-_ACTIONS = ["start", "get", "inspect", "pause", "resume", "abort", "complete", "signal", "deploy", "undeploy"]
+_ACTIONS = ["start", "get", "inspect", "pause", "resume", "abort", "complete", "signal", "deploy", "undeploy", "audit"]
 _BASES = {"ruote": "/_ruote", "jbpm": "/kie-server/services/rest/server"}
 KIE_USER = "kieserver"
 

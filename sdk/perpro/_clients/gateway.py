@@ -11,6 +11,7 @@ from urllib.parse import urlencode
 import aiohttp
 
 from perpro._clients.pasted import engines_in
+from perpro._clients.records import Balance, HistoryEntry, Holding
 from perpro._clients.resources import (
     STREAM_SILENCE,
     Activation,
@@ -196,6 +197,27 @@ class GatewayClient:
         async with self._http.request("POST", "/oauth/introspect", headers=headers, data=form) as reply:
             return read_document(reply.status, await reply.read())
 
+    # Records
+
+    def totals(self, voucher: Voucher) -> AsyncGenerator[Balance]:
+        """What is left of the totals in the voucher's own link. An ancestor's may run out sooner."""
+        return self._http.pages("/totals", "totals", Balance, voucher)
+
+    def history(self, voucher: Voucher, activation_id: str) -> AsyncGenerator[HistoryEntry]:
+        """Each request to change the activation, oldest first. The voucher must grant `audit`."""
+        return self._http.pages(path_of("activations", activation_id, "history"), "entries", HistoryEntry, voucher)
+
+    async def evidence(self, voucher: Voucher, activation_id: str) -> dict[str, Any]:
+        """The activation's evidence file, unchecked. The voucher must grant `audit`."""
+        return await self._http.send("GET", path_of("activations", activation_id, "evidence"), voucher)
+
+    def holdings(self, engine: str) -> AsyncGenerator[Holding]:
+        """The vouchers that you issued there and their descendants, as far as its sidecar has seen them."""
+        return self._http.pages(path_of("engines", engine, "holdings"), "holdings", Holding)
+
+    async def revoke_holding(self, holding: Holding) -> None:
+        await self._http.send("DELETE", path_of("engines", holding.engine, "holdings", holding.id))
+
     # Observers
 
     async def observe(self, voucher: Voucher, activation_id: str, url: str) -> Observer:
@@ -247,7 +269,7 @@ class GatewayClient:
         body = {"all": True, "subject": subject, "engine": engine, "issuer": issuer, "issuer_time": now}
         outcome = read_model(BulkRevocation, await self._http.send("POST", "/revocations", body=body))
         if 0 < (left := outcome.issued_until + 1 - time.time()) <= 2:
-            await asyncio.sleep(left)
+            await asyncio.sleep(left + 0.01)  # a timer may fire a little early
         return outcome
 
     def revocations(self, engine: str | None = None) -> AsyncGenerator[Revocation]:

@@ -60,6 +60,8 @@ class Activation(Resource):
     workflow: str
     state: State
     started_at: int
+    receipt: str | None = Field(default=None, repr=False, exclude_if=lambda receipt: receipt is None)
+    """In the reply to a change: the provider's signed word on it. Keep it."""
 
 
 class Step(Shape):

@@ -1,25 +1,19 @@
 """The kinds of caveat. Each is judged by itself, so adding one to a chain can only take away."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from decimal import Decimal
 from typing import Any
 
 from perpro._core.claims import Claims
-from perpro._core.encoding import dump_exact
+from perpro._core.conditions import Condition, check_names, plain_bound
 from perpro._core.errors import InputError, quote
 from perpro._core.names import composed, is_name
-from perpro._core.request import UNSEEN_BODY, Request
+from perpro._core.request import Request
+from perpro._core.totals import Budget, Total, Uses, check_counter, is_uncountable
 
-_DECIMAL = re.compile(r"-?[0-9]{1,40}(?:\.[0-9]{1,40})?")
 _SETTING = ("start", "complete", "signal")
 
-MISSING = object()
-"""In place of a value that a request does not have."""
 REDEFINING = ("deploy", "undeploy")
-
-Scalar = str | int | bool
 
 
 @dataclass(frozen=True)
@@ -29,7 +23,7 @@ class OnlyInstances:
     ids: Sequence[str]
 
     def __post_init__(self) -> None:
-        _check_names(self.ids, "ids")
+        check_names(self.ids, "ids")
 
     def __str__(self) -> str:
         return f"it is for no instances but {', '.join(self.ids)}"
@@ -38,52 +32,29 @@ class OnlyInstances:
         return not request.listing if request.instance is None else request.instance not in self.ids
 
 
-@dataclass(frozen=True)
-class Condition:
-    """A test of one variable, or with dots in its name of a member inside one.
+@dataclass(frozen=True, kw_only=True)
+class OwnInstances:
+    """The voucher is good for the activations that were started under it, its renewals and their descendants."""
 
-    The actions in `required_for` must supply the variable. Any other must pass the test if it sets it.
-    """
-
-    variable: str
-    _: KW_ONLY
-    equals: Scalar | None = None
-    one_of: Sequence[Scalar] | None = None
-    at_most: int | Decimal | str | None = None
-    at_least: int | Decimal | str | None = None
-    required_for: Sequence[str] = ("start",)
+    counter: str | None = None
+    """Set by a renewal that moves the caveat to another link."""
 
     def __post_init__(self) -> None:
-        _check_names([self.variable], "the variable")
-        _check_names(self.required_for, "required_for")
-        if [self.equals, self.one_of, self.at_most, self.at_least].count(None) != 3:
-            raise InputError("a condition has exactly one of equals, one_of, at_most and at_least")
-        if (bound := self._bound) is not None:
-            if type(bound) not in (int, Decimal, str) or not _DECIMAL.fullmatch(_plain(bound)):
-                raise InputError(
-                    'write a bound as a whole number or as text like "9999.99", with no commas; a float is not exact'
-                )
-        elif not (_is_list(choices_of(self)) and all(type(choice) in (str, int, bool) for choice in choices_of(self))):
-            raise InputError("equals and one_of take text, whole numbers, true and false")
+        check_counter(self.counter)
 
     def __str__(self) -> str:
-        if self._bound is not None:
-            return (
-                f"{self.variable} is a number of at {'least' if self.at_most is None else 'most'} {_plain(self._bound)}"
-            )
-        return f"{self.variable} is {' or '.join(dump_exact(choice) for choice in choices_of(self))}"
+        return "it is only for the instances started under it"
 
-    def refuses(self, request: Request, *, required: bool = False) -> bool:
-        return failed_value(self, request, required=required) is not None
-
-    @property
-    def _bound(self) -> int | Decimal | str | None:
-        return self.at_least if self.at_most is None else self.at_most
+    def refuses(self, request: Request) -> bool:
+        """Whoever keeps the instances knows where each came from, and must have promised to look."""
+        if request.action == "start" and request.instance is None:
+            return False
+        return not request.checks_origins or (request.instance is None and not request.listing)
 
 
 @dataclass(frozen=True)
 class FourEyes:
-    """`actions` need the approval of `required` of the `approvers`, unless every condition in `unless` holds.
+    """`actions` need the approval of `required` of the `approvers`, unless every condition and total in `unless` holds.
 
     So does any later request that could undo what was approved: one that changes a value which the approvers saw,
     one that makes a condition in `unless` fail or, with no `unless`, one that sets any value or changes a definition.
@@ -93,28 +64,33 @@ class FourEyes:
     approvers: Sequence[str]
     _: KW_ONLY
     required: int = 1
-    unless: Sequence[Condition] = ()
+    unless: Sequence[Condition | Total] = ()
 
     def __post_init__(self) -> None:
-        _check_names(self.actions, "actions")
-        _check_names(self.approvers, "approvers")
+        check_names(self.actions, "actions")
+        check_names(self.approvers, "approvers")
         object.__setattr__(self, "approvers", [composed(name) for name in self.approvers])
         if type(self.required) is not int or not 1 <= self.required <= min(len(set(self.approvers)), 16):
             raise InputError("the number of approvals is from 1 to the number of approvers, and 16 at most")
-        if not all(isinstance(condition, Condition) for condition in self.unless):
-            raise InputError("unless takes conditions")
+        if not all(isinstance(test, Condition | Total) for test in self.unless):
+            raise InputError("unless takes conditions, budgets and uses")
 
     def __str__(self) -> str:
         unless = f", unless {' and '.join(map(str, self.unless))}" if self.unless else ""
         return f"{', '.join(self.actions)} needs the approval of {self.required} of {', '.join(self.approvers)}{unless}"
 
     def applies_to(self, request: Request) -> bool:
-        """By the request alone. What approvers have seen before is the sidecar's to know."""
+        """By the request alone. What approvers have seen before, and the running totals, are the sidecar's to know."""
         if request.preview:
             return False
         listed = request.action in self.actions
         if self.unless:
-            return any(test.refuses(request, required=listed) for test in self.unless)
+            return any(
+                test.refuses(request, required=listed)
+                if isinstance(test, Condition)
+                else is_uncountable(test, request) or (listed and request.action not in test.actions)
+                for test in self.unless
+            )
         overwrites = request.action != "start" and bool(request.variables or request.unnamed)
         approves_values = any(action in _SETTING for action in self.actions)
         return listed or (approves_values and (overwrites or request.action in REDEFINING))
@@ -130,7 +106,7 @@ class HeldBy:
     """With `jti`: the skipped voucher was that one, of the same issuer as this link, which is revoked with it."""
 
     def __post_init__(self) -> None:
-        _check_names([self.principal], "the principal")
+        check_names([self.principal], "the principal")
         object.__setattr__(self, "principal", composed(self.principal))
         if (self.jti, self.iat) != (None, None) and not (is_name(self.jti) and type(self.iat) is int):
             raise InputError("held_by has both a jti and an iat, or neither")
@@ -149,13 +125,20 @@ class HeldBy:
         return f"{self.principal} has held it, and so cannot approve its use"
 
 
-Caveat = OnlyInstances | Condition | FourEyes | HeldBy
+Caveat = OnlyInstances | OwnInstances | Condition | Uses | Budget | FourEyes | HeldBy
 
 
 def caveat_to_json(caveat: Caveat) -> dict[str, Any]:
     match caveat:
         case OnlyInstances():
             return {"type": "instances", "ids": list(caveat.ids)}
+        case OwnInstances():
+            return _set({"type": "own_instances", "counter": caveat.counter})
+        case Uses():
+            return _set({"type": "uses", "at_most": caveat.at_most, **_counted_for(caveat)})
+        case Budget():
+            limit = {"variable": caveat.variable, "at_most": plain_bound(caveat.at_most)}
+            return _set({"type": "budget", **limit, **_counted_for(caveat)})
         case HeldBy():
             under = {} if caveat.jti is None else {"jti": caveat.jti, "iat": caveat.iat}
             return {"type": "held_by", "principal": caveat.principal, **under}
@@ -171,16 +154,20 @@ def caveat_to_json(caveat: Caveat) -> dict[str, Any]:
             tests = {
                 "equals": caveat.equals,
                 "one_of": None if caveat.one_of is None else list(caveat.one_of),
-                "at_most": None if caveat.at_most is None else _plain(caveat.at_most),
-                "at_least": None if caveat.at_least is None else _plain(caveat.at_least),
+                "at_most": None if caveat.at_most is None else plain_bound(caveat.at_most),
+                "at_least": None if caveat.at_least is None else plain_bound(caveat.at_least),
                 "required_for": None if list(caveat.required_for) == ["start"] else list(caveat.required_for),
             }
-            return {
-                "type": "variable",
-                "variable": caveat.variable,
-                **{k: v for k, v in tests.items() if v is not None},
-            }
-    raise InputError("a caveat is an OnlyInstances, a Condition or a FourEyes")
+            return _set({"type": "variable", "variable": caveat.variable, **tests})
+    raise InputError("a caveat is an OnlyInstances, an OwnInstances, a Condition, a Uses, a Budget or a FourEyes")
+
+
+def _counted_for(total: Total) -> dict[str, Any]:
+    return {"actions": list(total.actions), "per": total.per, "counter": total.counter}
+
+
+def _set(members: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in members.items() if value is not None}
 
 
 def caveat_from_json(given: object) -> Caveat:
@@ -191,6 +178,12 @@ def caveat_from_json(given: object) -> Caveat:
         match given.get("type"):
             case "instances":
                 return OnlyInstances(**members)
+            case "own_instances":
+                return OwnInstances(**members)
+            case "uses":
+                return Uses(**members)
+            case "budget":
+                return Budget(**members)
             case "held_by":
                 return HeldBy(**members)
             case "variable":
@@ -209,66 +202,3 @@ def describe_caveat(given: object) -> str:
     except InputError as error:
         return f"(denies everything, as {error})"
     return text if text.isprintable() else ascii(text)
-
-
-def failed_value(condition: Condition, request: Request, *, required: bool = False) -> tuple[object, bool] | None:
-    """A value of the request that fails the test, and whether the request gave it under the variable's name."""
-    name, *path = condition.variable.split(".")
-    named = [_member(request.variables[name], path)] if name in request.variables else []
-    if path and condition.variable in request.variables:  # an engine may take a dotted name for the member
-        named.append(request.variables[condition.variable])
-    values = [(value, True) for value in named] + [(_member(value, path), False) for value in request.unnamed]
-    if name not in request.variables and (required or request.action in condition.required_for):
-        values.append((MISSING, True))
-    for found in values:
-        if not _accepts(condition, found[0]):
-            return found
-    return None
-
-
-def choices_of(condition: Condition) -> Sequence[Scalar]:
-    return (condition.one_of or ()) if condition.equals is None else (condition.equals,)
-
-
-def accepts_number(condition: Condition, number: Decimal) -> bool:
-    if condition.at_most is not None:
-        return number <= Decimal(condition.at_most)
-    if condition.at_least is not None:
-        return number >= Decimal(condition.at_least)
-    return any(type(choice) is int and choice == number for choice in choices_of(condition))
-
-
-def _accepts(condition: Condition, value: object) -> bool:
-    if isinstance(value, bool | str):
-        return any(type(choice) is type(value) and choice == value for choice in choices_of(condition))
-    if not isinstance(value, int | float | Decimal) or not (exact := as_decimal(value)).is_finite():
-        return False
-    # An engine reads a fraction into a double. Both what was written and what it will have must pass.
-    return accepts_number(condition, exact) and (
-        isinstance(value, int) or accepts_number(condition, as_decimal(float(value)))
-    )
-
-
-def _member(value: object, path: Sequence[str]) -> object:
-    if value is UNSEEN_BODY:
-        return value
-    for name in path:
-        value = value.get(name, MISSING) if isinstance(value, Mapping) else MISSING
-    return value
-
-
-def as_decimal(number: float | Decimal) -> Decimal:
-    return Decimal(repr(number)) if isinstance(number, float) else Decimal(number)
-
-
-def _plain(bound: int | Decimal | str) -> str:
-    return format(bound, "f") if isinstance(bound, Decimal) else str(bound)
-
-
-def _is_list(value: object) -> bool:
-    return isinstance(value, list | tuple) and len(value) > 0
-
-
-def _check_names(names: Sequence[str], what: str) -> None:
-    if not _is_list(names) or not all(map(is_name, names)):
-        raise InputError(f"{what} must be one or more names, in a list")

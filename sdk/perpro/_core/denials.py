@@ -6,26 +6,19 @@ A holder reads them. So they may quote the request and the voucher's own link, a
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
 
-from perpro._core.caveats import (
-    MISSING,
-    REDEFINING,
-    Caveat,
-    Condition,
-    FourEyes,
-    OnlyInstances,
-    accepts_number,
-    as_decimal,
-    choices_of,
-    failed_value,
-)
+from perpro._core.caveats import REDEFINING, Caveat, FourEyes, OnlyInstances, OwnInstances
 from perpro._core.chain import Fault
+from perpro._core.conditions import MISSING, Condition, accepts_number, as_decimal, choices_of, failed_value
+from perpro._core.durations import describe_duration
 from perpro._core.encoding import dump_exact
 from perpro._core.errors import Reason, quote
 from perpro._core.names import composed
 from perpro._core.request import UNSEEN_BODY, Request
+from perpro._core.totals import EXACT, Budget, Total, Uses, amount_test, during, is_uncountable
 
 ASK_FOR_APPROVAL = "Ask for it, and send the request again with the approvals. They are good for one request."
 
+_SEND_AN_AMOUNT = "Send it as a JSON number, zero or more."
 _MOST_DIGITS = 40  # on each side of the point, as in a caveat's bound
 _MOST_LISTED = 10
 
@@ -48,6 +41,12 @@ def own_caveat_failed(caveat: Caveat, request: Request, issuer: str) -> str:
         return _condition_failed(caveat, request, ask)
     if request.action not in REDEFINING and isinstance(caveat, OnlyInstances):
         return _instance_refused(caveat, request, ask)
+    if request.action not in REDEFINING and isinstance(caveat, Budget):
+        return f"{_not_an_amount(caveat, request)} {_SEND_AN_AMOUNT}"
+    if request.action not in REDEFINING and isinstance(caveat, OwnInstances):
+        cause = "The request names none" if request.checks_origins else "Only a gateway knows which those are"
+        only = "This voucher is only for the instances started under it."
+        return f"{only} {cause}. Go through the gateway, or {ask} with no such limit."
     return (
         f"This voucher has the caveat that {caveat}. A process definition could get round that, so the voucher "
         f"cannot {request.action} one. Use another, or {ask} without that caveat."
@@ -59,13 +58,49 @@ def own_approval_needed(caveat: FourEyes, request: Request) -> str:
     approval = f"the approval of {caveat.required} of {', '.join(caveat.approvers)}"
     listed = request.action in caveat.actions
     for condition in caveat.unless:
-        if failure := failed_value(condition, request, required=listed):
+        if isinstance(condition, Budget) and is_uncountable(condition, request):
+            return f"{_not_an_amount(condition, request)} The request needs {approval}. {ASK_FOR_APPROVAL}"
+        if isinstance(condition, Condition) and (failure := failed_value(condition, request, required=listed)):
             sent, limit = _what_was_sent(condition, *failure), _limit(condition)
             why = f"{sent}, and without approval this voucher allows {limit}."
             return f"{why} The request needs {approval}. {ASK_FOR_APPROVAL}"
-    if listed and not caveat.unless:
+    if listed and not any(isinstance(test, Condition) or request.action in test.actions for test in caveat.unless):
         return f"With this voucher, {quote(request.action)} needs {approval}. {ASK_FOR_APPROVAL}"
     return f"This request could change values that need approval, so it needs {approval}. {ASK_FOR_APPROVAL}"
+
+
+def own_total_used_up(total: Total, wanted: Decimal, used: Decimal, resets_in: float | None, issuer: str) -> str:
+    wait = "" if resets_in is None else f"Wait {describe_duration(resets_in)} for the next {total.per}, or "
+    ask = f"{wait}{'ask' if wait else 'Ask'} {quote(issuer)} for a voucher that allows more."
+    return f"{_what_is_left(total, wanted, used, 'This voucher allows')} {ask}"
+
+
+def own_total_needs_approval(caveat: FourEyes, total: Total, wanted: Decimal, used: Decimal) -> str:
+    approval = f"the approval of {caveat.required} of {', '.join(caveat.approvers)}"
+    left = _what_is_left(total, wanted, used, "Without approval this voucher allows")
+    return f"{left} It needs {approval}. {ASK_FOR_APPROVAL}"
+
+
+def not_counted_here(total: Total) -> str:
+    return f"This voucher has the caveat that {total}, and no count is kept here. Send the request through the gateway."
+
+
+def _what_is_left(total: Total, wanted: Decimal, used: Decimal, allows: str) -> str:
+    limit = Decimal(total.at_most)
+    if isinstance(total, Uses):
+        times = "once" if limit == 1 else f"{_shown(limit)} times"
+        return f"{allows} {_listed(list(map(quote, total.actions)), ' or ')} {times} {during(total)}, which is used up."
+    left = _shown(EXACT.normalize(max(EXACT.subtract(limit, used), Decimal(0))))
+    return (
+        f"{allows} a total {quote(total.variable)} of {_shown(limit)} {during(total)}, of which {left} is left. "
+        f"The request would draw {_shown(EXACT.normalize(wanted))}."
+    )
+
+
+def _not_an_amount(budget: Budget, request: Request) -> str:
+    test = amount_test(budget)
+    sent = _what_was_sent(test, *(failed_value(test, request) or (MISSING, True)))
+    return f"{sent}, and this voucher keeps a total of it."
 
 
 def _condition_failed(condition: Condition, request: Request, ask: str) -> str:

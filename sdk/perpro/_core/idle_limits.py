@@ -6,8 +6,9 @@ from decimal import Decimal
 from difflib import get_close_matches
 from itertools import combinations
 
-from perpro._core.caveats import REDEFINING, Condition, FourEyes, OnlyInstances, caveat_from_json
+from perpro._core.caveats import REDEFINING, FourEyes, OnlyInstances, caveat_from_json
 from perpro._core.claims import Claims
+from perpro._core.conditions import Condition
 from perpro._core.errors import InputError
 from perpro._core.names import composed
 from perpro._core.request import Request
@@ -82,7 +83,8 @@ def _of_approval(
             f"Approval is required for {_either(caveat.actions)}, which the voucher does not grant. "
             f"Name what needs approval (--approval-for) from among {', '.join(granted)}."
         )
-    if not listed or not caveat.unless:
+    tests = [test for test in caveat.unless if isinstance(test, Condition)]
+    if not listed or not tests:
         return
     exception = " and ".join(map(str, caveat.unless))
     always = [one for one in conditions if set(listed) <= set(one.required_for)]
@@ -91,12 +93,12 @@ def _of_approval(
             f"The exception '{exception}' judges the values in a request, and there are none in {_either(listed)}, "
             "which will always need approval. Leave out unless (--unless)."
         )
-    elif any(_contradictions(caveat.unless)):
+    elif any(_contradictions(tests)):
         yield (
             f"The exception '{exception}' can never hold, so approval is always needed. "
             "Every condition in unless (--unless) must hold; list alternatives in one of them."
         )
-    elif all(any(_implies(limit, test) for limit in always) for test in caveat.unless):
+    elif len(tests) == len(caveat.unless) and all(any(_implies(limit, test) for limit in always) for test in tests):
         yield (
             f"Every request within the voucher's limits meets the exception '{exception}', so nobody is ever asked "
             "to approve. Make unless (--unless) narrower than the limit."

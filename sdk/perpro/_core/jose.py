@@ -1,4 +1,4 @@
-"""The four JOSE operations that vouchers need, on joserfc. libsodium checks Ed25519.
+"""The JOSE operations that vouchers need, on joserfc. libsodium checks Ed25519.
 
 A `kid` is a hint that saves trials, and no more: other libraries name the same key differently.
 """
@@ -6,6 +6,8 @@ A `kid` is a hint that saves trials, and no more: other libraries name the same 
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from joserfc import jwe, jws
 from joserfc.errors import JoseError
 
@@ -63,6 +65,40 @@ def encrypt(plaintext: bytes, key: SealingKey, content_type: str | None = None) 
 
 def decrypt(token: str, keys: Iterable[SealingKey]) -> tuple[Mapping[str, Any], bytes] | None:
     """The header and plaintext of a compact JWE, or None if none of `keys` opens it."""
+    opened = _opened(token, keys)
+    return None if opened is None else (opened.protected, opened.plaintext or b"")
+
+
+def content_key(token: str, keys: Iterable[SealingKey]) -> bytes | None:
+    """The AES key of a compact JWE. It was made for this one, and opens no other."""
+    if (opened := _opened(token, keys)) is None or (recipient := opened.recipient) is None:
+        return None
+    algorithm: Any = _SEALS.get_alg(opened.protected["alg"])
+    if algorithm.direct_mode:
+        return bytes(algorithm.decrypt_agreed_upon_key(_SEALS.get_enc(_ENC), recipient))
+    return bytes(algorithm.decrypt_cek(recipient))
+
+
+def decrypt_with(token: str, key: bytes) -> tuple[Mapping[str, Any], bytes]:
+    """The header and plaintext of a compact JWE, given its `content_key`."""
+    header, (_, _, iv, ciphertext, tag) = _parts(token)
+    try:
+        return header, AESGCM(key).decrypt(iv, ciphertext + tag, token.partition(".")[0].encode())
+    except (InvalidTag, ValueError):
+        raise InputError("the key does not open the seal") from None
+
+
+def _opened(token: str, keys: Iterable[SealingKey]) -> jwe.CompactEncryption | None:
+    header, _ = _parts(token)
+    for key in _candidates(keys, header.get("alg"), header.get("kid")):
+        try:
+            return jwe.decrypt_compact(token, key.jose, registry=_SEALS)
+        except (JoseError, ValueError, TypeError, KeyError):
+            continue  # every failure looks the same from outside, or RSA would have a padding oracle
+    return None
+
+
+def _parts(token: str) -> tuple[Mapping[str, Any], list[bytes]]:
     segments = [b64decode(segment) for segment in token.split(".")]
     if len(segments) != 5:
         raise InputError("a compact JWE has five parts")
@@ -71,12 +107,7 @@ def decrypt(token: str, keys: Iterable[SealingKey]) -> tuple[Mapping[str, Any], 
         raise InputError(f"the JWE header member {quote(min(unknown))} is not allowed")
     if header.get("enc") != _ENC:
         raise InputError(f"the JWE's 'enc' must be {_ENC}")
-    for key in _candidates(keys, header.get("alg"), header.get("kid")):
-        try:
-            return header, jwe.decrypt_compact(token, key.jose, registry=_SEALS).plaintext or b""
-        except (JoseError, ValueError, TypeError, KeyError):
-            continue  # every failure looks the same from outside, or RSA would have a padding oracle
-    return None
+    return header, segments
 
 
 def _candidates(keys: Iterable[SigningKey | SealingKey], alg: object, kid: object) -> list[KeyMaterial]:

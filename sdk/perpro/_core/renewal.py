@@ -21,6 +21,7 @@ from perpro._core.approvers import stands_for_skipped_links
 from perpro._core.caveats import HeldBy, caveat_to_json
 from perpro._core.chain import Chain, Fault, SignedLink
 from perpro._core.claims import Claims, lineage_of
+from perpro._core.counters import carried
 from perpro._core.encoding import b64encode, dump_exact, dump_json
 from perpro._core.errors import InputError, Reason
 from perpro._core.link import Link, digest_of
@@ -65,7 +66,7 @@ def route_renewal(verifier: ChainVerifier, token: str, chain: Chain, now: float)
     """
     leaf, replaced = chain.leaf, replaced_links(chain, now)
     own, holder = replaced[-1].claims, verifier.people.names_of({leaf.subject})
-    lineage = _lineage(replaced)
+    lineage, old = _lineage(replaced), chain.claims[: len(replaced)]
     via = (link.claims.subject for link in reversed(replaced[1:]))
     return RenewalRequest(
         issuer=own.issuer,
@@ -78,9 +79,11 @@ def route_renewal(verifier: ChainVerifier, token: str, chain: Chain, now: float)
         granted_at=own.issued_at if own.not_before is None else own.not_before,
         depth=delegations_left(chain.claims),
         via=tuple(dict.fromkeys(name for name in via if name not in (own.issuer, leaf.subject))),
-        caveats=tuple(caveat for caveat in leaf.caveats if caveat["type"] != "held_by"),
+        caveats=tuple(carried(caveat, old, lineage) for caveat in leaf.caveats if caveat["type"] != "held_by"),
         skipped_caveats=tuple(
-            caveat for link in reversed(replaced[1:]) for caveat in _left_behind_by(link, own.issuer, lineage, holder)
+            carried(caveat, old[position:], lineage)
+            for position in reversed(range(1, len(replaced)))
+            for caveat in _left_behind_by(replaced[position], own.issuer, lineage, holder)
         ),
         parent=_ancestor(verifier, token, len(replaced)) if len(replaced) < len(chain.links) else None,
     )

@@ -26,3 +26,5 @@ class Request:
     """It only looks at what the action could be done to, as a list of tasks does. It needs no values or approvals."""
     detail: str = ""
     """Whatever else tells this request from another. An approval is bound to it."""
+    checks_origins: bool = False
+    """Whoever asks will act only on instances that were started under the chain's `origins_of`."""

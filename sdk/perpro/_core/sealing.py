@@ -5,9 +5,11 @@ ones twice more. Folding cuts the already sealed ancestors out of the parent, en
 and lists the cut-out text behind it. Either way, opening gives back the parent's exact bytes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from perpro._core import direct, jose
+from perpro._core.encoding import b64encode
 from perpro._core.errors import InputError
 from perpro._core.keys import SealingKey, material_of
 from perpro._core.link import Link
@@ -40,7 +42,27 @@ def open_parent(sealed: str, keys: Sequence[SealingKey]) -> Link | None:
     opened = jose.decrypt(first, keys)
     if opened is None:
         return None
-    header, plaintext = opened
+    return _parent_in(*opened, rest)
+
+
+def seal_keys_of(leaf: Link, keys: Sequence[SealingKey]) -> list[str]:
+    """The content key of each seal in a chain, the leaf's first. They open this chain and no other."""
+    found = []
+    while leaf.sealed is not None:
+        if (key := jose.content_key(leaf.sealed.partition("~")[0], keys)) is None:
+            raise InputError("no sealing key opens the chain")
+        found.append(b64encode(key))
+        leaf = open_parent_with(leaf.sealed, key)
+    return found
+
+
+def open_parent_with(sealed: str, content_key: bytes) -> Link:
+    """The nearest ancestor, its signature unchecked."""
+    first, _, rest = sealed.partition("~")
+    return _parent_in(*jose.decrypt_with(first, content_key), rest)
+
+
+def _parent_in(header: Mapping[str, Any], plaintext: bytes, rest: str) -> Link:
     if "cty" not in header:
         return _unfold(plaintext, rest)
     if header["cty"] != _NESTED or rest:

@@ -22,11 +22,20 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
-from perpro._core.caveats import REDEFINING, Caveat, Condition, FourEyes, HeldBy, OnlyInstances
+from perpro._core.caveats import REDEFINING, Caveat, FourEyes, HeldBy, OnlyInstances, OwnInstances
 from perpro._core.chain import Chain, Fault, SignedLink
 from perpro._core.claims import Claims
+from perpro._core.conditions import Condition
+from perpro._core.counters import demands_of
 from perpro._core.decision import Decision, decision_of
-from perpro._core.denials import ASK_FOR_APPROVAL, own_approval_needed, own_caveat_failed, too_large, unreadable
+from perpro._core.denials import (
+    ASK_FOR_APPROVAL,
+    not_counted_here,
+    own_approval_needed,
+    own_caveat_failed,
+    too_large,
+    unreadable,
+)
 from perpro._core.durations import describe_duration
 from perpro._core.errors import InputError, Reason, quote
 from perpro._core.keys import SealingKey, material_of
@@ -40,6 +49,7 @@ from perpro._core.request import Request
 from perpro._core.revocations import RevocationIndex, Revocations, index_of
 from perpro._core.rosters import Rosters
 from perpro._core.sealing import open_parent
+from perpro._core.totals import Budget, Uses, is_uncountable
 from perpro._core.trust import Trust
 from perpro._core.voucher import Voucher, token_of
 
@@ -75,7 +85,7 @@ class Verifier:
     ) -> Decision:
         """Decide one request. `presenter` is a principal whom the caller has authenticated.
 
-        What needs an approval is denied: only a sidecar can see to it that one is used once.
+        What needs an approval or draws on a total is denied: only a sidecar can keep count.
         """
         request = Request(
             engine=self.engine, workflow=workflow, action=action, instance=instance, variables=variables or {}
@@ -328,15 +338,28 @@ def check_begun(chain: Chain, now: float, limits: Limits) -> None:
 
 
 def check_request(chain: Chain, request: Request) -> None:
-    """Step 8, for a request that comes with no approvals."""
+    """Step 8, where no approval can be given and no count is kept."""
     check_granted(chain, request)
+    check_draws_nothing(chain, request)
     for claims, caveat in chain.caveats:
         if isinstance(caveat, FourEyes) and caveat.applies_to(request):
             raise approval_required(chain, claims, caveat, request)
 
 
+def check_draws_nothing(chain: Chain, request: Request) -> None:
+    for counter in (demand.counter for demand in demands_of(chain, request)):
+        if counter.approval is None:
+            raise caveat_failed(chain, counter.link, counter.total, not_counted_here(counter.total))
+        message = f"This request needs the approval of others. {ASK_FOR_APPROVAL}"
+        if counter.link is chain.leaf:
+            message = not_counted_here(counter.total)
+        raise Fault(
+            Reason.APPROVAL_REQUIRED, message, at=counter.link, note=f"{counter.approval}; no count is kept here"
+        )
+
+
 def check_granted(chain: Chain, request: Request) -> None:
-    """Step 8, but for approvals."""
+    """Step 8, but for approvals and what is left of totals."""
     check_target(chain, request.engine, request.workflow)
     if (action := request.action) not in chain.leaf.actions:
         raise Fault(
@@ -377,25 +400,31 @@ def known_caveats(chain: Chain) -> list[tuple[Claims, Caveat]]:
 def _check_restrictions(chain: Chain, caveats: Iterable[tuple[Claims, Caveat]], request: Request) -> None:
     for claims, caveat in caveats:
         if refuses(caveat, request):
-            if claims is chain.leaf:
-                message = own_caveat_failed(caveat, request, claims.issuer)
-            else:
-                message = (
-                    "An earlier link of the chain has a caveat that does not allow this request. "
-                    f"Ask {quote(chain.leaf.issuer)}, who gave you the voucher, what it allows."
-                )
-            raise Fault(Reason.CAVEAT_FAILED, message, at=claims, note=str(caveat))
+            raise caveat_failed(chain, claims, caveat, own_caveat_failed(caveat, request, claims.issuer))
+
+
+def caveat_failed(chain: Chain, link: Claims, caveat: Caveat, if_own: str) -> Fault:
+    """`if_own` describes the caveat, and so is said only of the holder's own link."""
+    inherited = (
+        "An earlier link of the chain has a caveat that does not allow this request. "
+        f"Ask {quote(chain.leaf.issuer)}, who gave you the voucher, what it allows."
+    )
+    return Fault(Reason.CAVEAT_FAILED, if_own if link is chain.leaf else inherited, at=link, note=str(caveat))
 
 
 def refuses(caveat: Caveat, request: Request) -> bool:
     """Whether no approval could make `request` acceptable to `caveat`."""
     if request.action in REDEFINING and (
-        caveat.unless if isinstance(caveat, FourEyes) else not isinstance(caveat, HeldBy)
+        caveat.unless if isinstance(caveat, FourEyes) else not isinstance(caveat, HeldBy | Uses)
     ):
         return True  # a definition could get round the caveat
+    if isinstance(caveat, Condition):
+        return not request.preview and caveat.refuses(request)
     if isinstance(caveat, OnlyInstances):
         return caveat.refuses(request) or request.action == "start"
-    return isinstance(caveat, Condition) and not request.preview and caveat.refuses(request)
+    if isinstance(caveat, OwnInstances):
+        return caveat.refuses(request)
+    return isinstance(caveat, Budget) and is_uncountable(caveat, request)
 
 
 def approval_required(chain: Chain, link: Claims, caveat: FourEyes, request: Request) -> Fault:

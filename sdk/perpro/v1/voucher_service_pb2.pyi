@@ -293,6 +293,8 @@ class Facts(_message.Message):
     DETAIL_FIELD_NUMBER: _builtins.int
     PREVIEW_FIELD_NUMBER: _builtins.int
     CREATES_FIELD_NUMBER: _builtins.int
+    IDEMPOTENCY_KEY_FIELD_NUMBER: _builtins.int
+    CHECKS_ORIGINS_FIELD_NUMBER: _builtins.int
     instance: _builtins.str
     """The instance that the request is for."""
     variables: _builtins.str
@@ -309,6 +311,10 @@ class Facts(_message.Message):
     """The instance that the request will create if it is allowed. An approval is not bound to it, so it may
     differ each time that the request is sent. The values that were approved are guarded under this id.
     """
+    idempotency_key: _builtins.str
+    """The caller acts at most once on the requests that have this key and the same subject. A repeat then draws nothing."""
+    checks_origins: _builtins.bool
+    """The caller will act only on instances that have all of the response's `origins`."""
     def __init__(
         self,
         *,
@@ -319,10 +325,12 @@ class Facts(_message.Message):
         detail: _builtins.str = ...,
         preview: _builtins.bool = ...,
         creates: _builtins.str = ...,
+        idempotency_key: _builtins.str = ...,
+        checks_origins: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["creates", b"creates", "detail", b"detail", "instance", b"instance", "listing", b"listing", "preview", b"preview", "unnamed", b"unnamed", "variables", b"variables"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["checks_origins", b"checks_origins", "creates", b"creates", "detail", b"detail", "idempotency_key", b"idempotency_key", "instance", b"instance", "listing", b"listing", "preview", b"preview", "unnamed", b"unnamed", "variables", b"variables"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -413,6 +421,8 @@ class VerifyRequest(_message.Message):
     FACTS_FIELD_NUMBER: _builtins.int
     APPROVALS_FIELD_NUMBER: _builtins.int
     APPROVAL_ID_FIELD_NUMBER: _builtins.int
+    DRAW_ID_FIELD_NUMBER: _builtins.int
+    RECORD_KEY_FIELD_NUMBER: _builtins.int
     voucher: _builtins.str
     """The compact token."""
     engine: _builtins.str
@@ -423,6 +433,10 @@ class VerifyRequest(_message.Message):
     """What the presenter wants to do."""
     approval_id: _builtins.str
     """Names this one request for its approvers. With it, those whose approval is lacking are asked."""
+    draw_id: _builtins.str
+    """128 random bits or more, new for this call and kept from the holder. With it, what is drawn can be given back."""
+    record_key: _builtins.str
+    """A `wrapped` key from OpenRecordKey. With it, the response has a witness."""
     @_builtins.property
     def credentials(self) -> Global___Credentials:
         """The presenter."""
@@ -451,10 +465,12 @@ class VerifyRequest(_message.Message):
         facts: Global___Facts | None = ...,
         approvals: _abc.Iterable[_builtins.str] | None = ...,
         approval_id: _builtins.str = ...,
+        draw_id: _builtins.str = ...,
+        record_key: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["credentials", b"credentials", "facts", b"facts"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "approval_id", b"approval_id", "approvals", b"approvals", "credentials", b"credentials", "engine", b"engine", "facts", b"facts", "links", b"links", "voucher", b"voucher", "workflow", b"workflow"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "approval_id", b"approval_id", "approvals", b"approvals", "credentials", b"credentials", "draw_id", b"draw_id", "engine", b"engine", "facts", b"facts", "links", b"links", "record_key", b"record_key", "voucher", b"voucher", "workflow", b"workflow"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -473,6 +489,9 @@ class VerifyResponse(_message.Message):
     INSTANCES_FIELD_NUMBER: _builtins.int
     PRESENTER_FIELD_NUMBER: _builtins.int
     APPROVED_CHANGES_FIELD_NUMBER: _builtins.int
+    DREW_FIELD_NUMBER: _builtins.int
+    ORIGINS_FIELD_NUMBER: _builtins.int
+    WITNESS_FIELD_NUMBER: _builtins.int
     subject: _builtins.str
     """The voucher's subject, who differs from the presenter when an engine acts for a person."""
     tenant: _builtins.str
@@ -483,6 +502,8 @@ class VerifyResponse(_message.Message):
     """For a request that sets values of an instance: how many approved requests have set some there, this one
     included. Do not act on it after one with a higher count, whose approved values it might overwrite.
     """
+    drew: _builtins.bool
+    """Whether there is something to give back, if the request has no effect. Keep it from the holder."""
     @_builtins.property
     def decision(self) -> Global___Decision:
         """Allowed or denied."""
@@ -495,6 +516,16 @@ class VerifyResponse(_message.Message):
     def instances(self) -> Global___Instances:
         """For a listing: if set, the only instances that may be shown."""
 
+    @_builtins.property
+    def origins(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Store these with the instance that a start creates. For any other request, an instance that lacks one of them
+        does not exist. Keep them from the holder.
+        """
+
+    @_builtins.property
+    def witness(self) -> Global___Witness:
+        """If asked for. A denial has one too, if the caller holds the voucher and its chain could be opened."""
+
     def __init__(
         self,
         *,
@@ -505,14 +536,47 @@ class VerifyResponse(_message.Message):
         instances: Global___Instances | None = ...,
         presenter: _builtins.str = ...,
         approved_changes: _builtins.int = ...,
+        drew: _builtins.bool = ...,
+        origins: _abc.Iterable[_builtins.str] | None = ...,
+        witness: Global___Witness | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "instances", b"instances"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "instances", b"instances", "witness", b"witness"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["approved_changes", b"approved_changes", "decision", b"decision", "instances", b"instances", "links", b"links", "presenter", b"presenter", "subject", b"subject", "tenant", b"tenant"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["approved_changes", b"approved_changes", "decision", b"decision", "drew", b"drew", "instances", b"instances", "links", b"links", "origins", b"origins", "presenter", b"presenter", "subject", b"subject", "tenant", b"tenant", "witness", b"witness"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___VerifyResponse: _TypeAlias = VerifyResponse  # noqa: Y015
+
+@_typing.final
+class Witness(_message.Message):
+    """What the sidecar saw of one request, for the history of its instance. Keep all of it from the holder."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TENANT_FIELD_NUMBER: _builtins.int
+    PRESENTER_FIELD_NUMBER: _builtins.int
+    SEALED_FIELD_NUMBER: _builtins.int
+    tenant: _builtins.str
+    """The organisation of the root's issuer."""
+    presenter: _builtins.str
+    """Who the credentials turned out to be."""
+    sealed: _builtins.bytes
+    """The chain's ancestors, the approvals and who had which key. Only a sidecar of this engine can open it."""
+    def __init__(
+        self,
+        *,
+        tenant: _builtins.str = ...,
+        presenter: _builtins.str = ...,
+        sealed: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["presenter", b"presenter", "sealed", b"sealed", "tenant", b"tenant"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Witness: _TypeAlias = Witness  # noqa: Y015
 
 @_typing.final
 class Check(_message.Message):
@@ -562,6 +626,9 @@ class BatchVerifyRequest(_message.Message):
 
     CREDENTIALS_FIELD_NUMBER: _builtins.int
     CHECKS_FIELD_NUMBER: _builtins.int
+    DRY_RUN_FIELD_NUMBER: _builtins.int
+    dry_run: _builtins.bool
+    """The caller acts on none of them. Only then is a request that would draw on a total judged, and not denied."""
     @_builtins.property
     def credentials(self) -> Global___Credentials:
         """The presenter of them all."""
@@ -575,10 +642,11 @@ class BatchVerifyRequest(_message.Message):
         *,
         credentials: Global___Credentials | None = ...,
         checks: _abc.Iterable[Global___Check] | None = ...,
+        dry_run: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["credentials", b"credentials"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["checks", b"checks", "credentials", b"credentials"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["checks", b"checks", "credentials", b"credentials", "dry_run", b"dry_run"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1102,8 +1170,11 @@ class RevokeRequest(_message.Message):
     CREDENTIALS_FIELD_NUMBER: _builtins.int
     VOUCHER_FIELD_NUMBER: _builtins.int
     ID_FIELD_NUMBER: _builtins.int
+    HOLDING_FIELD_NUMBER: _builtins.int
     voucher: _builtins.str
     """The compact token."""
+    holding: _builtins.str
+    """The id of a Holding that is listed for the caller. It is revoked as if they had sent its token."""
     @_builtins.property
     def credentials(self) -> Global___Credentials:
         """The voucher's issuer, an issuer further up, its subject, or an operator of the engine."""
@@ -1118,12 +1189,13 @@ class RevokeRequest(_message.Message):
         credentials: Global___Credentials | None = ...,
         voucher: _builtins.str = ...,
         id: Global___VoucherId | None = ...,
+        holding: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["credentials", b"credentials", "id", b"id", "target", b"target", "voucher", b"voucher"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["credentials", b"credentials", "holding", b"holding", "id", b"id", "target", b"target", "voucher", b"voucher"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["credentials", b"credentials", "id", b"id", "target", b"target", "voucher", b"voucher"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["credentials", b"credentials", "holding", b"holding", "id", b"id", "target", b"target", "voucher", b"voucher"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_target: _TypeAlias = _typing.Literal["voucher", "id"]  # noqa: Y015
+    _WhichOneofReturnType_target: _TypeAlias = _typing.Literal["voucher", "id", "holding"]  # noqa: Y015
     _WhichOneofArgType_target: _TypeAlias = _typing.Literal["target", b"target"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_target) -> _WhichOneofReturnType_target | None: ...
 
@@ -1736,6 +1808,7 @@ class SubscribeRequest(_message.Message):
     ACTION_FIELD_NUMBER: _builtins.int
     URL_FIELD_NUMBER: _builtins.int
     RESOURCE_FIELD_NUMBER: _builtins.int
+    CHECKED_ORIGINS_FIELD_NUMBER: _builtins.int
     voucher: _builtins.str
     """The compact token."""
     engine: _builtins.str
@@ -1748,6 +1821,8 @@ class SubscribeRequest(_message.Message):
     """One of the presenter's `webhooks` in the trust file. Any other is FAILED_PRECONDITION."""
     resource: _builtins.str
     """The instance that is observed. The ticket is good for nothing else."""
+    checked_origins: _builtins.bool
+    """The caller has found that the instance has the `origins` which Verify gave for this voucher."""
     @_builtins.property
     def credentials(self) -> Global___Credentials:
         """The presenter."""
@@ -1762,10 +1837,11 @@ class SubscribeRequest(_message.Message):
         action: _builtins.str = ...,
         url: _builtins.str = ...,
         resource: _builtins.str = ...,
+        checked_origins: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["credentials", b"credentials"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "credentials", b"credentials", "engine", b"engine", "resource", b"resource", "url", b"url", "voucher", b"voucher", "workflow", b"workflow"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "checked_origins", b"checked_origins", "credentials", b"credentials", "engine", b"engine", "resource", b"resource", "url", b"url", "voucher", b"voucher", "workflow", b"workflow"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -2435,6 +2511,486 @@ class LostVoucher(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___LostVoucher: _TypeAlias = LostVoucher  # noqa: Y015
+
+@_typing.final
+class GetTotalsRequest(_message.Message):
+    """A voucher whose totals to look at."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CREDENTIALS_FIELD_NUMBER: _builtins.int
+    VOUCHER_FIELD_NUMBER: _builtins.int
+    voucher: _builtins.str
+    """The compact token."""
+    @_builtins.property
+    def credentials(self) -> Global___Credentials:
+        """Its holder."""
+
+    def __init__(
+        self,
+        *,
+        credentials: Global___Credentials | None = ...,
+        voucher: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["credentials", b"credentials"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["credentials", b"credentials", "voucher", b"voucher"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetTotalsRequest: _TypeAlias = GetTotalsRequest  # noqa: Y015
+
+@_typing.final
+class GetTotalsResponse(_message.Message):
+    """The totals of the voucher's own link, in the order of its caveats."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DECISION_FIELD_NUMBER: _builtins.int
+    ITEMS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def decision(self) -> Global___Decision:
+        """Whether the voucher is good for this presenter. It authorises no action."""
+
+    @_builtins.property
+    def items(self) -> _containers.RepeatedCompositeFieldContainer[Global___Balance]:
+        """None of an ancestor's is among them."""
+
+    def __init__(
+        self,
+        *,
+        decision: Global___Decision | None = ...,
+        items: _abc.Iterable[Global___Balance] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "items", b"items"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetTotalsResponse: _TypeAlias = GetTotalsResponse  # noqa: Y015
+
+@_typing.final
+class Balance(_message.Message):
+    """How far one total has been used in the present period."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CAVEAT_FIELD_NUMBER: _builtins.int
+    USED_FIELD_NUMBER: _builtins.int
+    LEFT_FIELD_NUMBER: _builtins.int
+    RESETS_AT_FIELD_NUMBER: _builtins.int
+    THEN_NEEDS_APPROVAL_FIELD_NUMBER: _builtins.int
+    caveat: _builtins.str
+    """The `uses` or `budget`, as JSON."""
+    used: _builtins.str
+    """A decimal number."""
+    left: _builtins.str
+    """A decimal number, zero or more."""
+    resets_at: _builtins.int
+    """When the next period begins, if the total has periods."""
+    then_needs_approval: _builtins.bool
+    """The total stands in an approval's `unless`."""
+    def __init__(
+        self,
+        *,
+        caveat: _builtins.str = ...,
+        used: _builtins.str = ...,
+        left: _builtins.str = ...,
+        resets_at: _builtins.int | None = ...,
+        then_needs_approval: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_resets_at", b"_resets_at", "resets_at", b"resets_at"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_resets_at", b"_resets_at", "caveat", b"caveat", "left", b"left", "resets_at", b"resets_at", "then_needs_approval", b"then_needs_approval", "used", b"used"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__resets_at: _TypeAlias = _typing.Literal["resets_at"]  # noqa: Y015
+    _WhichOneofArgType__resets_at: _TypeAlias = _typing.Literal["_resets_at", b"_resets_at"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__resets_at) -> _WhichOneofReturnType__resets_at | None: ...
+
+Global___Balance: _TypeAlias = Balance  # noqa: Y015
+
+@_typing.final
+class GiveBackRequest(_message.Message):
+    """A draw to undo."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DRAW_ID_FIELD_NUMBER: _builtins.int
+    draw_id: _builtins.str
+    """As in the VerifyRequest."""
+    def __init__(
+        self,
+        *,
+        draw_id: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["draw_id", b"draw_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GiveBackRequest: _TypeAlias = GiveBackRequest  # noqa: Y015
+
+@_typing.final
+class GiveBackResponse(_message.Message):
+    """Giving back twice changes nothing."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DECISION_FIELD_NUMBER: _builtins.int
+    FOUND_FIELD_NUMBER: _builtins.int
+    found: _builtins.bool
+    """False if nothing was drawn under this id, or not yet."""
+    @_builtins.property
+    def decision(self) -> Global___Decision:
+        """Whether the sidecar could look."""
+
+    def __init__(
+        self,
+        *,
+        decision: Global___Decision | None = ...,
+        found: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "found", b"found"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GiveBackResponse: _TypeAlias = GiveBackResponse  # noqa: Y015
+
+@_typing.final
+class ListHoldingsRequest(_message.Message):
+    """Asks who holds what."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CREDENTIALS_FIELD_NUMBER: _builtins.int
+    AFTER_FIELD_NUMBER: _builtins.int
+    LIMIT_FIELD_NUMBER: _builtins.int
+    after: _builtins.str
+    """The id of the last item seen."""
+    limit: _builtins.int
+    """50 if zero, and 200 at most."""
+    @_builtins.property
+    def credentials(self) -> Global___Credentials:
+        """The issuer."""
+
+    def __init__(
+        self,
+        *,
+        credentials: Global___Credentials | None = ...,
+        after: _builtins.str = ...,
+        limit: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["credentials", b"credentials"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "credentials", b"credentials", "limit", b"limit"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListHoldingsRequest: _TypeAlias = ListHoldingsRequest  # noqa: Y015
+
+@_typing.final
+class ListHoldingsResponse(_message.Message):
+    """One page."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DECISION_FIELD_NUMBER: _builtins.int
+    ITEMS_FIELD_NUMBER: _builtins.int
+    MORE_FIELD_NUMBER: _builtins.int
+    more: _builtins.bool
+    """Whether another page follows."""
+    @_builtins.property
+    def decision(self) -> Global___Decision:
+        """Whether the caller is authenticated."""
+
+    @_builtins.property
+    def items(self) -> _containers.RepeatedCompositeFieldContainer[Global___Holding]:
+        """In the order of their ids."""
+
+    def __init__(
+        self,
+        *,
+        decision: Global___Decision | None = ...,
+        items: _abc.Iterable[Global___Holding] | None = ...,
+        more: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "items", b"items", "more", b"more"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListHoldingsResponse: _TypeAlias = ListHoldingsResponse  # noqa: Y015
+
+@_typing.final
+class Holding(_message.Message):
+    """A voucher that the caller issued, or that descends from one."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    PARENT_FIELD_NUMBER: _builtins.int
+    CLAIMS_FIELD_NUMBER: _builtins.int
+    STATE_FIELD_NUMBER: _builtins.int
+    FIRST_SEEN_AT_FIELD_NUMBER: _builtins.int
+    LAST_USED_AT_FIELD_NUMBER: _builtins.int
+    id: _builtins.str
+    """Of this record."""
+    parent: _builtins.str
+    """The record of the voucher that it was delegated from; empty at the top of the caller's tree."""
+    claims: _builtins.str
+    """Its claims as JSON, without the sealed ancestors."""
+    state: _builtins.str
+    """"live", "not_yet_valid", "expired" or "revoked"."""
+    first_seen_at: _builtins.int
+    """When it, or a descendant, was first delivered or used."""
+    last_used_at: _builtins.int
+    """When a request was last allowed with it."""
+    def __init__(
+        self,
+        *,
+        id: _builtins.str = ...,
+        parent: _builtins.str = ...,
+        claims: _builtins.str = ...,
+        state: _builtins.str = ...,
+        first_seen_at: _builtins.int = ...,
+        last_used_at: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_last_used_at", b"_last_used_at", "last_used_at", b"last_used_at"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_last_used_at", b"_last_used_at", "claims", b"claims", "first_seen_at", b"first_seen_at", "id", b"id", "last_used_at", b"last_used_at", "parent", b"parent", "state", b"state"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__last_used_at: _TypeAlias = _typing.Literal["last_used_at"]  # noqa: Y015
+    _WhichOneofArgType__last_used_at: _TypeAlias = _typing.Literal["_last_used_at", b"_last_used_at"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__last_used_at) -> _WhichOneofReturnType__last_used_at | None: ...
+
+Global___Holding: _TypeAlias = Holding  # noqa: Y015
+
+@_typing.final
+class OpenRecordKeyRequest(_message.Message):
+    """Asks for a record key."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    GATEWAY_SECRET_FIELD_NUMBER: _builtins.int
+    WRAPPED_FIELD_NUMBER: _builtins.int
+    RECEIPT_KEY_FIELD_NUMBER: _builtins.int
+    gateway_secret: _builtins.str
+    """One whose hash the sidecar has in `gateway_secret_hashes`."""
+    wrapped: _builtins.str
+    """The key to open, as it was last given. Empty for a new one. FAILED_PRECONDITION if no sealing key opens it."""
+    receipt_key: _builtins.str
+    """The public JWK with which the gateway will sign receipts."""
+    def __init__(
+        self,
+        *,
+        gateway_secret: _builtins.str = ...,
+        wrapped: _builtins.str = ...,
+        receipt_key: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gateway_secret", b"gateway_secret", "receipt_key", b"receipt_key", "wrapped", b"wrapped"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___OpenRecordKeyRequest: _TypeAlias = OpenRecordKeyRequest  # noqa: Y015
+
+@_typing.final
+class OpenRecordKeyResponse(_message.Message):
+    """A record key."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DECISION_FIELD_NUMBER: _builtins.int
+    KEY_FIELD_NUMBER: _builtins.int
+    WRAPPED_FIELD_NUMBER: _builtins.int
+    CERTIFICATE_FIELD_NUMBER: _builtins.int
+    KEEP_FOR_FIELD_NUMBER: _builtins.int
+    key: _builtins.bytes
+    """32 bytes for AES-GCM. Keep them in memory alone."""
+    wrapped: _builtins.str
+    """The key as it may be stored, for the engine's present sealing keys. It differs from the request's if those do."""
+    certificate: _builtins.str
+    """A JWS in which the engine names the `receipt_key`."""
+    keep_for: _builtins.int
+    """Seconds for which the history of an activation is to be kept after it has ended."""
+    @_builtins.property
+    def decision(self) -> Global___Decision:
+        """Whether the caller is a known gateway."""
+
+    def __init__(
+        self,
+        *,
+        decision: Global___Decision | None = ...,
+        key: _builtins.bytes = ...,
+        wrapped: _builtins.str = ...,
+        certificate: _builtins.str = ...,
+        keep_for: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["certificate", b"certificate", "decision", b"decision", "keep_for", b"keep_for", "key", b"key", "wrapped", b"wrapped"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___OpenRecordKeyResponse: _TypeAlias = OpenRecordKeyResponse  # noqa: Y015
+
+@_typing.final
+class OpenWitnessesRequest(_message.Message):
+    """Witnesses to open, 200 at most."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CREDENTIALS_FIELD_NUMBER: _builtins.int
+    VOUCHER_FIELD_NUMBER: _builtins.int
+    GATEWAY_SECRET_FIELD_NUMBER: _builtins.int
+    INSTANCE_FIELD_NUMBER: _builtins.int
+    ITEMS_FIELD_NUMBER: _builtins.int
+    voucher: _builtins.str
+    """It must grant `audit` on the instance. Approvals and totals are left to the Verify call that comes first."""
+    gateway_secret: _builtins.str
+    """One whose hash the sidecar has in `gateway_secret_hashes`."""
+    instance: _builtins.str
+    """The instance that they are all of."""
+    @_builtins.property
+    def credentials(self) -> Global___Credentials:
+        """The presenter."""
+
+    @_builtins.property
+    def items(self) -> _containers.RepeatedCompositeFieldContainer[Global___SealedWitness]:
+        """The witnesses."""
+
+    def __init__(
+        self,
+        *,
+        credentials: Global___Credentials | None = ...,
+        voucher: _builtins.str = ...,
+        gateway_secret: _builtins.str = ...,
+        instance: _builtins.str = ...,
+        items: _abc.Iterable[Global___SealedWitness] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["credentials", b"credentials"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["credentials", b"credentials", "gateway_secret", b"gateway_secret", "instance", b"instance", "items", b"items", "voucher", b"voucher"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___OpenWitnessesRequest: _TypeAlias = OpenWitnessesRequest  # noqa: Y015
+
+@_typing.final
+class SealedWitness(_message.Message):
+    """A witness as the gateway stores it."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RECORD_KEY_FIELD_NUMBER: _builtins.int
+    SEALED_FIELD_NUMBER: _builtins.int
+    record_key: _builtins.str
+    """The record key that it was asked for with, as it was last given."""
+    sealed: _builtins.bytes
+    """As in Witness."""
+    def __init__(
+        self,
+        *,
+        record_key: _builtins.str = ...,
+        sealed: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["record_key", b"record_key", "sealed", b"sealed"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SealedWitness: _TypeAlias = SealedWitness  # noqa: Y015
+
+@_typing.final
+class OpenWitnessesResponse(_message.Message):
+    """The opened witnesses."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DECISION_FIELD_NUMBER: _builtins.int
+    ITEMS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def decision(self) -> Global___Decision:
+        """Allowed or denied."""
+
+    @_builtins.property
+    def items(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Each as JSON, in the order of the request."""
+
+    def __init__(
+        self,
+        *,
+        decision: Global___Decision | None = ...,
+        items: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "items", b"items"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___OpenWitnessesResponse: _TypeAlias = OpenWitnessesResponse  # noqa: Y015
+
+@_typing.final
+class GetPastRosterRequest(_message.Message):
+    """A roster to fetch."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    GATEWAY_SECRET_FIELD_NUMBER: _builtins.int
+    LABEL_FIELD_NUMBER: _builtins.int
+    gateway_secret: _builtins.str
+    """One whose hash the sidecar has in `gateway_secret_hashes`."""
+    label: _builtins.str
+    """As a witness names it."""
+    def __init__(
+        self,
+        *,
+        gateway_secret: _builtins.str = ...,
+        label: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gateway_secret", b"gateway_secret", "label", b"label"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetPastRosterRequest: _TypeAlias = GetPastRosterRequest  # noqa: Y015
+
+@_typing.final
+class GetPastRosterResponse(_message.Message):
+    """The roster."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DECISION_FIELD_NUMBER: _builtins.int
+    ROSTER_FIELD_NUMBER: _builtins.int
+    roster: _builtins.str
+    """Its compact JWS. Empty if it is no longer kept."""
+    @_builtins.property
+    def decision(self) -> Global___Decision:
+        """Whether the caller is a known gateway."""
+
+    def __init__(
+        self,
+        *,
+        decision: Global___Decision | None = ...,
+        roster: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "roster", b"roster"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetPastRosterResponse: _TypeAlias = GetPastRosterResponse  # noqa: Y015
 
 @_typing.final
 class GetSealingKeysRequest(_message.Message):

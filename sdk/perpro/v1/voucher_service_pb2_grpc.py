@@ -152,6 +152,36 @@ class VoucherServiceStub:
                 request_serializer=perpro_dot_v1_dot_voucher__service__pb2.ListLostVouchersRequest.SerializeToString,
                 response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.ListLostVouchersResponse.FromString,
                 _registered_method=True)
+        self.GetTotals = channel.unary_unary(
+                '/perpro.v1.VoucherService/GetTotals',
+                request_serializer=perpro_dot_v1_dot_voucher__service__pb2.GetTotalsRequest.SerializeToString,
+                response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.GetTotalsResponse.FromString,
+                _registered_method=True)
+        self.GiveBack = channel.unary_unary(
+                '/perpro.v1.VoucherService/GiveBack',
+                request_serializer=perpro_dot_v1_dot_voucher__service__pb2.GiveBackRequest.SerializeToString,
+                response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.GiveBackResponse.FromString,
+                _registered_method=True)
+        self.ListHoldings = channel.unary_unary(
+                '/perpro.v1.VoucherService/ListHoldings',
+                request_serializer=perpro_dot_v1_dot_voucher__service__pb2.ListHoldingsRequest.SerializeToString,
+                response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.ListHoldingsResponse.FromString,
+                _registered_method=True)
+        self.OpenRecordKey = channel.unary_unary(
+                '/perpro.v1.VoucherService/OpenRecordKey',
+                request_serializer=perpro_dot_v1_dot_voucher__service__pb2.OpenRecordKeyRequest.SerializeToString,
+                response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.OpenRecordKeyResponse.FromString,
+                _registered_method=True)
+        self.OpenWitnesses = channel.unary_unary(
+                '/perpro.v1.VoucherService/OpenWitnesses',
+                request_serializer=perpro_dot_v1_dot_voucher__service__pb2.OpenWitnessesRequest.SerializeToString,
+                response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.OpenWitnessesResponse.FromString,
+                _registered_method=True)
+        self.GetPastRoster = channel.unary_unary(
+                '/perpro.v1.VoucherService/GetPastRoster',
+                request_serializer=perpro_dot_v1_dot_voucher__service__pb2.GetPastRosterRequest.SerializeToString,
+                response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.GetPastRosterResponse.FromString,
+                _registered_method=True)
         self.GetSealingKeys = channel.unary_unary(
                 '/perpro.v1.VoucherService/GetSealingKeys',
                 request_serializer=perpro_dot_v1_dot_voucher__service__pb2.GetSealingKeysRequest.SerializeToString,
@@ -324,6 +354,48 @@ class VoucherServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def GetTotals(self, request, context):
+        """Says what is left of the totals in a voucher's own link.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GiveBack(self, request, context):
+        """Undoes what one Verify drew, if the request certainly had no effect. The draw's id is the only credential.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListHoldings(self, request, context):
+        """Lists the vouchers that the caller issued and their descendants, as far as this sidecar has seen them.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def OpenRecordKey(self, request, context):
+        """For a known gateway alone: gives the key with which it seals its records, and certifies its key for receipts.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def OpenWitnesses(self, request, context):
+        """For a holder of `audit`: opens what this sidecar noted of an instance's requests.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetPastRoster(self, request, context):
+        """For a known gateway alone: gives a roster that a witness names, even if it has been replaced.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def GetSealingKeys(self, request, context):
         """Gives the engine's public sealing keys. It needs no credentials.
         """
@@ -443,6 +515,36 @@ def add_VoucherServiceServicer_to_server(servicer, server):
                     servicer.ListLostVouchers,
                     request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.ListLostVouchersRequest.FromString,
                     response_serializer=perpro_dot_v1_dot_voucher__service__pb2.ListLostVouchersResponse.SerializeToString,
+            ),
+            'GetTotals': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetTotals,
+                    request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.GetTotalsRequest.FromString,
+                    response_serializer=perpro_dot_v1_dot_voucher__service__pb2.GetTotalsResponse.SerializeToString,
+            ),
+            'GiveBack': grpc.unary_unary_rpc_method_handler(
+                    servicer.GiveBack,
+                    request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.GiveBackRequest.FromString,
+                    response_serializer=perpro_dot_v1_dot_voucher__service__pb2.GiveBackResponse.SerializeToString,
+            ),
+            'ListHoldings': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListHoldings,
+                    request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.ListHoldingsRequest.FromString,
+                    response_serializer=perpro_dot_v1_dot_voucher__service__pb2.ListHoldingsResponse.SerializeToString,
+            ),
+            'OpenRecordKey': grpc.unary_unary_rpc_method_handler(
+                    servicer.OpenRecordKey,
+                    request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.OpenRecordKeyRequest.FromString,
+                    response_serializer=perpro_dot_v1_dot_voucher__service__pb2.OpenRecordKeyResponse.SerializeToString,
+            ),
+            'OpenWitnesses': grpc.unary_unary_rpc_method_handler(
+                    servicer.OpenWitnesses,
+                    request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.OpenWitnessesRequest.FromString,
+                    response_serializer=perpro_dot_v1_dot_voucher__service__pb2.OpenWitnessesResponse.SerializeToString,
+            ),
+            'GetPastRoster': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetPastRoster,
+                    request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.GetPastRosterRequest.FromString,
+                    response_serializer=perpro_dot_v1_dot_voucher__service__pb2.GetPastRosterResponse.SerializeToString,
             ),
             'GetSealingKeys': grpc.unary_unary_rpc_method_handler(
                     servicer.GetSealingKeys,
@@ -1052,6 +1154,168 @@ class VoucherService:
             '/perpro.v1.VoucherService/ListLostVouchers',
             perpro_dot_v1_dot_voucher__service__pb2.ListLostVouchersRequest.SerializeToString,
             perpro_dot_v1_dot_voucher__service__pb2.ListLostVouchersResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetTotals(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/perpro.v1.VoucherService/GetTotals',
+            perpro_dot_v1_dot_voucher__service__pb2.GetTotalsRequest.SerializeToString,
+            perpro_dot_v1_dot_voucher__service__pb2.GetTotalsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GiveBack(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/perpro.v1.VoucherService/GiveBack',
+            perpro_dot_v1_dot_voucher__service__pb2.GiveBackRequest.SerializeToString,
+            perpro_dot_v1_dot_voucher__service__pb2.GiveBackResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListHoldings(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/perpro.v1.VoucherService/ListHoldings',
+            perpro_dot_v1_dot_voucher__service__pb2.ListHoldingsRequest.SerializeToString,
+            perpro_dot_v1_dot_voucher__service__pb2.ListHoldingsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def OpenRecordKey(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/perpro.v1.VoucherService/OpenRecordKey',
+            perpro_dot_v1_dot_voucher__service__pb2.OpenRecordKeyRequest.SerializeToString,
+            perpro_dot_v1_dot_voucher__service__pb2.OpenRecordKeyResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def OpenWitnesses(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/perpro.v1.VoucherService/OpenWitnesses',
+            perpro_dot_v1_dot_voucher__service__pb2.OpenWitnessesRequest.SerializeToString,
+            perpro_dot_v1_dot_voucher__service__pb2.OpenWitnessesResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetPastRoster(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/perpro.v1.VoucherService/GetPastRoster',
+            perpro_dot_v1_dot_voucher__service__pb2.GetPastRosterRequest.SerializeToString,
+            perpro_dot_v1_dot_voucher__service__pb2.GetPastRosterResponse.FromString,
             options,
             channel_credentials,
             insecure,

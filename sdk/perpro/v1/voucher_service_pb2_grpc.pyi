@@ -85,6 +85,18 @@ class VoucherServiceStub:
     """For an operator: lists the admitted organisations, by name."""
     ListLostVouchers: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.ListLostVouchersRequest, _voucher_service_pb2.ListLostVouchersResponse]
     """Lists what a member sent under a key that is theirs no more, so that they can sign it again."""
+    GetTotals: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.GetTotalsRequest, _voucher_service_pb2.GetTotalsResponse]
+    """Says what is left of the totals in a voucher's own link."""
+    GiveBack: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.GiveBackRequest, _voucher_service_pb2.GiveBackResponse]
+    """Undoes what one Verify drew, if the request certainly had no effect. The draw's id is the only credential."""
+    ListHoldings: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.ListHoldingsRequest, _voucher_service_pb2.ListHoldingsResponse]
+    """Lists the vouchers that the caller issued and their descendants, as far as this sidecar has seen them."""
+    OpenRecordKey: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.OpenRecordKeyRequest, _voucher_service_pb2.OpenRecordKeyResponse]
+    """For a known gateway alone: gives the key with which it seals its records, and certifies its key for receipts."""
+    OpenWitnesses: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.OpenWitnessesRequest, _voucher_service_pb2.OpenWitnessesResponse]
+    """For a holder of `audit`: opens what this sidecar noted of an instance's requests."""
+    GetPastRoster: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.GetPastRosterRequest, _voucher_service_pb2.GetPastRosterResponse]
+    """For a known gateway alone: gives a roster that a witness names, even if it has been replaced."""
     GetSealingKeys: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.GetSealingKeysRequest, _voucher_service_pb2.GetSealingKeysResponse]
     """Gives the engine's public sealing keys. It needs no credentials."""
 
@@ -145,6 +157,18 @@ class VoucherServiceAsyncStub(VoucherServiceStub):
     """For an operator: lists the admitted organisations, by name."""
     ListLostVouchers: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.ListLostVouchersRequest, _voucher_service_pb2.ListLostVouchersResponse]  # type: ignore[assignment]
     """Lists what a member sent under a key that is theirs no more, so that they can sign it again."""
+    GetTotals: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.GetTotalsRequest, _voucher_service_pb2.GetTotalsResponse]  # type: ignore[assignment]
+    """Says what is left of the totals in a voucher's own link."""
+    GiveBack: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.GiveBackRequest, _voucher_service_pb2.GiveBackResponse]  # type: ignore[assignment]
+    """Undoes what one Verify drew, if the request certainly had no effect. The draw's id is the only credential."""
+    ListHoldings: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.ListHoldingsRequest, _voucher_service_pb2.ListHoldingsResponse]  # type: ignore[assignment]
+    """Lists the vouchers that the caller issued and their descendants, as far as this sidecar has seen them."""
+    OpenRecordKey: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.OpenRecordKeyRequest, _voucher_service_pb2.OpenRecordKeyResponse]  # type: ignore[assignment]
+    """For a known gateway alone: gives the key with which it seals its records, and certifies its key for receipts."""
+    OpenWitnesses: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.OpenWitnessesRequest, _voucher_service_pb2.OpenWitnessesResponse]  # type: ignore[assignment]
+    """For a holder of `audit`: opens what this sidecar noted of an instance's requests."""
+    GetPastRoster: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.GetPastRosterRequest, _voucher_service_pb2.GetPastRosterResponse]  # type: ignore[assignment]
+    """For a known gateway alone: gives a roster that a witness names, even if it has been replaced."""
     GetSealingKeys: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.GetSealingKeysRequest, _voucher_service_pb2.GetSealingKeysResponse]  # type: ignore[assignment]
     """Gives the engine's public sealing keys. It needs no credentials."""
 
@@ -334,6 +358,54 @@ class VoucherServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_voucher_service_pb2.ListLostVouchersResponse, _abc.Awaitable[_voucher_service_pb2.ListLostVouchersResponse]]:
         """Lists what a member sent under a key that is theirs no more, so that they can sign it again."""
+
+    @_abc_1.abstractmethod
+    def GetTotals(
+        self,
+        request: _voucher_service_pb2.GetTotalsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_voucher_service_pb2.GetTotalsResponse, _abc.Awaitable[_voucher_service_pb2.GetTotalsResponse]]:
+        """Says what is left of the totals in a voucher's own link."""
+
+    @_abc_1.abstractmethod
+    def GiveBack(
+        self,
+        request: _voucher_service_pb2.GiveBackRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_voucher_service_pb2.GiveBackResponse, _abc.Awaitable[_voucher_service_pb2.GiveBackResponse]]:
+        """Undoes what one Verify drew, if the request certainly had no effect. The draw's id is the only credential."""
+
+    @_abc_1.abstractmethod
+    def ListHoldings(
+        self,
+        request: _voucher_service_pb2.ListHoldingsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_voucher_service_pb2.ListHoldingsResponse, _abc.Awaitable[_voucher_service_pb2.ListHoldingsResponse]]:
+        """Lists the vouchers that the caller issued and their descendants, as far as this sidecar has seen them."""
+
+    @_abc_1.abstractmethod
+    def OpenRecordKey(
+        self,
+        request: _voucher_service_pb2.OpenRecordKeyRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_voucher_service_pb2.OpenRecordKeyResponse, _abc.Awaitable[_voucher_service_pb2.OpenRecordKeyResponse]]:
+        """For a known gateway alone: gives the key with which it seals its records, and certifies its key for receipts."""
+
+    @_abc_1.abstractmethod
+    def OpenWitnesses(
+        self,
+        request: _voucher_service_pb2.OpenWitnessesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_voucher_service_pb2.OpenWitnessesResponse, _abc.Awaitable[_voucher_service_pb2.OpenWitnessesResponse]]:
+        """For a holder of `audit`: opens what this sidecar noted of an instance's requests."""
+
+    @_abc_1.abstractmethod
+    def GetPastRoster(
+        self,
+        request: _voucher_service_pb2.GetPastRosterRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_voucher_service_pb2.GetPastRosterResponse, _abc.Awaitable[_voucher_service_pb2.GetPastRosterResponse]]:
+        """For a known gateway alone: gives a roster that a witness names, even if it has been replaced."""
 
     @_abc_1.abstractmethod
     def GetSealingKeys(

@@ -10,13 +10,12 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 
-from cryptography.hazmat.primitives import hashes
-from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from joserfc import jwe, jwk
 from joserfc.errors import JoseError
 
 from perpro import SealingKey
-from perpro._core.encoding import b64decode, dump_json, parse_json_object
+from perpro._core.derived_keys import derive
+from perpro._core.encoding import dump_json, parse_json_object
 from perpro._core.jose import LargeSeals
 
 _HEADER = {"alg": "dir", "enc": "A256GCM", "typ": "perpro-ticket-1"}
@@ -54,5 +53,4 @@ class Tickets:
 
 
 def _ticket_key(key: SealingKey) -> jwk.OctKey:
-    derive = HKDF(hashes.SHA256(), length=32, salt=None, info=b"perpro ticket 1").derive
-    return jwk.OctKey.import_key(derive(b64decode(key.to_jwk(private=True)["d"])))
+    return jwk.OctKey.import_key(derive(key, "perpro ticket 1"))

@@ -55,8 +55,31 @@ approval_uses = sa.Table(
     sa.Index("approval_uses_by_id", "id"),
 )
 
+# What has been drawn on each total, and what it takes to give a draw back. Each row is sealed under a key that only
+# its voucher's chain, or its draw's id, leads to.
+totals = sa.Table(
+    "totals",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("sealed", sa.Text, nullable=False),
+    sa.Column("forget_at", sa.BigInteger),
+    sa.Index("totals_by_age", "forget_at"),
+)
+
+# What each transaction added to the totals, so that journals can follow them.
+draws = sa.Table(
+    "draws",
+    metadata,
+    sa.Column("serial", sa.BigInteger, primary_key=True, autoincrement=False),
+    sa.Column("id", sa.Text, nullable=False),
+    sa.Column("engine", sa.Text, nullable=False),
+    sa.Column("drawn_at", sa.BigInteger, nullable=False),
+    sa.Column("additions", sa.Text, nullable=False),
+    sa.Index("draws_by_id", "id"),
+)
+
 # Each roster that was accepted. They share their serials with the revocations, and the highest rank is in force.
-# A row's token is emptied when the next one comes.
+# A row's token is emptied once the next one is older than `keep_records`.
 rosters = sa.Table(
     "rosters",
     metadata,
