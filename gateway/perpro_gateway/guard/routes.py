@@ -155,7 +155,7 @@ class Guard:
             request=request,
             authorisation=allowed,
             engine=scope.engine,
-            capabilities=engine.adapter.actions,
+            capabilities=engine.adapter.actions | {"audit"},  # a history is the gateway's own
             activations=Activations(scope, engine, self._database, deployments, allowed, asked.facts.creates),
             deployments=deployments,
             observers=Observers(scope, engine.sidecar, self._database, allowed.presenter, credentials, voucher.token),

@@ -11,6 +11,7 @@ from pydantic import BaseModel
 from typing_extensions import TypeVar
 
 from perpro import Activation, Deployment, Explanation, InboxItem, Observer, Progress, Revocation, Signal, State, Task
+from perpro._clients.records import Balance, HistoryEntry, Holding
 from perpro._clients.resources import Enrolment, LostVoucher, Organisation, RosterState, Verdicts
 from perpro_gateway.http import bodies
 
@@ -34,6 +35,8 @@ class Operation(Generic[BodyT]):
     """For a list: the name under `_embedded` of its items, each a `reply`."""
     is_anonymous: bool = False
     """It takes no credentials, since a sidecar finds them in what it carries."""
+    takes_voucher: bool = False
+    """It has no action, and comes with a voucher all the same."""
 
 
 _ANY = frozenset(State)
@@ -63,6 +66,10 @@ SIGNALS = Operation("process:signals", "GET", _ONE + "/signals", "List the await
                     "signal", _ACTIVE, reply=Signal, page="signals")
 SIGNAL = Operation("process:signal", "POST", _ONE + "/signals/{name}", "Send the signal",
                    "signal", _ACTIVE, bodies.SignalValue, reply=Activation)
+HISTORY = Operation("process:history", "GET", _ONE + "/history", "List who asked for what, oldest first",
+                    "audit", _ANY, reply=HistoryEntry, page="entries")
+EVIDENCE = Operation("process:evidence", "GET", _ONE + "/evidence", "Export the history as evidence",
+                     "audit", _ANY)
 
 INSPECT = Operation("progress:get", "GET", "/progress/{id}", "Inspect state, steps and variables",
                     "inspect", _LAUNCHED, reply=Progress)
@@ -109,6 +116,12 @@ ME = Operation("voucher:me", "GET", "/me", "See who you are at each engine, and 
                reply=Enrolment, page="engines")
 LOST = Operation("voucher:lost", "GET", "/engines/{engine}/lost-vouchers", "List what you sent under a lost key",
                  reply=LostVoucher, page="vouchers")
+TOTALS = Operation("voucher:totals", "GET", "/totals", "See what is left of your voucher's totals",
+                   reply=Balance, page="totals", takes_voucher=True)
+HOLDINGS = Operation("voucher:holdings", "GET", "/engines/{engine}/holdings", "List who holds what you issued",
+                     reply=Holding, page="holdings")
+REVOKE_HOLDING = Operation("voucher:revoke-holding", "DELETE", "/engines/{engine}/holdings/{id}",
+                           "Revoke the voucher and its descendants", status=204)
 
 PUBLISH = Operation("roster:publish", "POST", "/rosters", "Publish your organisation's roster at every engine",
                     body=bodies.OneRoster, reply=RosterState, is_anonymous=True)
@@ -123,5 +136,8 @@ REVOKE_TOKEN = Operation("oauth:revoke", "POST", "/oauth/revoke", "Revoke a vouc
 
 ALL = tuple(value for value in list(globals().values()) if isinstance(value, Operation))
 
-ON_ACTIVATION = (GET, ABORT, PAUSE, RESUME, TASKS, SIGNALS, INSPECT)
+ON_ACTIVATION = (GET, ABORT, PAUSE, RESUME, TASKS, SIGNALS, INSPECT, HISTORY, EVIDENCE)
 """The links that an activation may carry."""
+
+CHANGES = (START, ABORT, PAUSE, RESUME, COMPLETE, SIGNAL)
+"""Each request for one of these gets an entry in its activation's history, and a receipt."""

@@ -1,6 +1,6 @@
 """One engine's sidecar, with the calls that only a gateway makes."""
 
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Sequence
 from dataclasses import dataclass
 
 import grpc
@@ -84,6 +84,17 @@ class Sidecar(SidecarClient):
     async def lost_vouchers(self, credentials: Credentials, after: str, limit: int) -> pb.ListLostVouchersResponse:
         request = pb.ListLostVouchersRequest(after=after, limit=limit)
         return await self._connection.require(self._stub.ListLostVouchers, request, credentials)
+
+    async def holdings(self, credentials: Credentials, after: str, limit: int) -> pb.ListHoldingsResponse:
+        request = pb.ListHoldingsRequest(after=after, limit=limit)
+        return await self._connection.require(self._stub.ListHoldings, request, credentials)
+
+    async def revoke_holding(self, credentials: Credentials, holding_id: str) -> None:
+        await self._connection.require(self._stub.Revoke, pb.RevokeRequest(holding=holding_id), credentials)
+
+    async def totals(self, credentials: Credentials, token: str) -> Sequence[pb.Balance]:
+        request = pb.GetTotalsRequest(voucher=token)
+        return (await self._connection.require(self._stub.GetTotals, request, credentials)).items
 
     def inbox_batches(self, credentials: Credentials) -> AsyncGenerator[list[InboxItem]]:
         return self._connection.inbox_batches(credentials)
