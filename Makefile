@@ -72,9 +72,9 @@ lint: $(VENV)/.dev
 stubs: $(VENV)/.dev
 	protos/generate sdk sidecar
 
-## Regenerate the test vectors, with new keys.
+## Add new cases to the test vectors.
 vectors: $(VENV)/.dev
-	$(VENV)/bin/python -m tests.sdk.vectors > vectors/v1.json
+	$(VENV)/bin/python -m tests.sdk.vectors
 
 ## Put the perpro command in .venv/bin.
 install: $(VENV)/.run

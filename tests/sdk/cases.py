@@ -81,6 +81,11 @@ def start(name, reason, *caveats, **variables):
     return case(name, reason, root(caveats=list(caveats)), action="start", variables=variables)
 
 
+def inspect(name, reason, *caveats, **variables):
+    """It draws on no total for starts unless it sets an amount, so only a fault in a caveat denies it."""
+    return case(name, reason, root(caveats=list(caveats)), variables=variables)
+
+
 def condition(variable="amount", **members):
     return {"type": "variable", "variable": variable, **members}
 
@@ -91,6 +96,9 @@ def only(*ids):
 
 LIMIT, EUROS = condition(at_most="10000.10"), condition("currency", equals="EUR")
 TWO_PEOPLE = {"type": "approval", "actions": ["start"], "approvers": ["manager"], "required": 1}
+USES = {"type": "uses", "at_most": 3, "actions": ["start"]}
+BUDGET = {"type": "budget", "variable": "amount", "at_most": "50000", "actions": ["start"], "per": "month"}
+OWN, COUNTER = {"type": "own_instances"}, "A" * 43
 HEADER = {"alg": "EdDSA", "typ": "voucher+jwt"}
 MIDDLE = W.link("accountant", "intern", ROOT)
 TWICE = json.dumps(claims("manager", "clerk")).replace('"actions"', '"actions": ["get"], "actions"').encode()
@@ -288,4 +296,67 @@ CASES = [
     start("no amount to excuse it", "approval_required", {**TWO_PEOPLE, "unless": [LIMIT]}),
     start("what no approval could allow", "caveat_failed", TWO_PEOPLE, LIMIT, amount=20_000),
     start("no approvals required", "caveat_failed", {**TWO_PEOPLE, "required": 0}),
+    # Totals. A verifier keeps no count, so it denies what would draw
+    start("a start that would draw a use", "caveat_failed", USES),
+    start("a start that would draw on a budget", "caveat_failed", BUDGET, amount=5),
+    start("a start that would draw zero", "caveat_failed", BUDGET, amount=0),
+    start("a start with no amount for its budget", "caveat_failed", BUDGET),
+    start("a negative amount for a budget", "caveat_failed", BUDGET, amount=-5),
+    start("an amount in quotes for a budget", "caveat_failed", BUDGET, amount="5"),
+    case("a start that would draw on an ancestor", "caveat_failed", W.chain({"caveats": [USES]}), action="start"),
+    start("a start where only another action is counted", None, {**USES, "actions": ["inspect"]}),
+    start("a start where only another action has a budget", None, {**BUDGET, "actions": ["inspect"]}, amount=5),
+    inspect("an action that no total counts", None, USES, BUDGET),
+    inspect("another variable than the budget's", None, BUDGET, note=5),
+    inspect("a later amount, which could raise the total", "caveat_failed", BUDGET, amount=5),
+    inspect("a later amount that is no number", "caveat_failed", BUDGET, amount=None),
+    inspect("a member that could raise the total", "caveat_failed", {**BUDGET, "variable": "a.b"}, a={"b": 5}),
+    inspect("every period", None, *({**USES, "per": per} for per in ("day", "week", "month", "year"))),
+    inspect("totals of zero", None, {**USES, "at_most": 0}, {**BUDGET, "at_most": "0"}),
+    inspect("totals that leave out their actions", None, {"type": "uses", "at_most": 1}),
+    inspect("a budget that is a whole number", None, {**BUDGET, "at_most": 50_000}),
+    inspect("totals that a renewal has moved", None, {**USES, "counter": COUNTER}, {**BUDGET, "counter": COUNTER}),
+    inspect("uses with no bound", "caveat_failed", {"type": "uses", "actions": ["start"]}),
+    inspect("uses in quotes", "caveat_failed", {**USES, "at_most": "3"}),
+    inspect("uses of true", "caveat_failed", {**USES, "at_most": True}),
+    inspect("a fraction of uses", "caveat_failed", {**USES, "at_most": 2.5}),
+    inspect("negative uses", "caveat_failed", {**USES, "at_most": -1}),
+    inspect("more uses than a double can count", "caveat_failed", {**USES, "at_most": 2**53}),
+    inspect("uses of no action", "caveat_failed", {**USES, "actions": []}),
+    inspect("a total's actions as one string", "caveat_failed", {**USES, "actions": "start"}),
+    inspect("uses with a variable", "caveat_failed", {**USES, "variable": "amount"}),
+    inspect("a budget with no variable", "caveat_failed", {"type": "budget", "at_most": "5", "actions": ["start"]}),
+    inspect("a negative budget", "caveat_failed", {**BUDGET, "at_most": "-1"}),
+    inspect("a budget that is a fraction and not text", "caveat_failed", {**BUDGET, "at_most": 9.5}),
+    inspect("a budget with a comma", "caveat_failed", {**BUDGET, "at_most": "50,000"}),
+    inspect("an unknown member in a budget", "caveat_failed", {**BUDGET, "currency": "EUR"}),
+    inspect("an unknown period", "caveat_failed", {**BUDGET, "per": "quarter"}),
+    inspect("a null period", "caveat_failed", {**BUDGET, "per": None}),
+    inspect("a counter's name that is too short", "caveat_failed", {**BUDGET, "counter": COUNTER[1:]}),
+    inspect("a counter's name that is no base64url", "caveat_failed", {**USES, "counter": "+" * 43}),
+    start("a budget that could excuse approval", "approval_required", {**TWO_PEOPLE, "unless": [BUDGET]}, amount=5),
+    start("uses that could excuse approval", "approval_required", {**TWO_PEOPLE, "unless": [LIMIT, USES]}, amount=5),
+    start("no amount for the budget in an exception", "approval_required", {**TWO_PEOPLE, "unless": [BUDGET]}),
+    case(
+        "an ancestor's exception that would draw",
+        "approval_required",
+        W.chain({"caveats": [{**TWO_PEOPLE, "unless": [USES]}]}),
+        action="start",
+    ),
+    start(
+        "an exception that counts another action",
+        "approval_required",
+        {**TWO_PEOPLE, "unless": [{**USES, "actions": ["inspect"]}]},
+    ),
+    inspect("an action that no exception counts", None, {**TWO_PEOPLE, "unless": [USES, BUDGET]}),
+    inspect("a later amount under an exception", "approval_required", {**TWO_PEOPLE, "unless": [BUDGET]}, amount=5),
+    inspect("an exception that is no condition or total", "caveat_failed", {**TWO_PEOPLE, "unless": [OWN]}),
+    # Own instances. A verifier does not know where an instance came from
+    start("a start for its own instances", None, OWN),
+    start("a start for its own instances, after a renewal", None, {**OWN, "counter": COUNTER}),
+    start("own instances with an unknown member", "caveat_failed", {**OWN, "ids": ["a"]}),
+    start("own instances with a counter that is a number", "caveat_failed", {**OWN, "counter": 1}),
+    case("an instance of unknown origin", "caveat_failed", root(caveats=[OWN]), instance="a"),
+    case("one under an ancestor's own instances", "caveat_failed", W.chain({"caveats": [OWN]}), instance="a"),
+    inspect("own instances and no instance", "caveat_failed", OWN),
 ]

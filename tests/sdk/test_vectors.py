@@ -59,5 +59,5 @@ def test_the_vectors_cover_every_reason_suite_and_case():
     vectors = FILE["vectors"]
 
     assert {vector["reason"] for vector in vectors} == {None, *Reason} - {Reason.UNAVAILABLE}
-    assert {vector["suite"] for vector in vectors if vector["reason"] is None} == set(get_args(Suite))
+    assert {vector["suite"] for vector in vectors if vector["reason"] is None} >= set(get_args(Suite))
     assert {(v["name"], v["reason"]) for v in vectors} >= {(c.name, c.reason) for c in CASES}, "run make vectors"

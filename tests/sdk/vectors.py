@@ -1,7 +1,11 @@
-"""Prints vectors/v1.json. The chains are minted on jwcrypto, and the expected reasons are written, not computed."""
+"""Adds to vectors/v1.json the cases that it lacks. What it has stays, since others test against it.
+
+The chains are minted on jwcrypto, and the expected reasons are written, not computed.
+"""
 
 import json
 from dataclasses import asdict
+from pathlib import Path
 from typing import get_args
 
 from perpro import Limits, SealingKey, SigningKey
@@ -10,6 +14,8 @@ from perpro._core.keys import Suite
 from tests.minting import NOW, nest
 from tests.sdk.cases import CASES, W, case, edited
 from tests.sdk.world import World
+
+FILE = Path(__file__).parents[2] / "vectors/v1.json"
 
 
 def suite_world(suite):
@@ -55,14 +61,18 @@ def vector(suite, given):
     }
 
 
+def add_missing(document):
+    """Nobody keeps the signing keys of earlier vectors, so new ones come with keys of their own."""
+    known = {one["name"] for one in document["vectors"]}
+    for suite in get_args(Suite):
+        world = W if suite == "default" else suite_world(suite)
+        cases = [*(CASES if suite == "default" else ()), *suite_cases(suite, world)]
+        if missing := [given for given in cases if given.name not in known]:
+            name = f"{suite}-{1 + sum(one.partition('-')[0] == suite for one in document['suites'])}"
+            document["suites"][name] = trust_json(world)
+            document["vectors"] += [vector(name, given) for given in missing]
+    return document
+
+
 if __name__ == "__main__":
-    worlds = {suite: W if suite == "default" else suite_world(suite) for suite in get_args(Suite)}
-    vectors = [vector("default", given) for given in CASES]
-    vectors += [vector(suite, given) for suite, world in worlds.items() for given in suite_cases(suite, world)]
-    document = {
-        "version": 1,
-        "warning": "TEST VECTORS. The private keys in this file are public. Never use them.",
-        "suites": {suite: trust_json(world) for suite, world in worlds.items()},
-        "vectors": vectors,
-    }
-    print(json.dumps(document, indent=1))
+    FILE.write_text(json.dumps(add_missing(json.loads(FILE.read_text())), indent=1) + "\n")
