@@ -78,6 +78,7 @@ class SidecarConfig(Document):
     audit_log: FilePath | None = None
     gateway_secret_hashes: FilePath | None = None
     require_bound_proofs: bool = False
+    keep_records: Annotated[Seconds, Field(ge=1)] = 3_650 * DAY
     envoy: EnvoyConfig | None = None
     signer: SignerConfig | None = None
     limits: LimitsConfig = LimitsConfig()

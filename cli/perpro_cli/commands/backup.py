@@ -87,7 +87,7 @@ def _leave_to_postgres(
 
 
 def _report(outcome: "Outcome", accepted: bool, output: Output) -> None:
-    from perpro_sidecar.store.durable_writes import ApprovalUse, Revocation, RosterChange
+    from perpro_sidecar.store.durable_writes import ApprovalUse, Draws, Revocation, RosterChange
 
     revocations = [{"engine": e, **one._asdict()} for e, one in outcome.writes if isinstance(one, Revocation)]
     approvals = [
@@ -102,6 +102,10 @@ def _report(outcome: "Outcome", accepted: bool, output: Output) -> None:
         if isinstance(one, RosterChange)
     ]
     counts = f"{_counted(rosters, 'roster')}, {counts}" if rosters else counts
+    draws: list[dict[str, Any]] = [
+        {"engine": e, "drawn_at": one.drawn_at} for e, one in outcome.writes if isinstance(one, Draws)
+    ]
+    counts = f"{_counted(draws, 'write')} to totals, {counts}" if draws else counts
     lines = [
         f"Restored {database}." + (f" The one that was there is kept as {kept}." if kept else "")
         for database, kept in outcome.replaced.items()
@@ -111,10 +115,12 @@ def _report(outcome: "Outcome", accepted: bool, output: Output) -> None:
     elif accepted:
         lines += [f"Accepted the loss of {counts}.", *map(_lost_revocation, revocations), *map(_lost_use, approvals)]
         lines += map(_lost_roster, rosters)
+        lines += (f"{one['engine']}: what was drawn at {_at(one['drawn_at'])} can be drawn again" for one in draws)
     else:
         lines.append(f"Put back {counts}.")
     databases = [{"database": str(one), "kept": kept and str(kept)} for one, kept in outcome.replaced.items()]
-    writes = {"revocations": revocations, "approvals": approvals, **({"rosters": rosters} if rosters else {})}
+    writes = {"revocations": revocations, "approvals": approvals}
+    writes |= {kind: found for kind, found in (("rosters", rosters), ("draws", draws)) if found}
     document = {"restored": databases, "lost" if accepted else "put_back": writes, "notes": outcome.notes}
     output.result(document, "\n".join([*lines, *outcome.notes]))
 

@@ -76,10 +76,21 @@ def check_approval(token: str, request: ApprovalRequest, verifier: ChainVerifier
 
     An approval with no `ath`, as the first release signs, is bound to its chain by the seal if it has one.
     """
-    sealed_for = ""
-    if token.count(".") == 4:
-        opened = jose.decrypt(token, verifier.sealing_keys)
-        token, _, sealed_for = (opened[1].decode("latin-1").rstrip() if opened else "").partition(" ")
+    return _check_opened(*_opened(token, verifier), request, verifier, now, bound_only)
+
+
+def _opened(token: str, verifier: ChainVerifier) -> tuple[str, str]:
+    """The bare approval, and the voucher's hash if that was sealed with it."""
+    if token.count(".") != 4:
+        return token, ""
+    opened = jose.decrypt(token, verifier.sealing_keys)
+    bare, _, sealed_for = (opened[1].decode("latin-1").rstrip() if opened else "").partition(" ")
+    return bare, sealed_for
+
+
+def _check_opened(
+    token: str, sealed_for: str, request: ApprovalRequest, verifier: ChainVerifier, now: float, bound_only: bool
+) -> str:
     statement = Statement.parse(token, TYP)
     approver, leeway = composed(statement.text("iss")), verifier.limits.leeway
     principal, issued_at = verifier.principals.get(approver), statement.time("iat")
@@ -101,14 +112,15 @@ def check_approval(token: str, request: ApprovalRequest, verifier: ChainVerifier
     return approver
 
 
-def approvers_of(
+def approvals_by_approver(
     tokens: Iterable[str], request: ApprovalRequest, verifier: ChainVerifier, now: float, bound_only: bool
-) -> set[str]:
-    """An approval that fails its check simply does not count."""
-    found: set[str] = set()
+) -> dict[str, str]:
+    """Each as it was signed. An approval that fails its check simply does not count."""
+    found: dict[str, str] = {}
     for token in tokens:
         with suppress(InputError):
-            found.add(check_approval(token, request, verifier, now, bound_only))
+            bare, sealed_for = _opened(token, verifier)
+            found[_check_opened(bare, sealed_for, request, verifier, now, bound_only)] = bare
     return found
 
 

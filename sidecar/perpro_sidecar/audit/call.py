@@ -4,11 +4,26 @@ import os
 import time
 from collections.abc import Iterator, Sequence
 
-from perpro import Claims
+from perpro import ApprovalRequest, Claims
+from perpro._core.chain import Chain
 
 
 class Call:
-    __slots__ = ("began", "bound", "caller", "claimed", "facts", "id", "links", "now", "rpc", "summary", "trace_id")
+    __slots__ = (
+        "approved",
+        "began",
+        "bound",
+        "caller",
+        "chain",
+        "claimed",
+        "facts",
+        "id",
+        "links",
+        "now",
+        "rpc",
+        "summary",
+        "trace_id",
+    )
 
     def __init__(self, rpc: str, now: float) -> None:
         self.rpc = rpc
@@ -27,6 +42,10 @@ class Call:
         self.summary: bytes | None = None
         """The links as JSON, if that is at hand."""
         self.facts: dict[str, str] = {}
+        self.chain: Chain | None = None
+        """The presented voucher's, once it has passed steps 1 to 6."""
+        self.approved: tuple[ApprovalRequest, dict[str, str]] | None = None
+        """If approvals were used up: what they were for, and each by its approver."""
 
     def note_links(self, links: Sequence[Claims], summary: bytes | None = None) -> None:
         self.links, self.summary = links, summary

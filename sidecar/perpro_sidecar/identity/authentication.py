@@ -112,7 +112,7 @@ class Authenticator:
         """For a gateway alone, or anyone could find out who is registered."""
         if not thumbprint:
             raise _refused("it names no key")
-        self._check_gateway(gateway_secret)
+        self.check_gateway(gateway_secret)
         if not self._principals.in_file_with(thumbprint) and not self._principals.members_with(thumbprint):
             raise _refused(_UNREGISTERED)
 
@@ -141,7 +141,7 @@ class Authenticator:
             digest = call_digest(request)
             return Received(method="POST", url=call_url(rpc), token=given.token, digest=digest, over_grpc=True)
         # Or whoever had seen a proof for one request could pass it off here for any other.
-        self._check_gateway(given.gateway_secret)
+        self.check_gateway(given.gateway_secret)
         return Received(
             method=given.method,
             url=given.url,
@@ -169,9 +169,9 @@ class Authenticator:
             return "This one has no 'aud' claim. Give SidecarClient its engine=, or add the claim."
         return None
 
-    def _check_gateway(self, secret: str) -> None:
+    def check_gateway(self, secret: str) -> None:
         if hash_secret(secret) not in self._gateway_hashes.value:
-            message = "Only a known gateway may forward a proof. Have the operator check gateway_secret_hashes."
+            message = "Only a known gateway may ask for this. Have the operator check gateway_secret_hashes."
             raise Denied(Reason.UNAVAILABLE, message)
 
 

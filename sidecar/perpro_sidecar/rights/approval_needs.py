@@ -1,15 +1,16 @@
 """Whose approval a request needs: by the caveats of its chain, and by what was approved for its instance before."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from perpro import Claims, FourEyes, Reason
 from perpro._core.approvers import Panel, holders_in, panels
 from perpro._core.chain import Chain, Fault
-from perpro._core.denials import ASK_FOR_APPROVAL
+from perpro._core.denials import ASK_FOR_APPROVAL, own_total_needs_approval
 from perpro._core.people import People
 from perpro._core.request import Request
 from perpro._core.verifier import approval_required
+from perpro_sidecar.rights.draws import Share
 from perpro_sidecar.store.approved_values import Approvers, History
 
 
@@ -20,24 +21,35 @@ class ApprovalNeed:
     """The same people, as they are remembered with the values that they approve."""
     caveat: tuple[Claims, FourEyes] | None
     """With its link. None if the request would change what they have approved."""
+    passed: Share | None = None
+    """The running total that is the caveat's only cause to ask."""
 
     def fault(self, chain: Chain, request: Request) -> Fault:
         if self.caveat is not None:
-            return approval_required(chain, *self.caveat, request)
+            (link, caveat), fault = self.caveat, approval_required(chain, *self.caveat, request)
+            if (share := self.passed) is not None and link is chain.leaf:
+                fault.message = own_total_needs_approval(caveat, share.counter.total, share.drawn, share.used)
+            return fault
         message = f"This request could change a value that was approved, and needs a new approval. {ASK_FOR_APPROVAL}"
         note = f"it could change what was approved (approvers: {', '.join(self.approvers.eligible)})"
         return Fault(Reason.APPROVAL_REQUIRED, message, at=chain.leaf, note=note)
 
 
-def needs_of(chain: Chain, presenter: str, history: History, people: People) -> list[ApprovalNeed]:
-    return [*_by_caveats(chain, presenter, history, people), *_by_history(chain, presenter, history, people)]
+def needs_of(
+    chain: Chain, presenter: str, history: History, people: People, beyond: Sequence[Share]
+) -> list[ApprovalNeed]:
+    return [*_by_caveats(chain, presenter, history, people, beyond), *_by_history(chain, presenter, history, people)]
 
 
-def _by_caveats(chain: Chain, presenter: str, history: History, people: People) -> Iterator[ApprovalNeed]:
+def _by_caveats(
+    chain: Chain, presenter: str, history: History, people: People, beyond: Sequence[Share]
+) -> Iterator[ApprovalNeed]:
     if not any(isinstance(caveat, FourEyes) for _, caveat in chain.caveats):
         return
     for link, caveat, panel in panels(chain, presenter, people):
-        if caveat.applies_to(history.request) or history.may_undo(caveat):
+        applies = caveat.applies_to(history.request) or history.may_undo(caveat)
+        passed = None if applies else next((share for share in beyond if share.counter.approval is caveat), None)
+        if applies or passed:
             approvers = Approvers(
                 required=panel.required,
                 eligible=tuple(sorted(panel.eligible)),
@@ -45,7 +57,7 @@ def _by_caveats(chain: Chain, presenter: str, history: History, people: People) 
                 above=tuple(panel.above),
                 sees_tenant=panel.sees_tenant,
             )
-            yield ApprovalNeed(panel, approvers, (link, caveat))
+            yield ApprovalNeed(panel, approvers, (link, caveat), passed)
 
 
 def _by_history(chain: Chain, presenter: str, history: History, people: People) -> Iterator[ApprovalNeed]:

@@ -7,17 +7,24 @@ from dataclasses import asdict, replace
 
 from perpro import ApprovalRequest, Denied, InputError, Reason, ServiceError
 from perpro._clients.messages import read_approval_request
-from perpro._core.approvals import MAX_APPROVALS, approval_request_for, approvers_of, check_approval, seal_approval
+from perpro._core.approvals import (
+    MAX_APPROVALS,
+    approval_request_for,
+    approvals_by_approver,
+    check_approval,
+    seal_approval,
+)
 from perpro._core.chain import Chain
 from perpro._core.errors import quote
 from perpro._core.names import is_name
 from perpro._core.request import Request
-from perpro._core.verifier import ChainVerifier, check_granted
+from perpro._core.verifier import ChainVerifier
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.audit.call import Call
 from perpro_sidecar.concurrency.crypto_queue import CryptoQueue
 from perpro_sidecar.rights.approval_needs import ApprovalNeed, needs_of
-from perpro_sidecar.store.approved_values import ApprovedValues, Approvers, History, sets_values
+from perpro_sidecar.rights.draws import Share
+from perpro_sidecar.store.approved_values import AlsoWrite, ApprovedValues, Approvers, History, sets_values
 from perpro_sidecar.store.inbox import Inbox, InboxEntry
 
 _MAX_SHOWN = 100_000
@@ -34,26 +41,39 @@ class Approvals:
         self._approved = approved
         self._bound_only = bound_only
 
-    async def needed(self, chain: Chain, request: Request, presenter: str) -> tuple[History, list[ApprovalNeed]]:
-        """Step 8, up to the approvals that the request needs."""
-        check_granted(chain, request)
+    async def needed(
+        self, chain: Chain, request: Request, presenter: str, beyond: Sequence[Share] = ()
+    ) -> tuple[History, list[ApprovalNeed]]:
+        """For a request that the chain grants. `beyond` are the running totals that it would pass."""
         history = await self._approved.history(chain, request)
-        return history, needs_of(chain, presenter, history, self._people)
+        return history, needs_of(chain, presenter, history, self._people, beyond)
 
     async def check(
         self, call: Call, chain: Chain, request: Request, request_id: str = "", tokens: Sequence[str] = ()
     ) -> int:
-        """Step 8, for a request that may come with approvals. Gives the instance's count of approved changes."""
+        """For a granted request that draws nothing. Gives the instance's count of approved changes."""
         history, needs = await self.needed(chain, request, call.caller)
-        if not needs:
-            return history.record.changes
+        return await self.use(call, chain, history, needs, request_id, tokens) if needs else history.record.changes
+
+    async def use(
+        self,
+        call: Call,
+        chain: Chain,
+        history: History,
+        needs: Sequence[ApprovalNeed],
+        request_id: str,
+        tokens: Sequence[str],
+        also: AlsoWrite | None = None,
+    ) -> int:
+        """Use up the approvals if they are enough, and otherwise ask for more."""
+        request = history.request
         if not request_id:
             raise needs[0].fault(chain, request)
         if not is_name(request_id) or len(tokens) > MAX_APPROVALS:
             raise InputError(f"an approval id is short text, and {MAX_APPROVALS} approvals are the most")
         wanted = approval_request_for(request, chain, call.caller, request_id)
         approvers = await self._crypto.run(
-            call.caller, approvers_of, tokens, wanted, self._verifier, call.now, self._bound_only
+            call.caller, approvals_by_approver, tokens, wanted, self._verifier, call.now, self._bound_only
         )
         call.facts.update(approval_request=wanted.digest, approvers=", ".join(sorted(approvers)))
         if unmet := [need for need in needs if not need.panel.is_met(approvers, self._people)]:
@@ -64,8 +84,10 @@ class Approvals:
             raise fault
         # It is the request that is used up, and for good. Were it each approval, two approvers of one
         # request could be made to pay for it twice.
-        if not await self._approved.spend(wanted.digest, history, _to_remember(history, needs)):
+        if not await self._approved.spend(wanted.digest, history, _to_remember(history, needs), also):
             raise _used_up()
+        eligible = {name for need in needs for name in need.panel.eligible}
+        call.approved = wanted, {name: token for name, token in approvers.items() if name in eligible}
         await self._inbox.withdraw(call.caller, {name for need in needs for name in need.panel.asked}, _topic(wanted))
         return history.record.changes + sets_values(request)
 

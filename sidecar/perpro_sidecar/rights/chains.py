@@ -21,6 +21,7 @@ class ChainOpener:
             with _noting_faults(call):
                 chain = await self._crypto.run(call.caller, read_chain, self._verifier, token, presenter)
         call.note_links(chain.claims, chain.summary)
+        call.chain = chain
         return chain
 
     async def open(self, call: Call, leaf: Link) -> Chain:

@@ -3,6 +3,7 @@
 import json
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 
 from perpro import Denied, FourEyes, InputError, OnlyInstances, Reason
 from perpro._clients.messages import reason_number
@@ -22,8 +23,8 @@ from perpro._core.verifier import (
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.audit.call import Call
 from perpro_sidecar.concurrency.crypto_queue import CryptoQueue
-from perpro_sidecar.rights.approvals import Approvals
 from perpro_sidecar.rights.chains import ChainOpener
+from perpro_sidecar.rights.totals import Totals
 from perpro_sidecar.store.revocation_list import RevocationList
 
 # Each is judged by every caveat of the chain.
@@ -47,16 +48,14 @@ class Verification:
         check_engine(chain.leaf, self._verifier.engine)
         return chain
 
-    async def explain(self, call: Call, check: pb.Check, presenter: str, approvals: Approvals) -> pb.ExplainResponse:
+    async def explain(self, call: Call, check: pb.Check, presenter: str, totals: Totals) -> pb.ExplainResponse:
         if call.caller not in self._verifier.trust.engines[self._verifier.engine].operators:
             raise Denied(Reason.WRONG_SUBJECT, "Only an operator of the engine may see a chain. Ask one.")
         response = pb.ExplainResponse()
         try:
             presenter = presenter or self._subject(check.voucher)
             chain = await self.chain(call, check.voucher, presenter)
-            _, needs = await approvals.needed(chain, request := read_request(call, check), presenter)
-            if needs:
-                raise needs[0].fault(chain, request)
+            await totals.try_out(call, chain, replace(read_request(call, check), checks_origins=True), presenter)
         except Fault as fault:
             response.reason, response.step, response.note = (
                 reason_number(fault.reason),
@@ -87,8 +86,8 @@ def read_request(call: Call, asked: pb.VerifyRequest | pb.Check) -> Request:
     """The audit record gets the target, and not the values: they are the tenant's business."""
     facts = asked.facts
     call.facts.update(engine=asked.engine, workflow=asked.workflow, action=asked.action)
-    if facts.instance:
-        call.facts["instance"] = facts.instance
+    if facts.instance or facts.creates:
+        call.facts["instance"] = facts.instance or facts.creates
     try:
         variables = parse_json_object(facts.variables, exact=True) if facts.variables else {}
         unnamed = parse_json(facts.unnamed, exact=True) if facts.unnamed else []
@@ -110,10 +109,11 @@ def read_request(call: Call, asked: pb.VerifyRequest | pb.Check) -> Request:
         listing=facts.listing,
         preview=facts.preview,
         detail=facts.detail,
+        checks_origins=facts.checks_origins,
     )
 
 
-def granted_links(links: Sequence[pb.Link], chain: Chain, instance: str | None, *, listing: bool) -> list[pb.Link]:
+def granted_links(links: Sequence[pb.Link], chain: Chain, asked: Request | None = None) -> list[pb.Link]:
     """Those that some request could follow, given the right values and approvals."""
     if len(links) > _MAX_LINKS:
         raise InputError(f"a call can have {_MAX_LINKS} links filtered at most")
@@ -123,12 +123,14 @@ def granted_links(links: Sequence[pb.Link], chain: Chain, instance: str | None, 
         if link.action not in leaf.actions:
             continue
         if caveats:
+            instance = link.instance or (asked.instance if asked else None)
             probe = Request(
                 engine=leaf.engine,
                 workflow=leaf.workflow,
                 action=link.action,
-                instance=link.instance or instance,
-                listing=listing,
+                instance=instance,
+                listing=asked is not None and asked.listing,
+                checks_origins=asked is not None and asked.checks_origins and not link.instance,
                 preview=link.preview or not link.bodiless,  # values are not known yet, so conditions are not judged
             )
             if any(refuses(caveat, probe) for caveat in caveats):

@@ -12,12 +12,12 @@ import grpc
 from perpro import Denied, InputError, Reason, ServiceError
 from perpro._clients.pasted import token_in
 from perpro._core.chain import Chain
+from perpro._core.counters import origins_of
 from perpro._core.names import composed
 from perpro._core.request import Request
-from perpro._core.verifier import ChainVerifier, check_request, check_target
+from perpro._core.verifier import check_request, check_target
 from perpro._service.database import DatabaseError
 from perpro.v1 import voucher_service_pb2 as pb
-from perpro.v1.voucher_service_pb2_grpc import VoucherServiceServicer
 from perpro_sidecar.audit.call import Call
 from perpro_sidecar.identity.organisations import Organisations
 from perpro_sidecar.rights.approvals import Approvals
@@ -27,9 +27,10 @@ from perpro_sidecar.rights.reissue import LostVouchers
 from perpro_sidecar.rights.renewal import Renewals
 from perpro_sidecar.rights.revocation import Revoker
 from perpro_sidecar.rights.tickets import Ticket, Tickets
-from perpro_sidecar.rights.verification import Verification, granted_links, listable_instances, read_request
-from perpro_sidecar.rpc.decider import Context, Decider
+from perpro_sidecar.rights.verification import granted_links, listable_instances, read_request
+from perpro_sidecar.rpc.decider import Context
 from perpro_sidecar.rpc.ext_authz import Authorization
+from perpro_sidecar.rpc.record_calls import RecordCalls
 from perpro_sidecar.store.inbox import Inbox, no_such_request
 from perpro_sidecar.store.revocation_list import RevocationList
 
@@ -38,10 +39,8 @@ _MAX_BATCH = 100
 
 
 @dataclass(frozen=True, kw_only=True)
-class VoucherService(VoucherServiceServicer):
-    verifier: ChainVerifier
+class VoucherService(RecordCalls):
     revocations: RevocationList
-    verification: Verification
     approvals: Approvals
     inbox: Inbox
     delegations: Delegations
@@ -51,22 +50,38 @@ class VoucherService(VoucherServiceServicer):
     directory: Directory
     organisations: Organisations
     lost_vouchers: LostVouchers
-    decider: Decider
     envoy: Authorization | None
 
     async def Verify(self, request: pb.VerifyRequest, context: Context) -> pb.VerifyResponse:
         async def verify(call: Call) -> pb.VerifyResponse:
             asked, chain = read_request(call, request), await self.verification.chain(call, request.voucher)
-            changes = await self.approvals.check(call, chain, asked, request.approval_id, request.approvals)
-            return _allowed(call, chain, asked, request.links, changes)
+            if watch is not None:
+                await watch.note(call)
+            response = _allowed(call, chain, asked, request.links)  # it may fail, so before anything is drawn
+            response.approved_changes, response.drew = await self.totals.allow(call, chain, asked, request)
+            return response
 
-        return await self.decider.for_caller(pb.VerifyResponse, request, context, verify)
+        if (watch := self.witnesses.watch(request) if request.record_key else None) is None:
+            return await self.decider.for_caller(pb.VerifyResponse, request, context, verify)
+        response = await self.decider.for_caller(
+            pb.VerifyResponse, request, context, functools.partial(watch.over, verify)
+        )
+        if watch.witness is not None:
+            response.witness.CopyFrom(watch.witness)
+        return response
 
     async def BatchVerify(self, request: pb.BatchVerifyRequest, context: Context) -> pb.BatchVerifyResponse:
         async def verify(batch: Call, check: pb.Check, call: Call) -> pb.VerifyResponse:
             call.caller, call.bound = batch.caller, batch.bound
             asked, chain = read_request(call, check), await self.verification.chain(call, check.voucher)
-            return _allowed(call, chain, asked, (), await self.approvals.check(call, chain, asked))
+            if request.dry_run:
+                asked.checks_origins = True  # as with the instance's tenant, that is not the sidecar's to know
+                allowed = await self.totals.try_out(call, chain, asked, call.caller)
+            else:
+                allowed = await self.totals.allow_without_drawing(call, chain, asked)
+            response = _allowed(call, chain, asked, ())
+            response.approved_changes = allowed.approved_changes
+            return response
 
         async def verify_all(batch: Call) -> pb.BatchVerifyResponse:
             if len(request.checks) > _MAX_BATCH:
@@ -82,7 +97,7 @@ class VoucherService(VoucherServiceServicer):
 
     async def Explain(self, request: pb.ExplainRequest, context: Context) -> pb.ExplainResponse:
         async def explain(call: Call) -> pb.ExplainResponse:
-            return await self.verification.explain(call, request.check, composed(request.presenter), self.approvals)
+            return await self.verification.explain(call, request.check, composed(request.presenter), self.totals)
 
         return await self.decider.for_caller(pb.ExplainResponse, request, context, explain)
 
@@ -97,7 +112,7 @@ class VoucherService(VoucherServiceServicer):
             call.facts.update(engine=request.engine, workflow=request.workflow)
             chain = await self.verification.chain(call, request.voucher)
             check_target(chain, request.engine, request.workflow)
-            return pb.FilterLinksResponse(links=granted_links(request.links, chain, None, listing=False))
+            return pb.FilterLinksResponse(links=granted_links(request.links, chain))
 
         return await self.decider.for_caller(pb.FilterLinksResponse, request, context, filter_links)
 
@@ -196,7 +211,7 @@ class VoucherService(VoucherServiceServicer):
         async def subscribe(call: Call) -> pb.SubscribeResponse:
             asked = ("voucher", "engine", "workflow", "action", "url", "resource")
             ticket = Ticket(presenter=call.caller, **{name: getattr(request, name) for name in asked})
-            await self._subscribed(call, ticket)
+            await self._subscribed(call, ticket, request.checked_origins)
             if not self._may_post_to(ticket):
                 message = (
                     "The trust file or roster does not list this URL for you. Ask to have it added to your webhooks."
@@ -214,7 +229,7 @@ class VoucherService(VoucherServiceServicer):
             if ticket is None or (ticket.url, ticket.resource) != (request.url, request.resource):
                 raise Denied(Reason.BAD_CREDENTIALS, "The ticket is not this sidecar's, for this use. Subscribe again.")
             call.caller = ticket.presenter
-            chain = await self._subscribed(call, ticket)
+            chain = await self._subscribed(call, ticket, checked_origins=True)  # when the ticket was made
             if not self._may_post_to(ticket):
                 raise Denied(Reason.WRONG_TARGET, "The URL is no longer one of your webhooks. Subscribe with another.")
             return pb.VerifySubscriptionResponse(secret=ticket.secret, tenant=chain.tenant)
@@ -270,8 +285,8 @@ class VoucherService(VoucherServiceServicer):
         jwks = json.dumps({"keys": [key.to_jwk() for key in keys]})
         return pb.GetSealingKeysResponse(engine=self.verifier.engine, jwks=jwks)
 
-    async def _subscribed(self, call: Call, ticket: Ticket) -> Chain:
-        facts = pb.Facts(instance=ticket.resource)
+    async def _subscribed(self, call: Call, ticket: Ticket, checked_origins: bool) -> Chain:
+        facts = pb.Facts(instance=ticket.resource, checks_origins=checked_origins)
         asked = read_request(
             call, pb.Check(engine=ticket.engine, workflow=ticket.workflow, action=ticket.action, facts=facts)
         )
@@ -283,14 +298,14 @@ class VoucherService(VoucherServiceServicer):
         return self.verifier.principals.may_post_to(ticket.presenter, ticket.url)
 
 
-def _allowed(call: Call, chain: Chain, asked: Request, links: Sequence[pb.Link], changes: int) -> pb.VerifyResponse:
+def _allowed(call: Call, chain: Chain, asked: Request, links: Sequence[pb.Link]) -> pb.VerifyResponse:
     return pb.VerifyResponse(
         presenter=call.caller,
         subject=chain.leaf.subject,
         tenant=chain.tenant,
-        links=granted_links(links, chain, asked.instance, listing=asked.listing) if links else None,
+        links=granted_links(links, chain, asked) if links else None,
         instances=listable_instances(chain) if asked.listing else None,
-        approved_changes=changes,
+        origins=origins_of(chain) if chain.caveats else None,
     )
 
 

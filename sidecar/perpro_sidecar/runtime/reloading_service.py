@@ -24,7 +24,9 @@ from perpro_sidecar.rights.reissue import LostVouchers
 from perpro_sidecar.rights.renewal import Renewals
 from perpro_sidecar.rights.revocation import Revoker
 from perpro_sidecar.rights.tickets import Tickets
+from perpro_sidecar.rights.totals import Totals
 from perpro_sidecar.rights.verification import Verification
+from perpro_sidecar.rights.witnesses import Witnesses
 from perpro_sidecar.rpc.decider import Decider
 from perpro_sidecar.rpc.degraded import EmptyTrustDecider, FaultyTrustDecider
 from perpro_sidecar.rpc.ext_authz import Authorization
@@ -32,6 +34,7 @@ from perpro_sidecar.rpc.service import VoucherService
 from perpro_sidecar.runtime.loaded_trust import LoadedTrust, empty_trust, load_trust_and_keys, read_gateway_hashes
 from perpro_sidecar.store.approved_values import ApprovedValues
 from perpro_sidecar.store.inbox import Inbox
+from perpro_sidecar.store.ledger import Ledger
 from perpro_sidecar.store.revocation_list import RevocationList
 from perpro_sidecar.store.roster_list import RosterList
 from perpro_sidecar.store.sent_vouchers import SentVouchers
@@ -56,6 +59,7 @@ class ReloadingService:
         self._revocations = revocations
         self._rosters = rosters
         self._turns = Turns()
+        self._ledger = Ledger(database, config.engine, revocations.rollbacks)
         self._audit = audit
         self._clock = clock
         self._capacity = Capacity(config.limits.calls_in_flight, "The sidecar")
@@ -98,13 +102,18 @@ class ReloadingService:
             verifier.principals, logins, used, self._gateways, config, revocations.require_current
         )
         verification = Verification(verifier, revocations, crypto)
+        approvals = Approvals(verifier, crypto, inbox, approved, bound_only=config.require_bound_proofs)
         kind = EmptyTrustDecider if loaded.is_empty else FaultyTrustDecider if loaded.faults else Decider
         decider = kind(authenticator, self._audit, self._clock, self._capacity, self._failures)
         return VoucherService(
             verifier=verifier,
             revocations=revocations,
             verification=verification,
-            approvals=Approvals(verifier, crypto, inbox, approved, bound_only=config.require_bound_proofs),
+            approvals=approvals,
+            totals=Totals(self._ledger, approvals),
+            witnesses=Witnesses(verifier, crypto, self._rosters),
+            rosters=self._rosters,
+            keep_records=config.keep_records,
             inbox=inbox,
             delegations=delegations,
             renewals=Renewals(verifier, revocations, crypto, inbox, delegations, config.limits.renewal_window),

@@ -6,6 +6,7 @@ import socket
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from functools import partial
 from typing import cast
 
 import grpc
@@ -32,6 +33,7 @@ from perpro_sidecar.rpc.routing import add_rpcs
 from perpro_sidecar.runtime.reloading_service import ReloadingService
 from perpro_sidecar.store.journal import Journal
 from perpro_sidecar.store.journal_locations import leave_signposts, open_journals
+from perpro_sidecar.store.ledger import forget_old_totals
 from perpro_sidecar.store.revocation_list import RevocationList
 from perpro_sidecar.store.rollbacks import Rollbacks
 from perpro_sidecar.store.roster_list import RosterList
@@ -68,6 +70,11 @@ async def run_sidecar(
         await stack.enter_async_context(_noting_keys(config, database, journals, reloading))
         await stack.enter_async_context(repeating("forgetting old proofs", Spent(database, spent).forget_old, 60))
         await stack.enter_async_context(repeating("forgetting expired vouchers", lambda: forget_expired(database), 60))
+        await stack.enter_async_context(repeating("forgetting old totals", lambda: forget_old_totals(database), 600))
+        forget_rosters = partial(rosters.forget_replaced, config.keep_records)
+        await stack.enter_async_context(
+            repeating("forgetting old rosters", forget_rosters, min(config.keep_records, 600))
+        )
         for files in reloading.files:
             await stack.enter_async_context(files.following())
             admin.report(files)

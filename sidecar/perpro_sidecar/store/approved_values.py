@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -13,10 +13,11 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from perpro import Denied, FourEyes, Reason
 from perpro._core.caveats import caveat_to_json
 from perpro._core.chain import Chain
+from perpro._core.counters import without_counters
 from perpro._core.encoding import b64encode, dump_exact, load_exact
 from perpro._core.request import Request
 from perpro._service.database import Database
-from perpro_sidecar.store.durable_writes import ApprovalUse
+from perpro_sidecar.store.durable_writes import ApprovalUse, Write
 from perpro_sidecar.store.rollbacks import Rollbacks
 from perpro_sidecar.store.tables import approved_values, spent
 
@@ -24,6 +25,10 @@ _UPSERT = sa.text(
     "INSERT INTO approved_values VALUES (:id, :record) ON CONFLICT (id) DO UPDATE SET record = excluded.record"
 )
 _SPEND = sa.text("INSERT INTO sidecar_spent VALUES (:id, NULL) ON CONFLICT DO NOTHING")
+
+
+AlsoWrite = Callable[[AsyncConnection], Awaitable[Write | None]]
+"""More work for the transaction that uses up an approval. If it raises, the approval stays unused."""
 
 
 class Approvers(BaseModel, frozen=True):
@@ -79,7 +84,7 @@ class History:
         return record is not None and any(map(self._changes, record.seen))
 
     def key_for(self, subject: FourEyes | str) -> str:
-        return _hash(*self.scope, subject if isinstance(subject, str) else caveat_to_json(subject))
+        return _hash(*self.scope, subject if isinstance(subject, str) else caveat_to_json(without_counters(subject)))
 
     def with_request(self, record: Record, groups: Iterable[Approvers]) -> Record:
         """`record`, once these groups have approved the request."""
@@ -128,7 +133,9 @@ class ApprovedValues:
         async with self._database.read() as connection:
             return await connection.scalar(sa.select(spent.c.id).where(spent.c.id == digest)) is not None
 
-    async def spend(self, digest: str, history: History, groups: dict[str, Collection[Approvers]]) -> bool:
+    async def spend(
+        self, digest: str, history: History, groups: dict[str, Collection[Approvers]], also: AlsoWrite | None
+    ) -> bool:
         """Use up an approved request, and note its values under each key of `groups`. True for the first caller."""
         await self._rollbacks.check()  # now, as the row that says it is spent may have been lost since the last round
         self._rollbacks.require_none()
@@ -145,8 +152,9 @@ class ApprovedValues:
                 after = history.with_request(record, approvers).model_dump_json()
                 await connection.execute(_UPSERT, {"id": key, "record": after})
                 changes.append({"id": key, "replaces": _hash(text), "record": after})
+            other = await also(connection) if also else None
             use = await self._rollbacks.store_use(connection, digest, json.dumps(changes))
-        await self._rollbacks.remember(use)
+        await self._rollbacks.remember(use, *filter(None, [other]))
         return True
 
 

@@ -1,4 +1,4 @@
-"""The writes that allow too much if they are lost: revocations, uses of approvals, and rosters."""
+"""The writes that allow too much if they are lost: revocations, uses of approvals, rosters, and draws on totals."""
 
 import json
 from collections.abc import Collection
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from perpro_sidecar.store.tables import approval_uses, lost_writes, revocation_serial, revocations, rosters
+from perpro_sidecar.store.tables import approval_uses, draws, lost_writes, revocation_serial, revocations, rosters
 
 _AT_ONCE = 10_000  # parameters of one statement
 
@@ -42,10 +42,27 @@ class RosterChange(NamedTuple):
     token: str
 
 
-Write = Revocation | ApprovalUse | RosterChange
+class Draws(NamedTuple):
+    id: str
+    drawn_at: int
+    additions: str
+    """As JSON, what one transaction added to each row of the table `totals`, sealed."""
 
-TABLES: dict[type[Write], sa.Table] = {Revocation: revocations, ApprovalUse: approval_uses, RosterChange: rosters}
-KINDS: dict[str, type[Write]] = {"revocation": Revocation, "approval": ApprovalUse, "roster": RosterChange}
+
+Write = Revocation | ApprovalUse | RosterChange | Draws
+
+TABLES: dict[type[Write], sa.Table] = {
+    Revocation: revocations,
+    ApprovalUse: approval_uses,
+    RosterChange: rosters,
+    Draws: draws,
+}
+KINDS: dict[str, type[Write]] = {
+    "revocation": Revocation,
+    "approval": ApprovalUse,
+    "roster": RosterChange,
+    "draws": Draws,
+}
 _NAMES = {kind: name for name, kind in KINDS.items()}
 
 

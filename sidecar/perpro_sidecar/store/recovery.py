@@ -10,8 +10,9 @@ from perpro._service.database import Database
 from perpro_sidecar.config import SidecarConfig
 from perpro_sidecar.store import durable_writes
 from perpro_sidecar.store.approved_values import spend_again
-from perpro_sidecar.store.durable_writes import ApprovalUse, Write
+from perpro_sidecar.store.durable_writes import ApprovalUse, Draws, Write
 from perpro_sidecar.store.journal_locations import existing_journals
+from perpro_sidecar.store.ledger import draw_again
 from perpro_sidecar.store.rollbacks import TOPIC, Rollbacks
 from perpro_sidecar.store.tables import lost_writes
 
@@ -49,6 +50,8 @@ async def settle_losses(database: Database, engine: str, *, accept: bool) -> lis
                 writes = [write for write in writes if write.id in absent]
                 for use in (write for write in writes if isinstance(write, ApprovalUse)):
                     await spend_again(connection, use)
+                for drawn in (write for write in writes if isinstance(write, Draws)):
+                    await draw_again(connection, drawn)
                 serials = await durable_writes.take_serials(connection, len(writes))
                 await durable_writes.store(connection, engine, list(zip(serials, writes, strict=True)))
         settled += writes

@@ -36,8 +36,8 @@ _IN_MEMORY = 10_000
 """How many earlier writes a journal in memory begins with."""
 
 _WENT_BACK = (
-    "The sidecar's database has gone back in time, and lacks revocations, rosters or used approvals that were "
-    "acknowledged. Nothing is allowed until its operator has run `perpro restore`."
+    "The sidecar's database has gone back in time, and lacks revocations, rosters, draws or used approvals that "
+    "were acknowledged. Nothing is allowed until its operator has run `perpro restore`."
 )
 _REPLACED = (
     "The sidecar's database file was replaced or deleted while it ran. "
@@ -106,9 +106,9 @@ class Rollbacks:
         await durable_writes.store(connection, self._engine, [(serial, use)])
         return use
 
-    async def remember(self, write: Write) -> None:
-        """Call it once the write is committed, and before it is acknowledged."""
-        appending = (self._append(copy, [write]) for copy in self._copies)
+    async def remember(self, *writes: Write) -> None:
+        """Call it once they are committed, and before they are acknowledged."""
+        appending = (self._append(copy, writes) for copy in self._copies)
         *kept, _ = await asyncio.gather(*appending, self._database.consolidate())
         if kept and not any(done and copy.journal.is_enough for done, copy in zip(kept, self._copies, strict=True)):
             raise Denied(Reason.UNAVAILABLE, "The sidecar's journal cannot be written. Try again shortly.")
@@ -152,7 +152,7 @@ class Rollbacks:
         if self.trouble != _WENT_BACK:
             self._log.error(
                 "the database has gone back in time, and nothing is allowed",
-                cause="it lacks revocations, rosters or used approvals that were acknowledged",
+                cause="it lacks revocations, rosters, draws or used approvals that were acknowledged",
                 to_put_them_back=self._remedy,
                 to_do_without_them=f"{self._remedy} --accept-loss",
             )

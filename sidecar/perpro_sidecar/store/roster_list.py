@@ -1,4 +1,4 @@
-"""Rosters: the newest of each organisation is on disk, and in each replica's memory for the verifier.
+"""Rosters: they are on disk, and the newest of each organisation is in each replica's memory for the verifier.
 
 A roster is a durable write like a revocation, since losing one would bring back whoever it removed.
 """
@@ -119,7 +119,6 @@ class RosterList:
             if (await connection.scalar(today) or 0) + change.size > BYTES_PER_DAY * (1 + urgent):
                 message = f"{name} has published {BYTES_PER_DAY >> 20} MiB of rosters in a day. Publish again later."
                 raise ServiceError(429, "limit_reached", message)
-            await connection.execute(rosters.update().where(theirs, _column.rank == rank).values(token=""))
             (serial,) = await durable_writes.take_serials(connection)
             await durable_writes.store(connection, self._engine, [(serial, change)])
         self._learn(change, roster)
@@ -133,6 +132,27 @@ class RosterList:
             return False
         await self._rollbacks.check()
         return True
+
+    async def past(self, label: str) -> str:
+        """The roster of that row, if it is still kept."""
+        async with self._database.read() as connection:
+            return await connection.scalar(sa.select(_column.token).where(self._ours, _column.id == label)) or ""
+
+    async def forget_replaced(self, keep_for: int) -> None:
+        """Evidence needs the rosters of its time, so each is kept for that long after the next one came."""
+        later = rosters.alias()
+        replaced = sa.exists().where(
+            later.c.engine == _column.engine,
+            later.c.organisation == _column.organisation,
+            later.c.rank > _column.rank,
+            later.c.received_at < (before := int(time.time()) - keep_for),
+        )
+        old = sa.select(_column.serial).where(self._ours, _column.received_at < before, _column.token != "", replaced)
+        async with self._database.read() as connection:
+            serials = (await connection.scalars(old.limit(_BATCH))).all()
+        if serials:
+            async with self._database.write() as connection:
+                await connection.execute(rosters.update().where(_column.serial.in_(serials)).values(token=""))
 
     async def catch_up(self, organisation: str | None = None) -> None:
         """Return once what is stored is in force here, for one organisation or for all."""

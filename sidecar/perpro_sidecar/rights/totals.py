@@ -1,0 +1,99 @@
+"""Step 8 as a whole: a request's caveats, its approvals and its totals."""
+
+import json
+from collections.abc import Sequence
+from contextlib import suppress
+from decimal import Decimal
+from functools import partial
+from typing import NamedTuple
+
+from perpro import InputError
+from perpro._core.caveats import caveat_to_json
+from perpro._core.chain import Chain
+from perpro._core.counters import counters_of, demands_of
+from perpro._core.request import Request
+from perpro._core.totals import EXACT, as_text
+from perpro._core.verifier import check_draws_nothing, check_granted, known_caveats
+from perpro.v1 import voucher_service_pb2 as pb
+from perpro_sidecar.audit.call import Call
+from perpro_sidecar.rights.approvals import Approvals
+from perpro_sidecar.rights.draws import ApprovalNowNeeded, Count, Draw, Share, claim_name, give_back
+from perpro_sidecar.store.ledger import Ledger
+
+_SHORTEST_ID = 22
+
+
+class Allowed(NamedTuple):
+    approved_changes: int
+    drew: bool = False
+
+
+class Totals:
+    def __init__(self, ledger: Ledger, approvals: Approvals) -> None:
+        self._ledger = ledger
+        self._approvals = approvals
+
+    async def allow(self, call: Call, chain: Chain, request: Request, asked: pb.VerifyRequest) -> Allowed:
+        """Return once all is drawn and any approval is used up. A chain with no total needs no database for it."""
+        check_granted(chain, request)
+        if not chain.caveats or not (demands := demands_of(chain, request)):
+            return Allowed(await self._approvals.check(call, chain, request, asked.approval_id, asked.approvals))
+        if 0 < len(asked.draw_id) < _SHORTEST_ID:
+            raise InputError(f"a draw's id is random text of {_SHORTEST_ID} characters or more")
+        draw = Draw(chain, request, demands, call.now, asked.facts.idempotency_key, asked.draw_id)
+        with suppress(ApprovalNowNeeded):
+            return await self._draw(call, chain, request, asked, draw)
+        return await self._draw(call, chain, request, asked, draw)
+
+    async def allow_without_drawing(self, call: Call, chain: Chain, request: Request) -> Allowed:
+        check_granted(chain, request)
+        check_draws_nothing(chain, request)
+        return Allowed(await self._approvals.check(call, chain, request))
+
+    async def try_out(self, call: Call, chain: Chain, request: Request, presenter: str) -> Allowed:
+        """Deny as `allow` would with no approvals, and change nothing."""
+        check_granted(chain, request)
+        beyond: Sequence[Share] = ()
+        if demands := demands_of(chain, request):
+            beyond = await self._beyond(Draw(chain, request, demands, call.now))
+        history, needs = await self._approvals.needed(chain, request, presenter, beyond)
+        if needs:
+            raise needs[0].fault(chain, request)
+        return Allowed(history.record.changes)
+
+    async def give_back(self, draw_id: str) -> bool:
+        """Anyone may ask, so an unknown id costs no write."""
+        if (await self._ledger.read([name := claim_name(draw_id)])).get(name) is None:
+            return False
+        await self._ledger.change([name], partial(give_back, name))
+        return True
+
+    async def balances(self, call: Call, chain: Chain) -> list[pb.Balance]:
+        known_caveats(chain)
+        own = [(one, Count.of(one, call.now)) for one in counters_of(chain) if one.link is chain.leaf]
+        if not own:
+            return []
+        rows = await self._ledger.read(count.name for _, count in own)
+        return [
+            pb.Balance(
+                caveat=json.dumps(caveat_to_json(counter.total)),
+                used=as_text(used := rows.sum(count.name)),
+                left=as_text(max(EXACT.subtract(Decimal(counter.total.at_most), used), Decimal(0))),
+                resets_at=count.resets_at,
+                then_needs_approval=counter.approval is not None,
+            )
+            for counter, count in own
+        ]
+
+    async def _beyond(self, draw: Draw) -> list[Share]:
+        return await self._ledger.look(draw.names, draw.beyond)
+
+    async def _draw(self, call: Call, chain: Chain, request: Request, asked: pb.VerifyRequest, draw: Draw) -> Allowed:
+        history, needs = await self._approvals.needed(chain, request, call.caller, await self._beyond(draw))
+        make = partial(draw.make, [need.caveat[1] for need in needs if need.caveat])
+        if not needs:
+            await self._ledger.change(draw.names, make)
+            return Allowed(history.record.changes, draw.can_be_given_back)
+        also = partial(self._ledger.change_within, names=draw.names, change=make)
+        changes = await self._approvals.use(call, chain, history, needs, asked.approval_id, asked.approvals, also)
+        return Allowed(changes, draw.can_be_given_back)

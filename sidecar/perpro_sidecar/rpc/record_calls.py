@@ -1,0 +1,79 @@
+"""The gRPC handlers for totals, and for the records that a gateway keeps."""
+# ruff: noqa: N802
+
+from dataclasses import dataclass
+
+from perpro import SigningKey
+from perpro._core.derived_keys import receipt_key_of
+from perpro._core.encoding import parse_json_object
+from perpro._core.errors import InputError
+from perpro._core.receipts import certify
+from perpro._core.request import Request
+from perpro._core.verifier import ChainVerifier, check_granted
+from perpro.v1 import voucher_service_pb2 as pb
+from perpro.v1.voucher_service_pb2_grpc import VoucherServiceServicer
+from perpro_sidecar.audit.call import Call
+from perpro_sidecar.rights.totals import Totals
+from perpro_sidecar.rights.verification import Verification
+from perpro_sidecar.rights.witnesses import Witnesses
+from perpro_sidecar.rpc.decider import Context, Decider
+from perpro_sidecar.store.roster_list import RosterList
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecordCalls(VoucherServiceServicer):
+    verifier: ChainVerifier
+    verification: Verification
+    totals: Totals
+    witnesses: Witnesses
+    rosters: RosterList
+    keep_records: int
+    decider: Decider
+
+    async def GetTotals(self, request: pb.GetTotalsRequest, context: Context) -> pb.GetTotalsResponse:
+        async def get_totals(call: Call) -> pb.GetTotalsResponse:
+            chain = await self.verification.chain(call, request.voucher)
+            return pb.GetTotalsResponse(items=await self.totals.balances(call, chain))
+
+        return await self.decider.for_caller(pb.GetTotalsResponse, request, context, get_totals)
+
+    async def GiveBack(self, request: pb.GiveBackRequest, context: Context) -> pb.GiveBackResponse:
+        async def give_back(call: Call) -> pb.GiveBackResponse:
+            return pb.GiveBackResponse(found=await self.totals.give_back(request.draw_id))
+
+        return await self.decider.for_anyone(pb.GiveBackResponse, context, give_back)
+
+    async def OpenRecordKey(self, request: pb.OpenRecordKeyRequest, context: Context) -> pb.OpenRecordKeyResponse:
+        async def open_key(call: Call) -> pb.OpenRecordKeyResponse:
+            self.decider.authenticator.check_gateway(request.gateway_secret)
+            key, wrapped = self.witnesses.keys.open(request.wrapped)
+            try:
+                theirs = SigningKey.from_jwk(parse_json_object(request.receipt_key))
+            except InputError as error:
+                raise InputError(f"receipt_key is not a signing key's JWK: {error}") from None
+            certificate = certify(theirs, self.verifier.engine, receipt_key_of(self.verifier.sealing_keys[0]), call.now)
+            return pb.OpenRecordKeyResponse(
+                key=key.for_gateway, wrapped=wrapped, certificate=certificate, keep_for=self.keep_records
+            )
+
+        return await self.decider.for_anyone(pb.OpenRecordKeyResponse, context, open_key)
+
+    async def OpenWitnesses(self, request: pb.OpenWitnessesRequest, context: Context) -> pb.OpenWitnessesResponse:
+        async def open_witnesses(call: Call) -> pb.OpenWitnessesResponse:
+            self.decider.authenticator.check_gateway(request.gateway_secret)
+            call.facts.update(action="audit", instance=request.instance)
+            chain = await self.verification.chain(call, request.voucher)
+            engine, workflow, instance = chain.leaf.engine, chain.leaf.workflow, request.instance
+            check_granted(
+                chain, Request(engine=engine, workflow=workflow, action="audit", instance=instance, checks_origins=True)
+            )
+            return pb.OpenWitnessesResponse(items=self.witnesses.open(chain, request.instance, request.items))
+
+        return await self.decider.for_caller(pb.OpenWitnessesResponse, request, context, open_witnesses)
+
+    async def GetPastRoster(self, request: pb.GetPastRosterRequest, context: Context) -> pb.GetPastRosterResponse:
+        async def get_roster(call: Call) -> pb.GetPastRosterResponse:
+            self.decider.authenticator.check_gateway(request.gateway_secret)
+            return pb.GetPastRosterResponse(roster=await self.rosters.past(request.label.replace("\0", "")))
+
+        return await self.decider.for_anyone(pb.GetPastRosterResponse, context, get_roster)
