@@ -3,9 +3,11 @@
 import json
 from collections.abc import Mapping
 from dataclasses import fields, replace
+from decimal import Decimal
 from typing import Any
 
 from perpro._clients.binding import Forwarded, call_proof
+from perpro._clients.records import Balance
 from perpro._clients.resources import Check, Explanation, InboxItem, Revocation
 from perpro._core.approvals import ApprovalRequest
 from perpro._core.credentials import Credentials
@@ -116,6 +118,16 @@ def read_explanation(response: pb.ExplainResponse) -> Explanation:
         note=response.note,
         links=[json.loads(link) for link in response.links],
         at=response.at if response.HasField("at") else None,
+    )
+
+
+def read_balance(message: pb.Balance) -> Balance:
+    return Balance(
+        caveat=parse_json(message.caveat),
+        used=Decimal(message.used),
+        left=Decimal(message.left),
+        resets_at=message.resets_at if message.HasField("resets_at") else None,
+        then_needs_approval=message.then_needs_approval,
     )
 
 

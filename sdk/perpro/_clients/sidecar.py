@@ -11,12 +11,14 @@ import grpc
 from perpro._clients.messages import (
     check_message,
     facts_message,
+    read_balance,
     read_explanation,
     read_inbox_item,
     read_revocation,
     read_verdict,
 )
 from perpro._clients.pasted import token_in
+from perpro._clients.records import Balance
 from perpro._clients.resources import Check, Explanation, InboxItem, Revocation
 from perpro._clients.sidecar_connection import SidecarConnection
 from perpro._core.caveats import Caveat, caveat_to_json
@@ -103,7 +105,7 @@ class SidecarClient:
             return Decision(allowed=False, reason=Reason.UNAVAILABLE, message=error.message)
 
     async def verify_batch(self, credentials: Credentials, checks: Iterable[Check]) -> list[Decision]:
-        """Decide up to 100 requests in one call."""
+        """Decide up to 100 requests in one call. One that needs an approval or would draw on a total is denied."""
         request = pb.BatchVerifyRequest(checks=map(check_message, checks))
         response = await self._connection.require(self._stub.BatchVerify, request, credentials)
         if len(response.results) != len(request.checks):
@@ -122,6 +124,12 @@ class SidecarClient:
             self._stub.Introspect, pb.IntrospectRequest(voucher=token_of(voucher)), credentials
         )
         return response.active
+
+    async def totals(self, credentials: Credentials, voucher: Voucher | str) -> list[Balance]:
+        """What is left of the totals in the voucher's own link. An ancestor's may run out sooner."""
+        request = pb.GetTotalsRequest(voucher=token_of(voucher))
+        response = await self._connection.require(self._stub.GetTotals, request, credentials)
+        return list(map(read_balance, response.items))
 
     async def filter_links(
         self,

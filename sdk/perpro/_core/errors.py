@@ -69,6 +69,9 @@ class RateLimited(Denied):
 class ServiceError(PerproError):
     """A request failed for a cause other than authorisation. `status` is its HTTP status."""
 
+    receipt: str | None = None
+    """For a change to an activation that was refused or failed: the provider's signed word on it. Keep it."""
+
     def __init__(self, status: int, reason: str, message: str) -> None:
         super().__init__(status, reason, message)
         self.status = status

@@ -28,6 +28,7 @@ from perpro_sidecar.rights.chains import ChainOpener
 from perpro_sidecar.store.inbox import Inbox, InboxEntry
 from perpro_sidecar.store.revocation_list import RevocationList
 from perpro_sidecar.store.sent_vouchers import SentVouchers
+from perpro_sidecar.store.sightings import Sightings
 
 
 class Delegations:
@@ -38,6 +39,7 @@ class Delegations:
         crypto: CryptoQueue,
         inbox: Inbox,
         sent: SentVouchers,
+        sightings: Sightings,
         signer: Signer | None,
     ) -> None:
         self._verifier = verifier
@@ -46,10 +48,11 @@ class Delegations:
         self._chains = ChainOpener(verifier, crypto)
         self._inbox = inbox
         self._sent = sent
+        self.sightings = sightings
         self._signer = signer
 
     async def deliver(self, call: Call, token: str) -> None:
-        leaf = (await self.check_new(call, token)).leaf
+        leaf = (chain := await self.check_new(call, token)).leaf
         # What is issued again after a key was lost has the same id, and must not pass for a repeat.
         signed = [digest_of(token).hex()] if await self.note_sent(call, token, leaf) else []
         item = pb.InboxItem(
@@ -58,6 +61,7 @@ class Delegations:
         await self._inbox.put(
             InboxEntry(call.caller, leaf.subject, item), ["voucher", leaf.id, *signed], ["voucher", leaf.subject]
         )
+        self.sightings.note(chain, token, call.now, used=False)
 
     async def note_sent(self, call: Call, token: str, leaf: Claims) -> bool:
         """Keep a record of it if the caller is a roster's member, and say whether that is so."""

@@ -68,6 +68,7 @@ class Renewals:
         check_renewal(read_renewal(entry.item.request), new := await self._delegations.check_new(call, token))
         await self._delegations.note_sent(call, token, new.leaf)
         await self._answer(call, entry, pb.InboxItem(kind=pb.INBOX_ITEM_KIND_VOUCHER, voucher=token))
+        self._delegations.sightings.note(new, token, call.now, used=False)
 
     async def decline(self, call: Call, entry: InboxEntry) -> None:
         call.facts["declines"] = Voucher(entry.expiring).unverified.id

@@ -22,6 +22,7 @@ from perpro_sidecar.envoy.v1 import ext_authz_pb2 as envoy
 from perpro_sidecar.identity.authentication import Received
 from perpro_sidecar.rights.verification import Verification
 from perpro_sidecar.rpc.decider import Context, Decider
+from perpro_sidecar.store.sightings import Sightings
 
 SERVICE = "envoy.service.auth.v3.Authorization"
 
@@ -37,11 +38,17 @@ _MATCHES_NO_PROOF = "(unseen)"
 
 class Authorization:
     def __init__(
-        self, upstream: Reloading[Upstream], engine: str, verification: Verification, decider: Decider
+        self,
+        upstream: Reloading[Upstream],
+        engine: str,
+        verification: Verification,
+        sightings: Sightings,
+        decider: Decider,
     ) -> None:
         self._upstream = upstream
         self._engine = engine
         self._verification = verification
+        self._sightings = sightings
         self._decider = decider
 
     async def check(self, request: envoy.CheckRequest, context: Context) -> envoy.CheckResponse:
@@ -65,6 +72,7 @@ class Authorization:
             )
             for action in (target.action, *target.also):
                 check_request(chain, replace(asked, action=action))
+            self._sightings.note(chain, token, call.now, used=True)
             return pb.VerifyResponse(subject=chain.leaf.subject, presenter=call.caller, tenant=chain.tenant)
 
         verdict = await self._decider.for_anyone(pb.VerifyResponse, context, verify)

@@ -23,6 +23,7 @@ from perpro_sidecar.identity.organisations import Organisations
 from perpro_sidecar.rights.approvals import Approvals
 from perpro_sidecar.rights.delegation import Delegations
 from perpro_sidecar.rights.directory import Directory
+from perpro_sidecar.rights.holdings import Holdings
 from perpro_sidecar.rights.reissue import LostVouchers
 from perpro_sidecar.rights.renewal import Renewals
 from perpro_sidecar.rights.revocation import Revoker
@@ -33,6 +34,7 @@ from perpro_sidecar.rpc.ext_authz import Authorization
 from perpro_sidecar.rpc.record_calls import RecordCalls
 from perpro_sidecar.store.inbox import Inbox, no_such_request
 from perpro_sidecar.store.revocation_list import RevocationList
+from perpro_sidecar.store.sightings import Sightings
 
 _DEFAULT_PAGE, _MAX_PAGE = 50, 200
 _MAX_BATCH = 100
@@ -50,6 +52,8 @@ class VoucherService(RecordCalls):
     directory: Directory
     organisations: Organisations
     lost_vouchers: LostVouchers
+    sightings: Sightings
+    holdings: Holdings
     envoy: Authorization | None
 
     async def Verify(self, request: pb.VerifyRequest, context: Context) -> pb.VerifyResponse:
@@ -59,6 +63,7 @@ class VoucherService(RecordCalls):
                 await watch.note(call)
             response = _allowed(call, chain, asked, request.links)  # it may fail, so before anything is drawn
             response.approved_changes, response.drew = await self.totals.allow(call, chain, asked, request)
+            self.sightings.note(chain, request.voucher, call.now, used=True)
             return response
 
         if (watch := self.witnesses.watch(request) if request.record_key else None) is None:
@@ -79,6 +84,7 @@ class VoucherService(RecordCalls):
                 allowed = await self.totals.try_out(call, chain, asked, call.caller)
             else:
                 allowed = await self.totals.allow_without_drawing(call, chain, asked)
+                self.sightings.note(chain, check.voucher, call.now, used=True)
             response = _allowed(call, chain, asked, ())
             response.approved_changes = allowed.approved_changes
             return response
@@ -152,6 +158,8 @@ class VoucherService(RecordCalls):
         async def revoke(call: Call) -> None:
             if request.HasField("id"):
                 await self.revoker.by_id(call, composed(request.id.issuer) or call.caller, request.id.id)
+            elif request.HasField("holding"):
+                await self.revoker.by_token(call, await self.holdings.token_of(call, _id(request.holding)))
             else:
                 await self.revoker.by_token(call, token_in(request.voucher))
 
@@ -232,6 +240,7 @@ class VoucherService(RecordCalls):
             chain = await self._subscribed(call, ticket, checked_origins=True)  # when the ticket was made
             if not self._may_post_to(ticket):
                 raise Denied(Reason.WRONG_TARGET, "The URL is no longer one of your webhooks. Subscribe with another.")
+            self.sightings.note(chain, ticket.voucher, call.now, used=True)
             return pb.VerifySubscriptionResponse(secret=ticket.secret, tenant=chain.tenant)
 
         return await self.decider.for_anyone(pb.VerifySubscriptionResponse, context, verify)
@@ -277,6 +286,13 @@ class VoucherService(RecordCalls):
             return pb.ListLostVouchersResponse(items=items, more=more)
 
         return await self.decider.for_caller(pb.ListLostVouchersResponse, request, context, list_lost)
+
+    async def ListHoldings(self, request: pb.ListHoldingsRequest, context: Context) -> pb.ListHoldingsResponse:
+        async def list_holdings(call: Call) -> pb.ListHoldingsResponse:
+            items, more = await self.holdings.page(call, _id(request.after), _page_size(request.limit))
+            return pb.ListHoldingsResponse(items=items, more=more)
+
+        return await self.decider.for_caller(pb.ListHoldingsResponse, request, context, list_holdings)
 
     async def GetSealingKeys(self, request: pb.GetSealingKeysRequest, context: Context) -> pb.GetSealingKeysResponse:
         if not self.verifier.sealing_keys:

@@ -20,6 +20,7 @@ from perpro_sidecar.identity.organisations import Organisations, Turns
 from perpro_sidecar.rights.approvals import Approvals
 from perpro_sidecar.rights.delegation import Delegations
 from perpro_sidecar.rights.directory import Directory
+from perpro_sidecar.rights.holdings import Holdings
 from perpro_sidecar.rights.reissue import LostVouchers
 from perpro_sidecar.rights.renewal import Renewals
 from perpro_sidecar.rights.revocation import Revoker
@@ -38,6 +39,7 @@ from perpro_sidecar.store.ledger import Ledger
 from perpro_sidecar.store.revocation_list import RevocationList
 from perpro_sidecar.store.roster_list import RosterList
 from perpro_sidecar.store.sent_vouchers import SentVouchers
+from perpro_sidecar.store.sightings import Sightings
 from perpro_sidecar.store.tables import spent
 
 
@@ -59,6 +61,7 @@ class ReloadingService:
         self._revocations = revocations
         self._rosters = rosters
         self._turns = Turns()
+        self.sightings = Sightings(database, config.engine, config.keep_records)
         self._ledger = Ledger(database, config.engine, revocations.rollbacks)
         self._audit = audit
         self._clock = clock
@@ -94,7 +97,7 @@ class ReloadingService:
         crypto = CryptoQueue(None if is_quick(verifier) else self._crypto_thread)
         inbox = Inbox(self._database, verifier, crypto, config.limits.inbox_items_per_sender)
         sent = SentVouchers(self._database, config.engine, verifier.sealing_keys)
-        delegations = Delegations(verifier, revocations, crypto, inbox, sent, loaded.signer)
+        delegations = Delegations(verifier, revocations, crypto, inbox, sent, self.sightings, loaded.signer)
         used = Spent(self._database, spent)
         approved = ApprovedValues(self._database, revocations.rollbacks)
         logins = Logins(verifier.principals, verifier.limits.leeway, self._clock, self._login_keys)
@@ -113,6 +116,8 @@ class ReloadingService:
             totals=Totals(self._ledger, approvals),
             witnesses=Witnesses(verifier, crypto, self._rosters),
             rosters=self._rosters,
+            sightings=self.sightings,
+            holdings=Holdings(verifier, revocations, crypto, self.sightings),
             keep_records=config.keep_records,
             inbox=inbox,
             delegations=delegations,
@@ -123,5 +128,7 @@ class ReloadingService:
             organisations=Organisations(verifier, self._rosters, revocations, self._turns),
             lost_vouchers=LostVouchers(verifier, revocations, crypto, sent),
             decider=decider,
-            envoy=Authorization(self._envoy, config.engine, verification, decider) if self._envoy else None,
+            envoy=Authorization(self._envoy, config.engine, verification, self.sightings, decider)
+            if self._envoy
+            else None,
         )

@@ -75,6 +75,7 @@ async def run_sidecar(
         await stack.enter_async_context(
             repeating("forgetting old rosters", forget_rosters, min(config.keep_records, 600))
         )
+        await stack.enter_async_context(reloading.sightings.recording(lambda: reloading.service.value.verifier))
         for files in reloading.files:
             await stack.enter_async_context(files.following())
             admin.report(files)

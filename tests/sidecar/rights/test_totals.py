@@ -61,10 +61,8 @@ class Service:
         return (await self.sidecar.stub.GiveBack(pb.GiveBackRequest(draw_id=draw_id))).found
 
     async def left(self, voucher):
-        request = pb.GetTotalsRequest(credentials=self.credentials(voucher), voucher=voucher.token)
-        response = await self.sidecar.stub.GetTotals(request)
-        assert response.decision.allowed, response.decision.message
-        return [item.left for item in response.items]
+        balances = await self.sidecar.totals(self.fed.credentials(voucher.unverified.subject), voucher)
+        return [format(one.left, "f") for one in balances]
 
     async def renewed(self, voucher, valid_for):
         await self.sidecar.renew(self.fed.credentials(voucher.unverified.subject), voucher)

@@ -84,7 +84,25 @@ async def test_of_two_copies_that_publish_at_once_at_two_replicas_one_wins(fed, 
     same = northwind.roster(serial=9)
     await asyncio.gather(*(northwind.publish_at(name, same) for name in "ab"))
 
-    assert fed.sql("sidecar", "SELECT token FROM rosters ORDER BY serial") == [*[("",)] * 4, (same,)]
+    assert fed.sql("sidecar", "SELECT token FROM rosters ORDER BY serial")[4:] == [(same,)]
+
+
+async def test_a_replaced_roster_is_kept_for_as_long_as_records_are(fed, northwind):
+    async def kept():
+        return [bool(token) for (token,) in fed.sql("sidecar", "SELECT token FROM rosters ORDER BY serial")]
+
+    async def is_forgotten():
+        return await kept() == [False, False, True]
+
+    await fed.start_sidecar()
+    for serial in (1, 2, 3):
+        await northwind.publish_at("ruote-sidecar", northwind.roster(serial=serial))
+    assert await kept() == [True] * 3
+
+    await fed.alter("sidecar", "UPDATE rosters SET received_at = received_at - 60")
+    await fed.start_sidecar(keep_records="1s")
+
+    await eventually(is_forgotten)
 
 
 @on_sqlite
