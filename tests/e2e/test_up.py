@@ -77,12 +77,12 @@ def test_the_tutorial_works_as_written_and_the_logs_keep_its_secrets(launcher, p
 
 @needs_curl_and_jq
 @pytest.mark.usefixtures("forking")
-def test_the_example_of_caveats_works_as_written(launcher, up):
-    (script,) = blocks("docs/reference/caveats.md", "sh")
+def test_the_examples_of_caveats_and_totals_work_as_written(launcher, up):
+    script = "".join(blocks("docs/reference/caveats.md", "sh") + blocks("docs/reference/totals.md", "sh"))
 
     result = launcher.run("bash", "-c", f"cd federation\n{script}")
 
-    outcomes = re.findall(r"^[a-z_]+$", result.stdout, re.MULTILINE)
+    outcomes = re.findall(r"^[a-z_0-9]+$", result.stdout, re.MULTILINE)
     assert outcomes == re.findall(r"^# → (.*)", script, re.MULTILINE) != [], result.stdout + result.stderr
 
 
