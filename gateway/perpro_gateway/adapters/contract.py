@@ -82,6 +82,10 @@ class Adapter(ABC):
     actions: ClassVar[frozenset[str]] = frozenset({"start", "get", "inspect", "abort", "deploy", "undeploy"})
     """What the engine can do. Add `pause`, `resume`, `complete` or `signal` along with their methods."""
 
+    orders_by_http: ClassVar[bool] = False
+    """Set it if only `http.send`, with a method other than GET, ever changes an instance. A failure before such a
+    request is then known to have had no effect."""
+
     def __init__(self, settings: EngineSettings, http: EngineHttp) -> None:
         self.http = http
         self.definitions: Mapping[str, Any] = {}
@@ -134,10 +138,11 @@ class Adapter(ABC):
         """Let go of an instance whose end is on record. False if the engine still has it, to be called again."""
         return True
 
-    async def pause(self, instance: Instance) -> None:
+    async def pause(self, instance: Instance) -> bool | None:
+        """False if the instance had ended already. So it is with `resume`."""
         raise NotImplementedError
 
-    async def resume(self, instance: Instance) -> None:
+    async def resume(self, instance: Instance) -> bool | None:
         raise NotImplementedError
 
     async def tasks(self, instance: Instance) -> list[Task]:

@@ -3,6 +3,7 @@
 import ssl
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote, urlencode
@@ -52,6 +53,28 @@ class Answer:
             raise EngineError(502, "engine_error", message, had_no_effect=400 <= self.status < 500)
 
 
+@dataclass(slots=True)
+class Orders:
+    """Of the requests that may change an instance, which are all but GET."""
+
+    any_sent: bool = False
+    any_taken: bool = False
+    """The engine has answered one with a success."""
+
+
+_orders: ContextVar[Orders | None] = ContextVar("orders", default=None)
+
+
+@contextmanager
+def noting_orders() -> Iterator[Orders]:
+    """What the block sends. An inner block keeps its own from the outer one."""
+    token = _orders.set(orders := Orders())
+    try:
+        yield orders
+    finally:
+        _orders.reset(token)
+
+
 class EngineHttp:
     def __init__(self, session: aiohttp.ClientSession, url: str) -> None:
         self._session = session
@@ -68,6 +91,8 @@ class EngineHttp:
             raise InputError("a name is empty or only dots")
         url = "/".join([self._url, *segments]) + (f"?{urlencode(query, doseq=True)}" if query else "")
         data = None if body is None else dump_exact(body).encode()
+        orders = (None if method == "GET" else _orders.get()) or Orders()
+        orders.any_sent = True
         try:
             async with self._session.request(
                 method,
@@ -78,6 +103,7 @@ class EngineHttp:
                 allow_redirects=False,
                 middlewares=[] if method == "GET" else [_only_once],
             ) as response:
+                orders.any_taken |= response.status < 400
                 answer = await read_at_most(response, _LARGEST_ANSWER)
         except aiohttp.ClientConnectorError:
             message = "The engine cannot be reached. Try again shortly."

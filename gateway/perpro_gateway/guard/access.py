@@ -1,7 +1,7 @@
 """What a handler is given. It never sees the aiohttp request, the database or an engine."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Generic
 
 from perpro import Credentials, State
@@ -11,6 +11,7 @@ from perpro_gateway.http.operations import BodyT, Operation
 from perpro_gateway.processes.activations import Activations
 from perpro_gateway.processes.deployments import Deployments
 from perpro_gateway.processes.health import Health
+from perpro_gateway.processes.histories import Histories
 from perpro_gateway.processes.observers import Observers
 from perpro_gateway.sidecars.client import Authorisation
 from perpro_gateway.sidecars.router import Sidecars
@@ -31,6 +32,7 @@ class Grant(Generic[BodyT]):
     activations: Activations
     deployments: Deployments
     observers: Observers
+    histories: Histories
 
     def offers(self, operation: Operation, state: State | None = None) -> bool:
         """Voucher ∩ engine capability ∩ state. The guard lets through exactly what this offers."""
@@ -50,6 +52,8 @@ class RelayedRequest(Generic[BodyT]):
     request: ParsedRequest[BodyT]
     credentials: Credentials
     sidecars: Sidecars
+    voucher: str = field(default="", repr=False)
+    """For an operation that `takes_voucher`."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,6 +11,7 @@ from aiohttp import web
 from perpro import Credentials, Denied, InputError, Reason
 from perpro._clients.binding import Forwarded
 from perpro._core import proofs
+from perpro._core.encoding import b64encode
 from perpro._core.names import composed, is_name
 from perpro._core.statements import Statement
 from perpro._service.authorization import plain_credentials, split_authorization
@@ -55,13 +56,24 @@ class Callers:
         await self._spend(credentials)
         return credentials
 
+    def as_sent(self, request: web.Request, data: bytes, credentials: Credentials, token: str) -> dict[str, str]:
+        """All that a proof speaks of, as evidence shows it. No secret or login is among it."""
+        parts = zip(("query", "idempotency_key", "approval_id", "body"), _bound_parts(request, data), strict=True)
+        return {
+            "method": request.method,
+            "url": self._base(request) + request.rel_url.raw_path,
+            **{name: b64encode(part) for name, part in parts},
+            "voucher": token,
+            **({"proof": credentials.proof.jwt} if isinstance(credentials, Forwarded) else {}),
+        }
+
     def _with_proof(self, request: web.Request, data: bytes, voucher: UnverifiedVoucher) -> Forwarded:
         proof = pb.Proof(
             jwt=single_header(request, "DPoP") or "",
             method=request.method,
             url=self._base(request) + request.rel_url.raw_path,
             token=voucher.token,
-            request_digest=_digest(request, data),
+            request_digest=proofs.http_digest(*_bound_parts(request, data)),
         )
         return Forwarded("", proof=proof, voucher_engine=voucher.engine, voucher_subject=voucher.subject)
 
@@ -101,10 +113,10 @@ class Callers:
         return f"{request.scheme}://{f'[{host}]' if ':' in host else host}:{port}"
 
 
-def _digest(request: web.Request, data: bytes) -> str:
-    """What a proof's `req` must be. `data` is the very body that is then parsed."""
+def _bound_parts(request: web.Request, data: bytes) -> tuple[bytes, bytes, bytes, bytes]:
+    """What a proof's `req` is the digest of. `data` is the very body that is then parsed."""
     key, approval_id = (single_header_bytes(request, name) for name in ("Idempotency-Key", "Approval-Id"))
-    return proofs.http_digest(request.rel_url.raw_query_string.encode(errors="surrogateescape"), key, approval_id, data)
+    return request.rel_url.raw_query_string.encode(errors="surrogateescape"), key, approval_id, data
 
 
 def _plain(request: web.Request, scheme: str, value: str) -> Credentials:

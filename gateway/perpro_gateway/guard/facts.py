@@ -40,6 +40,8 @@ def verify_request(
         listing=operation is operations.LIST,
         preview=operation in _PREVIEWS,
         creates=new_id() if operation is operations.START else "",
+        idempotency_key=(request.idempotency_key or "") if operation is operations.START else "",
+        checks_origins=True,
         detail=f"{operation.method} {link_to(operation, **request.parameters).href}",
     )
     variables: Mapping[str, Any] = {}

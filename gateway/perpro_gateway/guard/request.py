@@ -67,16 +67,20 @@ def parse_request(request: web.Request, data: bytes, operation: Operation[BodyT]
     )
 
 
-def _parse_body(data: bytes, model: type[BodyT]) -> tuple[dict[str, Any], BodyT]:
+def exact_body(data: bytes) -> dict[str, Any]:
     """As JSON, whatever type it claims: curl's default is a form's."""
     try:
         text = decode_text(data, "the body")
     except InputError as error:
         raise InputError(str(error).replace(":", "", 1)) from None  # the colon suits a file's name
     try:
-        exact = parse_json_object(text.strip() or "{}", exact=True)
+        return parse_json_object(text.strip() or "{}", exact=True)
     except InputError as error:
         raise InputError(f"the body cannot be read, as {error}") from None
+
+
+def _parse_body(data: bytes, model: type[BodyT]) -> tuple[dict[str, Any], BodyT]:
+    exact = exact_body(data)
     try:  # made from `exact`, so that nothing is acted on that could not have been checked
         return exact, model.model_validate(_with_floats(exact))
     except ValidationError as error:

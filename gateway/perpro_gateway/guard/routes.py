@@ -1,9 +1,10 @@
-"""The one way in. A request passes through here once, in four steps.
+"""The one way in. A request passes through here once, in five steps.
 
 1. Read: `admission` has received the body, and it is taken here.
 2. Parse: `callers` reads the credentials and the voucher, and `request` the rest.
 3. Check: the sidecar of the voucher's engine decides on the `facts` of the parsed request.
 4. Act: the handler gets that same parsed request, inside one of the three things in `access`.
+5. End: `exchanges` has a change recorded, and gives back what a request without effect drew.
 """
 
 from collections.abc import Awaitable, Callable, Mapping
@@ -15,20 +16,23 @@ from perpro import Credentials, Denied, Reason, ServiceError
 from perpro._service.database import Database
 from perpro._service.overload import Capacity, Shares
 from perpro._service.spent import Spent
+from perpro.v1 import voucher_service_pb2 as pb
 from perpro_gateway.adapters.engine_http import reading_answers
 from perpro_gateway.config import LimitsConfig
 from perpro_gateway.guard.access import Grant, PublicRequest, RelayedRequest
 from perpro_gateway.guard.callers import Callers
+from perpro_gateway.guard.exchanges import Exchange
 from perpro_gateway.guard.facts import verify_request
 from perpro_gateway.guard.request import ParsedRequest, parse_request
 from perpro_gateway.http import operations
 from perpro_gateway.http.events import Events, EventStreams
 from perpro_gateway.http.operations import BodyT, Operation
-from perpro_gateway.http.problems import wrong_state
+from perpro_gateway.http.problems import answer_with, problem_of, wrong_state
 from perpro_gateway.processes.activations import Activations
 from perpro_gateway.processes.deployments import Deployments
 from perpro_gateway.processes.engines import ConnectedEngine
 from perpro_gateway.processes.health import Health
+from perpro_gateway.processes.histories import Histories
 from perpro_gateway.processes.observers import Observers
 from perpro_gateway.sidecars.router import Sidecars, wrong_engine
 from perpro_gateway.sidecars.unverified import UnverifiedVoucher
@@ -76,9 +80,9 @@ class Guard:
         """An operation on one activation. The handler runs only if the link to it is on offer."""
 
         async def on_record(grant: Grant[BodyT]) -> web.Response:
-            record = await grant.activations.get(
-                grant.request.parameters["id"], must_be_fresh=operation is not operations.ABORT
-            )
+            record = await grant.activations.get(grant.request.parameters["id"])
+            if operation.action != "audit":  # a history can be read while the engine is down
+                record = await grant.activations.refresh(record, must_be_fresh=operation is not operations.ABORT)
             if operation.action not in grant.capabilities:
                 raise ServiceError(409, "unsupported", f"This kind of engine cannot {operation.action}.")
             if not grant.offers(operation, record.state):
@@ -97,8 +101,14 @@ class Guard:
 
         async def relayed(request: web.Request) -> web.StreamResponse:
             data = await request.read()
-            credentials = _NOBODY if operation.is_anonymous else await self._callers.without_voucher(request, data)
-            reply = await handler(RelayedRequest(parse_request(request, data, operation), credentials, self._sidecars))
+            credentials, token = _NOBODY, ""
+            if operation.takes_voucher:
+                credentials, voucher = await self._callers.with_voucher(request, data)
+                token = voucher.token
+            elif not operation.is_anonymous:
+                credentials = await self._callers.without_voucher(request, data)
+            parsed = parse_request(request, data, operation)
+            reply = await handler(RelayedRequest(parsed, credentials, self._sidecars, token))
             return reply if isinstance(reply, web.Response) else await self._streams.send(request, reply)
 
         self._add(operation.method, operation.path, relayed)
@@ -112,33 +122,48 @@ class Guard:
     def _add_checked(self, operation: Operation[BodyT], handler: Callable[[Grant[BodyT]], Reply]) -> None:
         if (action := operation.action) is None:
             raise TypeError(f"{operation.rel} names no action to check")
+        is_change = operation in operations.CHANGES
 
         async def checked(request: web.Request) -> web.Response:
             data = await request.read()
             credentials, voucher = await self._callers.with_voucher(request, data)
-            grant = await self._check(operation, action, parse_request(request, data, operation), credentials, voucher)
-            with (
-                self._shares[grant.engine].one_for(grant.authorisation.presenter),
-                self._capacities[grant.engine],
-                reading_answers(),
-            ):
-                return await handler(grant)
+            parsed = parse_request(request, data, operation)
+            if (engine := self._engines.get(voucher.engine)) is None:
+                await self._sidecars.refuse(credentials, self._sidecars.denial_for(voucher))
+            asked = verify_request(operation, action, parsed, voucher, engine.adapter)
+            sent = self._callers.as_sent(request, data, credentials, voucher.token) if is_change else {}
+            exchange = Exchange(engine, operation, asked, parsed.path, sent)
+            # aiohttp lets a handler run on when its client has gone. If it is cancelled, nothing is given back.
+            try:
+                grant = await self._check(exchange, asked, parsed, credentials, voucher)
+                with (
+                    self._shares[grant.engine].one_for(grant.authorisation.presenter),
+                    self._capacities[grant.engine],
+                    reading_answers(),
+                ):
+                    response = await handler(grant)
+            except Exception as error:
+                response = answer_with(problem := problem_of(error))
+                receipt = await exchange.end(error, problem)
+            else:
+                receipt = await exchange.end(None, None)
+            if receipt is not None:
+                response.headers["Receipt"] = receipt
+            return response
 
         self._add(operation.method, operation.path, checked)
 
     async def _check(
         self,
-        operation: Operation[BodyT],
-        action: str,
+        exchange: Exchange,
+        asked: pb.VerifyRequest,
         request: ParsedRequest[BodyT],
         credentials: Credentials,
         voucher: UnverifiedVoucher,
     ) -> Grant[BodyT]:
-        if (engine := self._engines.get(voucher.engine)) is None:
-            await self._sidecars.refuse(credentials, self._sidecars.denial_for(voucher))
-        asked = verify_request(operation, action, request, voucher, engine.adapter)
+        engine = self._engines[voucher.engine]
         try:
-            allowed = await engine.sidecar.authorise(credentials, asked)
+            allowed = await exchange.authorise(credentials)
         except Denied as denial:
             if denial.reason in _OF_VALUES and request.body_error:  # the sidecar saw no values, and would blame one
                 denial.message = (
@@ -156,9 +181,10 @@ class Guard:
             authorisation=allowed,
             engine=scope.engine,
             capabilities=engine.adapter.actions | {"audit"},  # a history is the gateway's own
-            activations=Activations(scope, engine, self._database, deployments, allowed, asked.facts.creates),
+            activations=Activations(scope, engine, deployments, allowed, asked.facts.creates, exchange.attempt),
             deployments=deployments,
             observers=Observers(scope, engine.sidecar, self._database, allowed.presenter, credentials, voucher.token),
+            histories=Histories(engine, credentials, voucher.token),
         )
 
     def _add(self, method: str, path: str, handler: Handler) -> None:

@@ -2,12 +2,11 @@
 
 from aiohttp import web
 
-from perpro import Activation, InputError, Signal, State, Task
+from perpro import Activation, InputError, Signal, Task
 from perpro_gateway.guard.access import Grant
 from perpro_gateway.guard.routes import Guard
 from perpro_gateway.http import bodies, hal
 from perpro_gateway.http import operations as op
-from perpro_gateway.http.problems import wrong_state
 from perpro_gateway.store.records import Record
 
 _MAX_KEY_LENGTH = 255
@@ -48,10 +47,7 @@ async def _get(grant: Grant, record: Record) -> web.Response:
 
 
 async def _abort(grant: Grant, record: Record) -> web.Response:
-    record = await grant.activations.abort(record)
-    if record.state is not State.ABORTED:
-        raise wrong_state(record.state)
-    return hal.reply(_activation(grant, record))
+    return hal.reply(_activation(grant, await grant.activations.abort(record)))
 
 
 async def _pause(grant: Grant, record: Record) -> web.Response:

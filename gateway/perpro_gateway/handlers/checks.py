@@ -44,9 +44,7 @@ async def _verify(relay: RelayedRequest[bodies.Batch]) -> web.Response:
     groups: dict[Sidecar, list[int]] = {}
     for position, route in enumerate(routed):
         groups.setdefault(route.sidecar, []).append(position)
-    asking = (
-        sidecar.verify_batch(relay.credentials, [checks[at] for at in group]) for sidecar, group in groups.items()
-    )
+    asking = (sidecar.try_out(relay.credentials, [checks[at] for at in group]) for sidecar, group in groups.items())
     decided: dict[int, Decision] = {}
     for group, decisions in zip(groups.values(), await asyncio.gather(*asking), strict=True):
         decided |= dict(zip(group, decisions, strict=True))

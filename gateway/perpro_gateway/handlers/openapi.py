@@ -20,6 +20,12 @@ _DPOP = (
     "the Idempotency-Key, the Approval-Id and the body, joined by line feeds."
 )
 _TEXT = {"type": "string"}
+_RECEIPT = {
+    "Receipt": {
+        "description": "The provider's signed word on what came of the request, as a JWS. Never on a denial or a 404.",
+        "schema": _TEXT,
+    }
+}
 _PUBLIC = {
     "/": ("index", "The engines, and where to read on", hal.MEDIA_TYPE),
     "/rels": ("rels", "Every link relation", hal.MEDIA_TYPE),
@@ -102,16 +108,22 @@ def _operation(operation: Operation) -> Json:
     success: Json = {"description": "Done."}
     if operation is operations.WATCH:
         success = {"description": "Each event's data is an InboxItem.", "content": {"text/event-stream": {}}}
+    elif operation is operations.EVIDENCE:
+        success = {"description": "An evidence file.", "content": {"application/json": {"schema": _OBJECT}}}
     elif operation.status != 204:
         success["content"] = {hal.MEDIA_TYPE: {"schema": _reply_schema(operation)}}
+    if operation in operations.CHANGES:
+        success["headers"] = _RECEIPT
     responses = {str(operation.status): success}
     if operation in (operations.PAUSE, operations.RESUME):
         responses["202"] = {**success, "description": "The engine has queued it, and not yet acted."}
-    voucher: Json = {"voucher": []} if operation.action else {}
+    voucher: Json = {"voucher": []} if operation.action or operation.takes_voucher else {}
     security: list[Json] = [{"dpop": []}, {"credentials": [], **voucher}, {"login": [], **voucher}]
     security = [] if operation.is_anonymous else security
     prefix, _, name = operation.rel.partition(":")
     entry = _entry(f"{prefix}_{name}", operation.title, prefix, parameters, security, responses)
+    if operation in operations.CHANGES:
+        entry["responses"]["default"]["headers"] = _RECEIPT
     if operation.action:
         entry["description"] = f"The voucher must grant `{operation.action}`."
     if operation.body:

@@ -30,30 +30,31 @@ def wrong_state(state: State) -> ServiceError:
 async def as_problems(request: web.Request, handler: Handler) -> web.StreamResponse:
     try:
         return await handler(request)
-    except Denied as denial:
-        return _answer(Problem.of_denial(denial))
-    except ServiceError as error:
-        return _problem(error.status, error.reason, error.message)
-    except InputError as error:
-        return _problem(
-            400, "bad_request", f"The request cannot be used: {error}{'' if str(error).endswith('?') else '.'}"
-        )
-    except web.HTTPError as error:
-        response = _problem(error.status, *_ROUTING.get(error.status, ("bad_request", error.reason)))
-        if "Allow" in error.headers:
+    except Exception as error:
+        response = answer_with(problem_of(error))
+        if isinstance(error, web.HTTPError) and "Allow" in error.headers:
             response.headers["Allow"] = error.headers["Allow"]
         return response
-    except DatabaseError as error:
-        _log.error("the database failed", exc_info=error)
-        return _problem(503, Reason.UNAVAILABLE, "The gateway's database is out of reach. Try again shortly.")
-    except Exception as error:
-        _log.error("a request failed", exc_info=error)
-        return _problem(500, "internal_error", "The gateway failed. Tell its operator.")
 
 
-def _problem(status: int, reason: str, detail: str) -> web.Response:
-    return _answer(Problem.of(status, reason, detail))
+def problem_of(error: Exception) -> Problem:
+    """What the caller is told. What is the gateway's own fault is logged."""
+    match error:
+        case Denied():
+            return Problem.of_denial(error)
+        case ServiceError():
+            return Problem.of(error.status, error.reason, error.message)
+        case InputError():
+            ending = "" if str(error).endswith("?") else "."
+            return Problem.of(400, "bad_request", f"The request cannot be used: {error}{ending}")
+        case web.HTTPError():
+            return Problem.of(error.status, *_ROUTING.get(error.status, ("bad_request", error.reason)))
+        case DatabaseError():
+            _log.error("the database failed", exc_info=error)
+            return Problem.of(503, Reason.UNAVAILABLE, "The gateway's database is out of reach. Try again shortly.")
+    _log.error("a request failed", exc_info=error)
+    return Problem.of(500, "internal_error", "The gateway failed. Tell its operator.")
 
 
-def _answer(problem: Problem) -> web.Response:
+def answer_with(problem: Problem) -> web.Response:
     return web.Response(status=problem.status, body=problem.body.encode(), headers=problem.headers)

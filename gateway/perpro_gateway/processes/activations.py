@@ -7,23 +7,27 @@ import math
 import time
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from decimal import Decimal
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
-from perpro import InputError, ServiceError, State, Task
+from perpro import Denied, InputError, ServiceError, State, Task
 from perpro._core.errors import quote
-from perpro._service.database import Database, DatabaseError
+from perpro._service.database import DatabaseError
 from perpro_gateway.adapters.contract import Instance, Variables
 from perpro_gateway.adapters.engine_http import EngineError, despite_bad_answers, reading_answers
 from perpro_gateway.adapters.json_values import without_vouchers
 from perpro_gateway.http.problems import not_found, wrong_state
+from perpro_gateway.processes.attempts import Attempt, Effect
 from perpro_gateway.processes.deployments import Deployments
 from perpro_gateway.processes.engines import ConnectedEngine
 from perpro_gateway.sidecars.client import Authorisation
-from perpro_gateway.store.given_values import GivenValues
-from perpro_gateway.store.records import FINAL, Record, Records
-from perpro_gateway.store.tables import Scope
+from perpro_gateway.store.records import Record
+from perpro_gateway.store.sealing import unreadable
+from perpro_gateway.store.tables import FINAL, Scope
+
+_T = TypeVar("_T")
 
 _WAIT_FOR_FIRST_ATTEMPT = 3.0
 
@@ -33,31 +37,40 @@ class Activations:
         self,
         scope: Scope,
         engine: ConnectedEngine,
-        database: Database,
         deployments: Deployments,
         authorisation: Authorisation,
         new_id: str,
+        attempt: Attempt,
     ) -> None:
         """`new_id` is the id that the sidecar was told a start would give its activation."""
         self._scope = scope
+        self._engine = engine
         self._adapter = engine.adapter
         self._tracker = engine.tracker
-        self._records = Records(database)
-        self._given = GivenValues(database)
+        self._records = engine.records
         self._deployments = deployments
         self._authorisation = authorisation
         self._new_id = new_id
+        self._attempt = attempt
 
     async def start(self, variables: Variables, vouchers: Sequence[str], subject: str, key: str | None) -> Record:
         """The record is written before the engine is asked, so no instance is ever without an owner."""
         self._check(variables)
         definition = await self._deployments.current()
-        digest = _digest([variables, vouchers])
-        record = Record(self._new_id, self._scope, int(time.time()), digest, without_vouchers(variables))
+        record = Record(self._new_id, self._scope, int(time.time()), without_vouchers(variables))
+        # Not by origins too: the sidecar counts a subject's starts with one key as one.
         scoped_key = None if key is None else _digest([*astuple(self._scope), subject, key])
-        deadline = time.monotonic() + _WAIT_FOR_FIRST_ATTEMPT
-        while (earlier := await self._records.add(record, scoped_key)) is not record:
-            if earlier.request_digest != digest:
+        digest = "" if key is None else _digest([variables, vouchers])
+        origins, deadline = self._authorisation.origins, time.monotonic() + _WAIT_FOR_FIRST_ATTEMPT
+        while True:
+            earlier, its_digest = await self._records.add(record, origins, self._attempt.entry, scoped_key, digest)
+            if earlier is record:
+                return await self._launch(record, definition, variables, vouchers)
+            if not await self._records.has_origins(earlier, origins):
+                raise ServiceError(422, "key_reused", "This Idempotency-Key came with another voucher. Use a new key.")
+            if its_digest is None:
+                raise unreadable("the first start with this Idempotency-Key")
+            if its_digest != digest:
                 raise ServiceError(422, "key_reused", "This Idempotency-Key came with another body. Use a new key.")
             if earlier.ref is None and time.monotonic() > deadline:
                 earlier = await self._tracker.adopt(earlier)
@@ -65,31 +78,54 @@ class Activations:
                     message = "The engine has not confirmed the first start with this key. Send it again later."
                     raise ServiceError(409, "start_in_progress", message)
             if earlier.ref is not None:
-                return await self._tracker.refresh(earlier)
+                earlier = await self._tracker.refresh(earlier)
+                self._attempt.receipt = await self._engine.entries.receipt_of_start(earlier.id)
+                return earlier
             await asyncio.sleep(0.05)
-        return await self._launch(record, definition, variables, vouchers)
 
     async def _launch(self, record: Record, definition: Any, variables: Variables, vouchers: Sequence[str]) -> Record:
+        attempt = self._attempt
         try:
-            ref, state = await self._adapter.start(record.id, definition, variables, vouchers)
-        except (InputError, EngineError) as error:
+            ref, state = await attempt.order(
+                self._adapter, self._adapter.start(record.id, definition, variables, vouchers)
+            )
+        except Exception:
             # Where the engine may have acted, the record stays, and the tracker finds out.
-            if isinstance(error, InputError) or error.had_no_effect:
+            if attempt.effect is Effect.NONE:
                 await self._records.discard(record)
             raise
-        record = await self._records.confirm(record, ref, state)
+        record = replace(record, ref=ref, state=state)
+        try:
+            attempt.receipt = await self._records.confirm(record, attempt.entry)
+        except DatabaseError:  # the caller must learn that it has started, or would start another
+            self._engine.recorder.errands.add(
+                partial(self._records.confirm, record, attempt.entry), activation=record.id
+            )
+            return record
         with _despite_failed_looks():
+            if attempt.entry is not None and attempt.receipt is None:  # the tracker has found it first
+                attempt.receipt = await self._engine.entries.receipt_of_start(record.id)
             return record if state is State.PENDING else await self._tracker.snapshot(record)
         return record
 
-    async def get(self, activation_id: str, *, must_be_fresh: bool = True) -> Record:
-        record = await self._records.get(self._scope, activation_id)
+    async def get(self, activation_id: str) -> Record:
+        """As it is on record."""
+        record = await self._records.get(self._scope, activation_id, self._authorisation.origins)
         if record is None:
             raise not_found("activation")
-        return await (self._tracker.refresh(record) if must_be_fresh else self._fresh_if_readable(record))
+        return self._seen(record)
+
+    async def refresh(self, record: Record, *, must_be_fresh: bool) -> Record:
+        return self._seen(await (self._tracker.refresh(record) if must_be_fresh else self._fresh_if_readable(record)))
+
+    async def fresh_if_up(self, record: Record) -> Record:
+        with suppress(EngineError), reading_answers():
+            return await self._tracker.refresh(record)
+        return record
 
     async def page(self, after: str, limit: int) -> list[Record]:
-        records = await self._records.page(self._scope, after, limit, self._authorisation.instances)
+        allowed = self._authorisation
+        records = await self._records.page(self._scope, after, limit, allowed.instances, allowed.origins)
         return list(await asyncio.gather(*map(self._fresh_if_readable, records)))
 
     async def _fresh_if_readable(self, record: Record) -> Record:
@@ -98,22 +134,36 @@ class Activations:
         return record
 
     async def await_launch(self, record: Record) -> Record:
-        return await self._tracker.settle(record, lambda state: state is not State.PENDING)
+        return self._seen(await self._tracker.settle(record, lambda state: state is not State.PENDING))
 
     async def inspect(self, record: Record) -> Record:
         """`record` has just been refreshed."""
         return record if record.state in FINAL else await self._tracker.report(record, record.state)
 
     async def abort(self, record: Record) -> Record:
-        return await self._tracker.abort(record)
+        record = self._seen(await self._tracker.last_look(record))
+        if record.state in FINAL or not await self._order(partial(self._adapter.abort, record.instance)):
+            raise wrong_state((await self.refresh(record, must_be_fresh=True)).state)
+        aborted = replace(record, state=State.ABORTED)
+        with _despite_failed_looks():
+            aborted = await self._records.observe(record, State.ABORTED)
+        if aborted.state is not State.ABORTED:  # the engine took the order, and the process had just completed
+            self._attempt.effect = Effect.POSSIBLE
+            raise wrong_state(aborted.state)
+        return self._seen(aborted)
 
     async def pause(self, record: Record) -> Record:
-        await self._adapter.pause(record.instance)
-        return await self._tracker.settle(record, lambda state: state is not State.ACTIVE)
+        return await self._leave_state(record, self._adapter.pause)
 
     async def resume(self, record: Record) -> Record:
-        await self._adapter.resume(record.instance)
-        return await self._tracker.settle(record, lambda state: state is not State.PAUSED)
+        return await self._leave_state(record, self._adapter.resume)
+
+    async def _leave_state(self, record: Record, act: Callable[[Instance], Awaitable[bool | None]]) -> Record:
+        if await self._order(partial(act, record.instance)) is False:
+            raise wrong_state((await self.refresh(record, must_be_fresh=True)).state)
+        with _despite_failed_looks():
+            return self._seen(await self._tracker.settle(record, lambda state: state is not record.state))
+        return record
 
     async def tasks(self, record: Record) -> list[Task]:
         return await self._adapter.tasks(record.instance)
@@ -122,7 +172,7 @@ class Activations:
         self._check(variables)
 
         async def complete(instance: Instance) -> None:
-            if not await self._adapter.complete(instance, task_id, variables):
+            if not await self._order(partial(self._adapter.complete, instance, task_id, variables)):
                 raise not_found("open task")
 
         return await self._give(record, variables, complete)
@@ -136,26 +186,36 @@ class Activations:
         async def signal(instance: Instance) -> None:
             if not unlisted and name not in await self._adapter.signals(instance):  # the engine would say yes
                 raise not_found("awaited signal")
-            await self._adapter.signal(instance, name, value)
+            await self._order(partial(self._adapter.signal, instance, name, value))
 
         return await self._give(record, {"": value}, signal)
 
     async def _give(self, record: Record, values: Variables, act: Callable[[Instance], Awaitable[None]]) -> Record:
-        async with self._given.giving(record.id, values, self._authorisation.approved_changes) as note:
-            record = await self._tracker.snapshot(record)  # this may be the last chance to see typed values
+        async with self._engine.given.giving(record.id, values, self._authorisation.approved_changes) as note:
+            record = self._seen(await self._tracker.snapshot(record))  # the last chance to see typed values, perhaps
             if record.state in FINAL:
                 raise wrong_state(record.state)
             try:
                 await act(record.instance)
             except EngineError as error:
-                note.may_have_arrived = not error.had_no_effect
                 note.may_yet_arrive = error.reason == "engine_timeout"
                 raise
-            note.may_have_arrived = True
+            finally:
+                note.may_have_arrived = self._attempt.effect is not Effect.NONE
             with _despite_failed_looks():
-                record = await self._tracker.snapshot(record, after_giving=True)
+                record = self._seen(await self._tracker.snapshot(record, after_giving=True))
                 note.was_read_back = True
             return record
+
+    async def _order(self, act: Callable[[], Awaitable[_T]]) -> _T:
+        """The entry is on disk before the engine is asked, so that no crash can hide the request."""
+        if self._attempt.entry is not None:
+            await self._engine.recorder.begin(self._attempt.entry)
+        return await self._attempt.order(self._adapter, act())
+
+    def _seen(self, record: Record) -> Record:
+        self._attempt.state = record.state
+        return record
 
     def _check(self, variables: Variables) -> None:
         for name in variables:
@@ -167,7 +227,7 @@ class Activations:
 @contextmanager
 def _despite_failed_looks() -> Iterator[None]:
     """The engine has acted. Failing to look afterwards must not make the caller think it has not."""
-    with suppress(EngineError, DatabaseError), reading_answers():
+    with suppress(EngineError, DatabaseError, Denied), reading_answers():
         yield
 
 

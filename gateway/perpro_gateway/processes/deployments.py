@@ -42,14 +42,14 @@ class Deployments:
     async def add(self, definition: Any) -> Deployment:
         values, deployment_id = await self._prepared(definition), new_id()
         await self._write(deployments.insert().values(id=deployment_id, **asdict(self._scope), **values))
-        return await self.get(deployment_id)
+        return self._deployment(deployment_id, values)
 
     async def replace(self, deployment_id: str, definition: Any) -> Deployment:
         await self.get(deployment_id)
-        await self._write(
-            deployments.update().where(self._only(deployment_id)).values(await self._prepared(definition))
-        )
-        return await self.get(deployment_id)
+        values = await self._prepared(definition)
+        if not await self._write(deployments.update().where(self._only(deployment_id)).values(values)):
+            raise not_found("deployment")
+        return self._deployment(deployment_id, values)
 
     async def remove(self, deployment_id: str) -> None:
         """Instances that run the definition go on."""
@@ -63,12 +63,16 @@ class Deployments:
         await self._adapter.deploy(definition)
         return {"definition": definition, "deployed_at": int(time.time())}
 
+    def _deployment(self, deployment_id: str, values: dict[str, Any]) -> Deployment:
+        """Not read back: once it is written, the request must not fail as if it had had no effect."""
+        return Deployment(id=deployment_id, engine=self._scope.engine, workflow=self._scope.workflow, **values)
+
     def _only(self, deployment_id: str) -> sa.ColumnElement[bool]:
         return sa.and_(self._scope.covers(deployments), deployments.c.id == deployment_id)
 
-    async def _write(self, statement: sa.Executable) -> None:
+    async def _write(self, statement: sa.Executable) -> bool:
         async with self._database.write() as connection:
-            await connection.execute(statement)
+            return (await connection.execute(statement)).rowcount > 0
 
     async def _fetch(self, query: sa.Executable) -> list[Deployment]:
         async with self._database.read() as connection:

@@ -16,10 +16,18 @@ from perpro_gateway.adapters import adapter_for
 from perpro_gateway.adapters.contract import Adapter
 from perpro_gateway.config import GatewayConfig
 from perpro_gateway.processes.connections import connect
+from perpro_gateway.processes.draws import Draws
+from perpro_gateway.processes.record_keys import RecordKeys
+from perpro_gateway.processes.recorder import Recorder
 from perpro_gateway.processes.tracker import Tracker
 from perpro_gateway.processes.webhooks import Webhooks
 from perpro_gateway.sidecars.client import Sidecar
+from perpro_gateway.store.entries import LEASE, Entries
+from perpro_gateway.store.given_values import GivenValues
+from perpro_gateway.store.plain_rows import seal_plain_rows
 from perpro_gateway.store.records import Records
+
+_KEYS_INTERVAL = 60  # seconds
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,6 +35,12 @@ class ConnectedEngine:
     sidecar: Sidecar
     adapter: Adapter
     tracker: Tracker
+    keys: RecordKeys
+    records: Records
+    given: GivenValues
+    entries: Entries
+    recorder: Recorder
+    draws: Draws
 
 
 @asynccontextmanager
@@ -38,13 +52,47 @@ async def connect_engine(
         sidecar, http = await stack.enter_async_context(connect(name, settings, admin))
         adapter = adapter_for(settings.kind)(settings, http)
         adapter.definitions = {flow: read_definition(path, adapter) for flow, path in settings.definitions.items()}
-        records = Records(database)
-        tracker = Tracker(name, adapter, records, config.launch_timeout)
+        keys, draws = RecordKeys(name, sidecar, database), Draws(sidecar)
+        records, entries = Records(database, keys), Entries(database, keys)
+        tracker, recorder = (
+            Tracker(name, adapter, records, entries, config.launch_timeout),
+            Recorder(name, records, entries),
+        )
+        for part in (keys, draws, recorder):
+            stack.push_async_callback(part.close)
+        await stack.enter_async_context(_keeping_records(name, keys, entries, database, config.sweep_interval))
+        await stack.enter_async_context(repeating(f"closing entries of {name}", recorder.sweep, LEASE / 5))
         await stack.enter_async_context(repeating(f"following starts on {name}", tracker.sweep_starts_and_ends, 0.2))
         await stack.enter_async_context(repeating(f"sweeping {name}", tracker.sweep_all, config.sweep_interval))
-        webhooks = Webhooks(name, config.webhooks, database, sidecar, tracker)
+        webhooks = Webhooks(name, config.webhooks, database, sidecar, tracker, keys)
         await stack.enter_async_context(webhooks.running())
-        yield ConnectedEngine(sidecar, adapter, tracker)
+        yield ConnectedEngine(
+            sidecar, adapter, tracker, keys, records, GivenValues(database, keys), entries, recorder, draws
+        )
+
+
+@asynccontextmanager
+async def _keeping_records(
+    name: str, keys: RecordKeys, entries: Entries, database: Database, interval: int
+) -> AsyncIterator[None]:
+    is_all_sealed = False
+
+    async def tidy() -> None:
+        nonlocal is_all_sealed
+        if (key := await keys.current()) is None:
+            is_all_sealed = False
+            return
+        if not is_all_sealed:
+            await seal_plain_rows(database, name, key)
+            is_all_sealed = True
+        if key.keep_for > 0:
+            await entries.forget_old(name, key.keep_for)
+
+    async with (
+        repeating(f"following the record keys of {name}", keys.refresh, _KEYS_INTERVAL),
+        repeating(f"tidying the records of {name}", tidy, interval),
+    ):
+        yield
 
 
 def read_definition(path: Path, adapter: Adapter) -> Any:

@@ -42,6 +42,7 @@ class Observers:
             action="inspect",
             url=url,
             resource=record.id,
+            checked_origins=True,  # or there would be no record
         )
         try:
             subscription = await self._sidecar.subscribe(self._credentials, request)

@@ -3,20 +3,24 @@
 import asyncio
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 from perpro import State
 from perpro_gateway.adapters.contract import Adapter
 from perpro_gateway.adapters.engine_http import EngineError, despite_bad_answers, reading_answers
-from perpro_gateway.store.records import FINAL, Record, Records
+from perpro_gateway.store.entries import Entries
+from perpro_gateway.store.records import Record, Records
+from perpro_gateway.store.tables import FINAL
 
 _SETTLING_TIME = 3.0  # an idle Ruote worker sleeps up to half a second between messages
 
 
 class Tracker:
-    def __init__(self, engine: str, adapter: Adapter, records: Records, launch_timeout: int) -> None:
+    def __init__(self, engine: str, adapter: Adapter, records: Records, entries: Entries, launch_timeout: int) -> None:
         self._engine = engine
         self._adapter = adapter
         self._records = records
+        self._entries = entries
         self._launch_timeout = launch_timeout
 
     async def refresh(self, record: Record) -> Record:
@@ -40,17 +44,18 @@ class Tracker:
             record, pause = await self.refresh(record), min(pause * 1.5, 0.2)
         return record
 
-    async def abort(self, record: Record) -> Record:
-        with despite_bad_answers():  # an instance that cannot be read is one that somebody will want to stop
-            record = await self.snapshot(record)
-        if record.state not in FINAL and await self._adapter.abort(record.instance):
-            return await self._records.observe(record, State.ABORTED)
-        return await self.refresh(record)
+    async def last_look(self, record: Record) -> Record:
+        """Before an abort. An instance that cannot be read is one that somebody will want to stop."""
+        with despite_bad_answers():
+            return await self.snapshot(record)
+        return record
 
     async def adopt(self, record: Record) -> Record:
         """Look in the engine for a start that got no answer."""
-        ref = await self._adapter.find(record.id)
-        return record if ref is None else await self._records.confirm(record, ref, State.ACTIVE)
+        if (ref := await self._adapter.find(record.id)) is not None:
+            record = replace(record, ref=ref, state=State.ACTIVE)
+            await self._records.confirm(record, await self._entries.open_start(record.id))
+        return record
 
     async def sweep_starts_and_ends(self) -> None:
         """Runs often: see each launch appear, so that a later 404 is understood, and let go of what has ended."""
@@ -94,4 +99,11 @@ class Tracker:
         elif record.state is not State.PENDING:
             await self.snapshot(record)
         elif (await self.refresh(record)).state is State.PENDING and overdue:
-            await self.abort(record)  # lost, or queued for too long: cancelling makes "aborted" true either way
+            await self._cancel(record)  # lost, or queued for too long: cancelling makes "aborted" true either way
+
+    async def _cancel(self, record: Record) -> None:
+        record = await self.last_look(record)
+        if record.state not in FINAL and await self._adapter.abort(record.instance):
+            await self._records.observe(record, State.ABORTED)
+        else:
+            await self.refresh(record)

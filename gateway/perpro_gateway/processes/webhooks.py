@@ -28,8 +28,9 @@ from perpro_gateway.adapters.engine_http import EngineError, reading_answers
 from perpro_gateway.config import WebhooksConfig
 from perpro_gateway.processes.tracker import Tracker
 from perpro_gateway.sidecars.client import Sidecar
-from perpro_gateway.store.records import FINAL, Record, Records
-from perpro_gateway.store.tables import Scope, observers
+from perpro_gateway.store.records import Record, Records
+from perpro_gateway.store.sealing import Keyring
+from perpro_gateway.store.tables import FINAL, Scope, observers
 
 Row = sa.Row[*tuple[Any, ...]]
 
@@ -43,13 +44,15 @@ _log = structlog.get_logger()
 
 class Webhooks:
     def __init__(
-        self, engine: str, config: WebhooksConfig, database: Database, sidecar: Sidecar, tracker: Tracker
+        self, engine: str, config: WebhooksConfig, database: Database, sidecar: Sidecar, tracker: Tracker, keys: Keyring
     ) -> None:
         self._engine = engine
         self._config = config
         self._database = database
         self._sidecar = sidecar
         self._tracker = tracker
+        self._keys = keys
+        self._records = Records(database, keys)
         self._serving: dict[str, asyncio.Task[None]] = {}
         self._looks = asyncio.Semaphore(_LOOKS_AT_ONCE)
 
@@ -81,17 +84,22 @@ class Webhooks:
 
     async def _serve_one(self, row: Row) -> None:
         try:
-            record = await self._look(row)
-            if record is not None and _digest(record) != row.delivered and await self._lease(row):
-                await self._update(row, await self._deliver(row, record))
-        except (EngineError, DatabaseError):
+            if (record := await self._look(row)) is None or not record.is_readable:
+                return
+            plain, key = _digest(record), await self._keys.current()
+            digest = key.blinded(plain) if key else plain  # the report's values could be guessed from the plain one
+            if row.delivered == plain != digest:
+                await self._update(row, {"delivered": digest}, _column.delivered == plain)
+            elif row.delivered != digest and await self._lease(row):
+                await self._update(row, await self._deliver(row, record, digest))
+        except (EngineError, DatabaseError, Denied):
             pass  # not the receiver's fault, so it costs no attempt. The next round tries again
         finally:
             del self._serving[row.id]
 
     async def _look(self, row: Row) -> Record | None:
         async with self._looks:
-            record = await Records(self._database).get(Scope(row.tenant, row.engine, row.workflow), row.activation_id)
+            record = await self._records.get(Scope(row.tenant, row.engine, row.workflow), row.activation_id)
             with reading_answers():
                 return record and await self._tracker.snapshot(record)
 
@@ -100,7 +108,7 @@ class Webhooks:
         unchanged = (_column.due_at_ms == row.due_at_ms, _column.sequence == row.sequence)
         return await self._update(row, {"due_at_ms": _ms_from_now(self._config.timeout + _LEASE_MARGIN)}, *unchanged)
 
-    async def _deliver(self, row: Row, record: Record) -> dict[str, Any]:
+    async def _deliver(self, row: Row, record: Record, digest: str) -> dict[str, Any]:
         """Ask the sidecar, post, and give the changes to the observer's row."""
         asked = pb.VerifySubscriptionRequest(ticket=row.ticket, url=row.url, resource=record.id)
         try:
@@ -113,7 +121,7 @@ class Webhooks:
             return _ended(Reason.WRONG_TARGET)
         status = await self._post(row, record, allowed.secret)
         if status is not None and 200 <= status < 300:
-            accepted = {"delivered": _digest(record), "sequence": row.sequence + 1, "failures": 0}
+            accepted = {"delivered": digest, "sequence": row.sequence + 1, "failures": 0}
             return accepted | (_ended("finished") if record.state in FINAL else {"due_at_ms": _ms_from_now(0)})
         _log.info("a webhook was not accepted", observer=row.id, status=status, failures=row.failures + 1)
         if status == 410 or row.failures + 1 >= self._config.attempts:
@@ -158,7 +166,7 @@ def _digest(record: Record) -> str:
 
 
 def _ended(why: str) -> dict[str, Any]:
-    return {"ended": why, "ticket": ""}
+    return {"ended": why, "ticket": "", "delivered": None}
 
 
 def _ms_from_now(seconds: float) -> int:

@@ -24,10 +24,13 @@ from perpro_gateway.handlers import (
     console,
     deployments,
     enrolment,
+    history,
+    holdings,
     oauth,
     observers,
     organisations,
     public,
+    totals,
     vouchers,
 )
 from perpro_gateway.http.problems import as_problems
@@ -101,9 +104,22 @@ def make_app(
     app = web.Application(middlewares=[as_problems, admission(limits)], client_max_size=limits.body_size)
     app.on_response_prepare.append(_keep_private)
     guard = Guard(app, engines, database, limits, public_url)
-    for module in (activations, observers, deployments, vouchers, checks, enrolment, oauth, public, console):
+    for module in (
+        activations,
+        observers,
+        deployments,
+        vouchers,
+        totals,
+        holdings,
+        checks,
+        enrolment,
+        oauth,
+        public,
+        console,
+    ):
         module.add_routes(guard)
     organisations.add_routes(guard, card)
+    history.add_routes(guard, card)
     return app
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import grpc
 
-from perpro import Credentials, InboxItem, Reason, SidecarClient
-from perpro._clients.messages import read_decision, require_allowed
+from perpro import Check, Credentials, Decision, Denied, InboxItem, PerproError, Reason, SidecarClient
+from perpro._clients.messages import check_message, read_decision, read_verdict, require_allowed
 from perpro._service.tracing import trace_headers
 from perpro.v1 import voucher_service_pb2 as pb
 
@@ -26,10 +26,43 @@ class Authorisation:
     """For a listing: the only instances that may be shown, or None for all."""
     approved_changes: int
     """How many approved changes of the activation the sidecar knew of."""
+    origins: tuple[str, ...]
+    """The marks that a start gives its activation. To any other request, one that lacks any of them does not exist."""
+
+
+class KeepsNoRecords(PerproError):
+    """The sidecar is of an earlier release."""
+
+
+class UnknownGateway(Denied):
+    """The sidecar does not have the hash of this gateway's secret."""
+
+
+def authorisation_in(response: pb.VerifyResponse) -> Authorisation:
+    """Raises `Denied` unless the response allows."""
+    require_allowed(response.decision)
+    return Authorisation(
+        presenter=response.presenter,
+        subject=response.subject,
+        tenant=response.tenant,
+        links=frozenset(link.rel for link in response.links),
+        links_needing_approval=frozenset(link.rel for link in response.links if link.needs_approval),
+        instances=tuple(response.instances.ids) if response.HasField("instances") else None,
+        approved_changes=response.approved_changes,
+        origins=tuple(response.origins),
+    )
 
 
 class Sidecar(SidecarClient):
     """Each call raises `Denied` unless the sidecar allows it."""
+
+    @property
+    def has_secret(self) -> bool:
+        return bool(self._secret)
+
+    @property
+    def _secret(self) -> str:
+        return self._connection.gateway_secret or ""
 
     def use_secret(self, gateway_secret: str) -> None:
         self._connection.gateway_secret = gateway_secret
@@ -37,17 +70,48 @@ class Sidecar(SidecarClient):
     def reconnect(self, tls: grpc.ChannelCredentials | None) -> None:
         self._connection.reconnect(tls)
 
-    async def authorise(self, credentials: Credentials, request: pb.VerifyRequest) -> Authorisation:
-        response = await self._connection.require(self._stub.Verify, request, credentials)
-        return Authorisation(
-            presenter=response.presenter,
-            subject=response.subject,
-            tenant=response.tenant,
-            links=frozenset(link.rel for link in response.links),
-            links_needing_approval=frozenset(link.rel for link in response.links if link.needs_approval),
-            instances=tuple(response.instances.ids) if response.HasField("instances") else None,
-            approved_changes=response.approved_changes,
+    async def decide(self, credentials: Credentials, request: pb.VerifyRequest) -> pb.VerifyResponse:
+        """The response, whatever its decision. See `authorisation_in`."""
+        return await self._connection.call(self._stub.Verify, request, credentials)
+
+    async def try_out(self, credentials: Credentials, checks: Sequence[Check]) -> list[Decision]:
+        """`verify_batch` for requests that nobody will act on. Totals are judged, and not drawn on."""
+        request = pb.BatchVerifyRequest(checks=map(check_message, checks), dry_run=True)
+        response = await self._connection.require(self._stub.BatchVerify, request, credentials)
+        if len(response.results) != len(checks):
+            raise Denied(Reason.UNAVAILABLE, "The sidecar did not decide each check once. Tell its operator.")
+        return [read_verdict(result) for result in response.results]
+
+    async def give_back(self, draw_id: str) -> bool:
+        """Whether the sidecar knows of the draw."""
+        return (await self._connection.require(self._stub.GiveBack, pb.GiveBackRequest(draw_id=draw_id))).found
+
+    async def open_record_key(self, wrapped: str, receipt_key: str) -> pb.OpenRecordKeyResponse:
+        request = pb.OpenRecordKeyRequest(gateway_secret=self._secret, wrapped=wrapped, receipt_key=receipt_key)
+        timeout = self._connection.timeout
+        try:
+            response: pb.OpenRecordKeyResponse = await self._stub.OpenRecordKey(request, timeout=timeout)
+        except grpc.aio.AioRpcError as error:
+            if error.code() is grpc.StatusCode.UNIMPLEMENTED:
+                raise KeepsNoRecords from None
+            raise self._connection.failure_of(error) from None
+        if "gateway_secret_hashes" in response.decision.message:  # its reason is that of a sidecar that is busy
+            raise UnknownGateway(Reason.UNAVAILABLE, response.decision.message, response.decision.id or None)
+        require_allowed(response.decision)
+        return response
+
+    async def open_witnesses(
+        self, credentials: Credentials, token: str, activation_id: str, items: Sequence[pb.SealedWitness]
+    ) -> Sequence[str]:
+        request = pb.OpenWitnessesRequest(
+            voucher=token, gateway_secret=self._secret, instance=activation_id, items=items
         )
+        return (await self._connection.require(self._stub.OpenWitnesses, request, credentials)).items
+
+    async def past_roster(self, label: str) -> str:
+        """Empty if it is no longer kept."""
+        request = pb.GetPastRosterRequest(gateway_secret=self._secret, label=label)
+        return (await self._connection.require(self._stub.GetPastRoster, request)).roster
 
     async def check_credentials(self, credentials: Credentials) -> str | None:
         """Have a request with no voucher denied and recorded. Gives the decision's id, if the credentials are good."""
@@ -58,7 +122,7 @@ class Sidecar(SidecarClient):
 
     async def check_key(self, thumbprint: str) -> None:
         """Whether the key may be registered. A sidecar of the first release cannot rule that out."""
-        request = pb.CheckKeyRequest(gateway_secret=self._connection.gateway_secret or "", thumbprint=thumbprint)
+        request = pb.CheckKeyRequest(gateway_secret=self._secret, thumbprint=thumbprint)
         try:
             response = await self._stub.CheckKey(request, timeout=self._connection.timeout, metadata=trace_headers())
         except grpc.aio.AioRpcError as error:
@@ -91,10 +155,6 @@ class Sidecar(SidecarClient):
 
     async def revoke_holding(self, credentials: Credentials, holding_id: str) -> None:
         await self._connection.require(self._stub.Revoke, pb.RevokeRequest(holding=holding_id), credentials)
-
-    async def totals(self, credentials: Credentials, token: str) -> Sequence[pb.Balance]:
-        request = pb.GetTotalsRequest(voucher=token)
-        return (await self._connection.require(self._stub.GetTotals, request, credentials)).items
 
     def inbox_batches(self, credentials: Credentials) -> AsyncGenerator[list[InboxItem]]:
         return self._connection.inbox_batches(credentials)

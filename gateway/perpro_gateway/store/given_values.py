@@ -19,6 +19,7 @@ from perpro._service.database import Database, DatabaseError
 from perpro._service.ids import new_id
 from perpro_gateway.adapters.contract import Variables
 from perpro_gateway.adapters.json_values import without_vouchers
+from perpro_gateway.store.sealing import Keyring, stored_form
 from perpro_gateway.store.tables import approved_changes, given_values
 
 _LONGEST_TURN = 15  # seconds, after which a request counts as dead
@@ -37,8 +38,9 @@ class Note:
 
 
 class GivenValues:
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, keys: Keyring | None = None) -> None:
         self._database = database
+        self._keys = keys or Keyring()
 
     @asynccontextmanager
     async def giving(self, activation_id: str, values: Variables, changes: int) -> AsyncIterator[Note]:
@@ -55,6 +57,7 @@ class GivenValues:
                 await self._finish(activation_id, note_id, note)
 
     async def add_if_free(self, activation_id: str, values: Variables, changes: int) -> str | None:
+        key = await self._keys.current()
         async with self._database.write(lock=activation_id) as connection:
             now, note_id = int(time.time()), new_id()
             others = given_values.select().where(_column.activation_id == activation_id, _column.in_flight_until > now)
@@ -62,7 +65,8 @@ class GivenValues:
                 return None
             await _keep_order(connection, activation_id, changes, now)
             row = {"id": note_id, "activation_id": activation_id, "in_flight_until": now + _LONGEST_TURN}
-            await connection.execute(given_values.insert().values(variables=without_vouchers(values), **row))
+            stored = stored_form(without_vouchers(values), key, f"given {note_id}")
+            await connection.execute(given_values.insert().values(variables=stored, **row))
         return note_id
 
     async def _finish(self, activation_id: str, note_id: str, note: Note) -> None:

@@ -1,5 +1,6 @@
 """The gateway's record of each activation: whose it is, and what the engine last said of it."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -10,13 +11,14 @@ from perpro import Progress, State, Step
 from perpro._service.database import Database
 from perpro_gateway.adapters.contract import Instance, Report, Variables
 from perpro_gateway.adapters.json_values import without_vouchers
-from perpro_gateway.store.tables import Scope, activations, given_values
-
-FINAL = frozenset({State.COMPLETED, State.ABORTED})
+from perpro_gateway.store.entries import Entry, abandon_start, close_start, open_start
+from perpro_gateway.store.sealing import Keyring, stored_form, unreadable
+from perpro_gateway.store.tables import FINAL, Scope, activations, entries, given_values, origins
 
 _MOST_NOTES = 16
 
 _column = activations.c
+_Row = sa.Row[*tuple[Any, ...]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,12 +26,13 @@ class Record:
     id: str
     scope: Scope
     started_at: int
-    request_digest: str
     variables: Variables
     ref: str | None = None
     """None until the engine has confirmed the start. Until then no caller can see the record."""
     state: State = State.PENDING
     steps: tuple[Step, ...] = ()
+    is_readable: bool = True
+    """False if the key of its variables is lost. They are then empty here, and stay as they are in the database."""
 
     @property
     def instance(self) -> Instance:
@@ -37,37 +40,59 @@ class Record:
 
     @property
     def progress(self) -> Progress:
+        if not self.is_readable:
+            raise unreadable("this activation's variables")
         return Progress(id=self.id, state=self.state, steps=list(self.steps), variables=dict(self.variables))
 
 
 class Records:
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, keys: Keyring | None = None) -> None:
         self._database = database
+        self._keys = keys or Keyring()
 
-    async def add(self, record: Record, idempotency_key: str | None) -> Record:
-        """Store `record` and return it, or return the one that has the key already."""
-        insert = activations.insert().values(
-            id=record.id,
+    async def add(
+        self, record: Record, marks: Sequence[str], entry: Entry | None, idempotency_key: str | None, digest: str
+    ) -> tuple[Record, str | None]:
+        """Store `record` and return it, or return the one that has the key already. With it comes its body's digest."""
+        key = await self._keys.current()
+        row = {
+            "id": record.id,
             **asdict(record.scope),
-            started_at=record.started_at,
-            idempotency_key=idempotency_key,
-            request_digest=record.request_digest,
-            released=False,
-            **_observed(record),
-        )
-        same_key = activations.select().where(_column.idempotency_key == idempotency_key)
+            "started_at": record.started_at,
+            "idempotency_key": idempotency_key,
+            "request_digest": stored_form(digest, key, f"request {record.id}") if idempotency_key else "",
+            "released": False,
+            "state": record.state,
+            "steps": [],
+            "variables": stored_form(record.variables, key, f"variables {record.id}"),
+        }
         async with self._database.write(lock=idempotency_key) as connection:
-            if idempotency_key and (earlier := (await connection.execute(same_key)).first()):
-                return _record(earlier)
-            await connection.execute(insert)
-        return record
+            same_key = activations.select().where(_column.idempotency_key == idempotency_key)
+            if not (earlier := (await connection.execute(same_key)).first() if idempotency_key else None):
+                await connection.execute(activations.insert(), row)
+                if marks:
+                    await connection.execute(
+                        origins.insert(), [{"origin": mark, "activation_id": record.id} for mark in set(marks)]
+                    )
+                if entry is not None:
+                    await open_start(connection, entry)
+                return record, digest
+        return await self._record(earlier), await self._keys.value_of(earlier.request_digest, f"request {earlier.id}")
 
-    async def get(self, scope: Scope, activation_id: str) -> Record | None:
-        found = await self._select(scope.covers(activations), _column.id == activation_id, _column.ref.is_not(None))
+    async def get(self, scope: Scope, activation_id: str, marks: Sequence[str] = ()) -> Record | None:
+        found = await self._select(*_visible(scope, marks), _column.id == activation_id)
         return found[0] if found else None
 
-    async def page(self, scope: Scope, after: str, limit: int, only: Sequence[str] | None) -> list[Record]:
-        query = scope.newest_first(activations, after, limit).where(_column.ref.is_not(None))
+    async def has(self, scope: Scope, activation_id: str) -> bool:
+        return await self._exists(*_visible(scope, ()), _column.id == activation_id)
+
+    async def has_origins(self, record: Record, marks: Sequence[str]) -> bool:
+        return not marks or await self._exists(_column.id == record.id, _has_origins(marks))
+
+    async def page(
+        self, scope: Scope, after: str, limit: int, only: Sequence[str] | None, marks: Sequence[str]
+    ) -> list[Record]:
+        query = scope.newest_first(activations, after, limit).where(*_visible(scope, marks))
         return await self._fetch(query if only is None else query.where(_column.id.in_(only)))
 
     async def unreleased(self, engine: str, states: frozenset[State], after: str) -> list[Record]:
@@ -77,26 +102,44 @@ class Records:
         )
         return await self._fetch(query.order_by(_column.id).limit(100))
 
-    async def confirm(self, record: Record, ref: str, state: State) -> Record:
-        await self._change(activations.update().where(_column.ref.is_(None)).values(ref=ref, state=state), record)
-        return replace(record, ref=ref, state=state)
+    async def confirm(self, record: Record, entry: Entry | None) -> str | None:
+        """Store the ref and state of `record`, and give its start's receipt. None also if another was first."""
+        unconfirmed = activations.update().where(_column.id == record.id, _column.ref.is_(None))
+        changes = {"ref": record.ref, "state": record.state, "kept_from": int(time.time())}
+        async with self._database.write() as connection:
+            if (await connection.execute(unconfirmed.values(changes))).rowcount:
+                if entry is not None:
+                    return await close_start(connection, entry, record.state)
+                await abandon_start(connection, record.id)
+        return None
 
     async def discard(self, record: Record) -> None:
-        await self._change(activations.delete().where(_column.ref.is_(None)), record)
+        unconfirmed = activations.delete().where(_column.id == record.id, _column.ref.is_(None))
+        async with self._database.write() as connection:
+            if (await connection.execute(unconfirmed)).rowcount:
+                for table in (entries, origins):
+                    await connection.execute(table.delete().where(table.c.activation_id == record.id))
 
     async def observe(self, record: Record, state: State, report: Report | None = None) -> Record:
         """Note what the engine says. An end that is on record stands, whatever a slower request saw."""
-        steps, variables = (
-            (report.steps, without_vouchers(report.variables)) if report else (record.steps, record.variables)
-        )
+        steps = report.steps if report else record.steps
         if state in FINAL:
             steps = [Step(name=step.name, state="aborted") if step.state == "active" else step for step in steps]
-        seen = replace(record, state=state, steps=tuple(steps), variables=variables)
+        seen = replace(record, state=state, steps=tuple(steps))
+        # An adapter that finds no variables gives back the last ones seen, which here would be none.
+        if report and (report.variables or record.is_readable):
+            seen = replace(seen, variables=without_vouchers(report.variables), is_readable=True)
         if seen == record:
             return record
-        values = _observed(seen) if report or state in FINAL else {"state": state}
-        if await self._change(activations.update().where(_column.state.not_in(FINAL)).values(values), record):
-            return seen
+        values: dict[str, Any] = {"state": state, **({"kept_from": int(time.time())} if state in FINAL else {})}
+        if report or state in FINAL:
+            values["steps"] = [step.model_dump() for step in seen.steps]
+            if seen.is_readable:
+                values["variables"] = stored_form(seen.variables, await self._keys.current(), f"variables {record.id}")
+        not_ended = activations.update().where(_column.id == record.id, _column.state.not_in(FINAL))
+        async with self._database.write() as connection:
+            if (await connection.execute(not_ended.values(values))).rowcount:
+                return seen
         return (await self._select(_column.id == record.id))[0]
 
     async def mark_released(self, record: Record) -> None:
@@ -106,37 +149,45 @@ class Records:
 
     async def with_given(self, record: Record) -> Instance:
         """The instance with all that is on record of its values, which may be more than `record` had when read."""
-        notes = sa.select(given_values.c.variables).where(given_values.c.activation_id == record.id)
+        notes = given_values.select().where(given_values.c.activation_id == record.id)
         async with self._database.read() as connection:
             # In this order, since a note is forgotten only after its values are among the variables.
-            given = (await connection.scalars(notes.order_by(given_values.c.id.desc()).limit(_MOST_NOTES))).all()
-            variables = await connection.scalar(sa.select(_column.variables).where(_column.id == record.id))
+            rows = (await connection.execute(notes.order_by(given_values.c.id.desc()).limit(_MOST_NOTES))).all()
+            stored = await connection.scalar(sa.select(_column.variables).where(_column.id == record.id))
+        given = [await self._keys.value_of(row.variables, f"given {row.id}") or {} for row in rows]
+        variables = await self._keys.value_of(stored, f"variables {record.id}") or {}
         return replace(record.instance, variables=variables, given=[pair for note in given for pair in note.items()])
 
-    async def _change(self, statement: sa.Update | sa.Delete, record: Record) -> bool:
-        async with self._database.write() as connection:
-            return (await connection.execute(statement.where(_column.id == record.id))).rowcount > 0
+    async def _exists(self, *conditions: sa.ColumnElement[bool]) -> bool:
+        async with self._database.read() as connection:
+            return await connection.scalar(sa.select(_column.id).where(*conditions)) is not None
 
     async def _select(self, *conditions: sa.ColumnElement[bool]) -> list[Record]:
         return await self._fetch(activations.select().where(*conditions))
 
     async def _fetch(self, query: sa.Executable) -> list[Record]:
         async with self._database.read() as connection:
-            return [_record(row) for row in await connection.execute(query)]
+            rows = (await connection.execute(query)).all()
+        return [await self._record(row) for row in rows]
+
+    async def _record(self, row: _Row) -> Record:
+        variables = await self._keys.value_of(row.variables, f"variables {row.id}")
+        return Record(
+            id=row.id,
+            scope=Scope(row.tenant, row.engine, row.workflow),
+            started_at=row.started_at,
+            variables=variables or {},
+            ref=row.ref,
+            state=State(row.state),
+            steps=tuple(Step(**step) for step in row.steps),
+            is_readable=variables is not None,
+        )
 
 
-def _record(row: sa.Row[*tuple[Any, ...]]) -> Record:
-    return Record(
-        id=row.id,
-        scope=Scope(row.tenant, row.engine, row.workflow),
-        started_at=row.started_at,
-        request_digest=row.request_digest,
-        variables=row.variables,
-        ref=row.ref,
-        state=State(row.state),
-        steps=tuple(Step(**step) for step in row.steps),
-    )
+def _visible(scope: Scope, marks: Sequence[str]) -> list[sa.ColumnElement[bool]]:
+    return [scope.covers(activations), _column.ref.is_not(None), *([_has_origins(marks)] if marks else [])]
 
 
-def _observed(record: Record) -> dict[str, Any]:
-    return {"state": record.state, "steps": [step.model_dump() for step in record.steps], "variables": record.variables}
+def _has_origins(marks: Sequence[str]) -> sa.ColumnElement[bool]:
+    found = sa.select(sa.func.count()).where(origins.c.activation_id == _column.id, origins.c.origin.in_(marks))
+    return found.scalar_subquery() == len(set(marks))

@@ -1,13 +1,17 @@
-"""All that the gateway stores. No voucher and no secret is among it, but for the tickets that only a sidecar opens."""
+"""All that the gateway stores. With a record key, whatever holds a voucher or a value is sealed."""
 
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from pathlib import Path
 
 import sqlalchemy as sa
+from sqlalchemy.ext.asyncio import AsyncConnection
 
+from perpro import State
 from perpro._service.database import Database, open_database
 from perpro._service.spent import spent_table
+
+FINAL = frozenset({State.COMPLETED, State.ABORTED})
 
 metadata = sa.MetaData()
 
@@ -28,9 +32,47 @@ activations = sa.Table(
     sa.Column("steps", sa.JSON, nullable=False),
     sa.Column("variables", sa.JSON, nullable=False),
     sa.Column("released", sa.Boolean, nullable=False),
+    sa.Column("kept_from", sa.BigInteger),  # its end or its last entry, whichever was later
+    sa.Column("forgotten_at", sa.BigInteger),  # when its history was removed
+    sa.Index("activations_by_age", "engine", "kept_from"),
     sa.Index("activations_by_scope", "tenant", "engine", "workflow", "id"),
     sa.Index("activations_by_key", "idempotency_key", unique=True),
     sa.Index("activations_to_watch", "engine", "released", "state"),
+)
+
+# The sidecar's marks for the `own_instances` caveats under which an activation was started.
+origins = sa.Table(
+    "origins",
+    metadata,
+    sa.Column("origin", sa.Text, primary_key=True),
+    sa.Column("activation_id", sa.Text, primary_key=True),
+)
+
+record_keys = sa.Table(
+    "record_keys",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("engine", sa.Text, nullable=False),
+    sa.Column("wrapped", sa.Text, nullable=False),
+)
+
+entries = sa.Table(
+    "entries",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("activation_id", sa.Text, nullable=False),
+    sa.Column("engine", sa.Text, nullable=False),
+    sa.Column("seq", sa.BigInteger),  # none while the entry is open
+    sa.Column("due_at", sa.BigInteger),  # when an open one counts as abandoned
+    sa.Column("action", sa.Text, nullable=False),
+    sa.Column("presenter", sa.Text, nullable=False),
+    sa.Column("had_no_effect", sa.Boolean, nullable=False),
+    sa.Column("size", sa.BigInteger, nullable=False),
+    sa.Column("receipt_hash", sa.Text),
+    sa.Column("receipt", sa.LargeBinary),
+    sa.Column("content", sa.LargeBinary, nullable=False),
+    sa.Index("entries_in_order", "activation_id", "seq", unique=True),
+    sa.Index("entries_due", "engine", "due_at"),
 )
 
 given_values = sa.Table(
@@ -99,6 +141,12 @@ class Scope:
     def newest_first(self, table: sa.Table, after: str, limit: int) -> sa.Select[*tuple[object, ...]]:
         query = table.select().where(self.covers(table)).order_by(table.c.id.desc()).limit(limit)
         return query.where(table.c.id < after) if after else query
+
+
+async def wipe_what_is_deleted(connection: AsyncConnection) -> None:
+    """SQLite may leave the old bytes in its file. PostgreSQL reuses their space after a vacuum."""
+    if connection.dialect.name == "sqlite":
+        await connection.exec_driver_sql("PRAGMA secure_delete = ON")
 
 
 def open_store(url: str) -> AbstractAsyncContextManager[Database]:

@@ -58,6 +58,8 @@ async def test_no_route_works_without_the_sidecars_yes(live):
         "/verifications": {"json": {"checks": [check]}},
         "/me": {"json": {}},
         "/engines/{engine}/lost-vouchers": {"json": {}},
+        "/engines/{engine}/holdings": {"json": {}},
+        "/totals": {},  # any good voucher will do
         "/explanations": {"json": check},
         "/oauth": {"data": {"token": token}},
     }

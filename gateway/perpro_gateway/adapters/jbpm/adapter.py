@@ -40,6 +40,7 @@ class JbpmSettings(EngineSettings):
 class Jbpm(Adapter):
     Settings = JbpmSettings
     actions = Adapter.actions | {"complete", "signal"}
+    orders_by_http = True
 
     def __init__(self, settings: JbpmSettings, http: EngineHttp) -> None:
         super().__init__(settings, http)

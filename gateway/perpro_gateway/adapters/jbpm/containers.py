@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from perpro import InputError
-from perpro_gateway.adapters.engine_http import Answer, EngineError, EngineHttp
+from perpro_gateway.adapters.engine_http import Answer, EngineError, EngineHttp, noting_orders
 
 _USABLE = ("STARTED", "DEACTIVATED")
 _ATTEMPTS = 4  # behind a load balancer, each may meet another replica
@@ -69,8 +69,9 @@ class Containers:
             raise InputError("the engine lacks its KJAR, which the gateway's definitions no longer name")
         try:
             async with asyncio.timeout(self._patience), self._making[container]:
-                while not await self._try_to_make(container, release):  # noqa: ASYNC110
-                    await asyncio.sleep(_PAUSE)
+                with noting_orders():  # apart, since making a container changes no instance
+                    while not await self._try_to_make(container, release):  # noqa: ASYNC110
+                        await asyncio.sleep(_PAUSE)
         except (TimeoutError, EngineError) as error:
             # A request's own limit is as long as our patience, so either may run out first.
             if isinstance(error, EngineError) and error.reason != "engine_timeout":

@@ -40,6 +40,7 @@ class RuoteSettings(EngineSettings):
 class Ruote(Adapter):
     Settings = RuoteSettings
     actions = Adapter.actions | {"pause", "resume", "complete"}
+    orders_by_http = True
 
     def __init__(self, settings: RuoteSettings, http: EngineHttp) -> None:
         super().__init__(settings, http)
@@ -148,11 +149,11 @@ class Ruote(Adapter):
             _found(await self.http.send("DELETE", "processes", instance.ref, query={"_kill": 1}))
         return False
 
-    async def pause(self, instance: Instance) -> None:
-        _found(await self.http.send("PUT", "processes", instance.ref, body={"state": "paused"}))
+    async def pause(self, instance: Instance) -> bool:
+        return _found(await self.http.send("PUT", "processes", instance.ref, body={"state": "paused"})) is not None
 
-    async def resume(self, instance: Instance) -> None:
-        _found(await self.http.send("PUT", "processes", instance.ref, body={"state": "resuming"}))
+    async def resume(self, instance: Instance) -> bool:
+        return _found(await self.http.send("PUT", "processes", instance.ref, body={"state": "resuming"})) is not None
 
     async def tasks(self, instance: Instance) -> list[Task]:
         workitems = await self._workitems(instance)

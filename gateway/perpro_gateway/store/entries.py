@@ -1,0 +1,260 @@
+"""The entries of histories. Each is one request to change an activation, and ends with a receipt.
+
+An entry is written *open* before the engine is asked, and *closed* with its number and receipt afterwards. An
+activation's entries are closed one at a time across all replicas, so their receipts form one chain with no gap.
+"""
+
+import json
+import time
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import sqlalchemy as sa
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from perpro import State
+from perpro._core.encoding import b64decode, b64encode, dump_json
+from perpro._core.proofs import hash_of
+from perpro._core.receipts import canonical_digest
+from perpro._service.database import Database
+from perpro_gateway.store.sealing import Keyring, RecordKey, key_id_of, unreadable
+from perpro_gateway.store.tables import FINAL, activations, entries, wipe_what_is_deleted
+
+Outcome = Literal["done", "refused", "failed", "unknown"]
+
+LEASE = 15
+"""Seconds after which an open entry counts as abandoned, unless its gateway has renewed it."""
+
+# Of the requests without effect, by presenter and activation. The last one that is taken may go beyond the bytes.
+_MOST_REFUSALS, _MOST_REFUSED_BYTES = 100, 1 << 20
+_BATCH = 100
+
+_column = entries.c
+_Row = sa.Row[*tuple[Any, ...]]
+_INSERT = entries.insert()
+_UPDATE = entries.update().where(_column.id == sa.bindparam("entry"))
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Entry:
+    id: str
+    activation_id: str
+    workflow: str
+    action: str
+    presenter: str
+    decision_id: str
+    path: str
+    request: Mapping[str, str] = field(repr=False)
+    """As an evidence file shows it."""
+    witness: bytes = field(repr=False)
+    key: RecordKey = field(repr=False)
+    """The one that the witness was asked for with."""
+
+
+@dataclass(frozen=True, slots=True)
+class Ending:
+    outcome: Outcome
+    reason: str | None = None
+    state: State | None = None
+
+    @property
+    def had_no_effect(self) -> bool:
+        return self.outcome in ("refused", "failed")
+
+
+class Entries:
+    def __init__(self, database: Database, keys: Keyring) -> None:
+        self._database = database
+        self._keys = keys
+
+    async def open(self, entry: Entry) -> None:
+        async with self._database.write() as connection:
+            await connection.execute(_INSERT, _row_of(entry, due_at=int(time.time()) + LEASE))
+
+    async def close(self, entry: Entry, ending: Ending, *, only_if_open: bool = False) -> str | None:
+        """Gives the receipt, which is the earlier one if it is closed already. None if the history does not take it."""
+        own, activation = _column.id == entry.id, activations.c.id == entry.activation_id
+        async with self._database.write(lock=entry.activation_id) as connection:
+            row = (await connection.execute(sa.select(_column.id, _column.receipt).where(own))).first()
+            if row is None and only_if_open:
+                return None
+            if row is None or row.receipt is None:
+                if not await _takes(connection, entry, ending):
+                    await connection.execute(entries.delete().where(own))
+                    return None
+                closed = sa.select(_column.seq, _column.receipt_hash).where(_closed_in(entry.activation_id))
+                last = (await connection.execute(closed.order_by(_column.seq.desc()).limit(1))).first()
+                receipt, changes = _receipt_for(entry, ending, last)
+                if row is None:
+                    await connection.execute(_INSERT, _row_of(entry, **changes))
+                else:
+                    await connection.execute(_UPDATE, {"entry": entry.id, **changes})
+                await connection.execute(activations.update().where(activation).values(kept_from=int(time.time())))
+                return receipt
+        return await self._receipt_in(row)
+
+    async def would_take(self, entry: Entry, ending: Ending) -> bool:
+        """It spares `close` and its lock."""
+        async with self._database.read() as connection:
+            return await _takes(connection, entry, ending)
+
+    async def renew(self, ids: Collection[str], seconds: int = LEASE) -> None:
+        still_open = entries.update().where(_column.id.in_(ids), _column.due_at.is_not(None))
+        async with self._database.write() as connection:
+            await connection.execute(still_open.values(due_at=int(time.time()) + seconds))
+
+    async def abandoned(self, engine: str) -> dict[str, Entry | None]:
+        """A batch, by id. None stands for one that cannot be read."""
+        query = entries.select().where(_column.engine == engine, _column.due_at <= int(time.time()))
+        return {row.id: await self._entry_in(row) for row in await self._rows(query.limit(_BATCH))}
+
+    async def open_ones(self, activation_id: str) -> set[str]:
+        query = entries.select().where(_column.activation_id == activation_id, _column.seq.is_(None))
+        rows = await self._rows(query)
+        if None in [await self._entry_in(row) for row in rows]:
+            raise unreadable("this history")
+        return {row.id for row in rows}
+
+    async def open_start(self, activation_id: str) -> Entry | None:
+        query = entries.select().where(_column.activation_id == activation_id, _column.seq.is_(None))
+        rows = await self._rows(query.where(_column.action == "start"))
+        return await self._entry_in(rows[0]) if rows else None
+
+    async def receipt_of_start(self, activation_id: str) -> str | None:
+        query = sa.select(_column.id, _column.receipt).where(_closed_in(activation_id), _column.action == "start")
+        rows = await self._rows(query)
+        return await self._receipt_in(rows[0]) if rows else None
+
+    async def page(self, activation_id: str, after: int, limit: int) -> list[tuple[int, Entry, str]]:
+        """Each with its number and its receipt."""
+        query = entries.select().where(_column.activation_id == activation_id, _column.seq > after)
+        found = []
+        for row in await self._rows(query.order_by(_column.seq).limit(limit)):
+            entry, receipt = await self._entry_in(row), await self._receipt_in(row)
+            if entry is None or receipt is None:
+                raise unreadable("this history")
+            found.append((row.seq, entry, receipt))
+        return found
+
+    async def forgotten_at(self, activation_id: str) -> int | None:
+        query = sa.select(activations.c.forgotten_at).where(activations.c.id == activation_id)
+        return next((row.forgotten_at for row in await self._rows(query)), None)
+
+    async def forget_old(self, engine: str, keep_for: int) -> None:
+        """Remove whole histories, since a part of one would prove nothing."""
+        now, of = int(time.time()), activations.c
+        is_old = sa.and_(of.engine == engine, of.kept_from < now - keep_for, of.state.in_(FINAL))
+        while batch := await self._rows(sa.select(of.id).where(is_old).limit(_BATCH)):
+            for row in batch:
+                forget = activations.update().where(of.id == row.id, is_old).values(kept_from=None, forgotten_at=now)
+                async with self._database.write(lock=row.id) as connection:
+                    await wipe_what_is_deleted(connection)
+                    if (await connection.execute(forget)).rowcount:
+                        await connection.execute(entries.delete().where(_column.activation_id == row.id))
+
+    async def _entry_in(self, row: _Row) -> Entry | None:
+        data = await self._keys.unseal(row.content, _place("entry", row.id, row.activation_id))
+        if data is None or (key := await self._keys.find(key_id_of(row.content))) is None:
+            return None
+        members = json.loads(data)
+        del members["version"]
+        members["witness"] = b64decode(members["witness"])
+        return Entry(id=row.id, activation_id=row.activation_id, key=key, **members)
+
+    async def _receipt_in(self, row: _Row) -> str | None:
+        data = await self._keys.unseal(row.receipt, _place("receipt", row.id))
+        return None if data is None else data.decode()
+
+    async def _rows(self, query: sa.Executable) -> list[_Row]:
+        async with self._database.read() as connection:
+            return list(await connection.execute(query))
+
+
+# A start's entry goes with its activation's own transactions. It has no lease, since the tracker finds out.
+
+
+async def open_start(connection: AsyncConnection, entry: Entry) -> None:
+    await connection.execute(_INSERT, _row_of(entry, due_at=None))
+
+
+async def close_start(connection: AsyncConnection, entry: Entry, state: State) -> str:
+    """It is the first, because no other request finds an activation until its start is confirmed."""
+    receipt, changes = _receipt_for(entry, Ending("done", state=state), None)
+    await connection.execute(_UPDATE, {"entry": entry.id, **changes})
+    return receipt
+
+
+async def abandon_start(connection: AsyncConnection, activation_id: str) -> None:
+    """For an entry that cannot be read now, if there is one. It is closed when its key is back."""
+    await connection.execute(entries.update().where(_column.activation_id == activation_id).values(due_at=0))
+
+
+async def _takes(connection: AsyncConnection, entry: Entry, ending: Ending) -> bool:
+    kept = sa.select(activations.c.id).where(
+        activations.c.id == entry.activation_id, activations.c.forgotten_at.is_(None)
+    )
+    if await connection.scalar(kept) is None:  # or it would begin again at 1
+        return False
+    if not ending.had_no_effect:
+        return True
+    refusals = sa.select(sa.func.count(), sa.func.sum(_column.size)).where(
+        _column.activation_id == entry.activation_id, _column.presenter == entry.presenter, _column.had_no_effect
+    )
+    count, size = (await connection.execute(refusals)).one()
+    return bool(count < _MOST_REFUSALS and (size or 0) < _MOST_REFUSED_BYTES)
+
+
+def _receipt_for(entry: Entry, ending: Ending, last: _Row | None) -> tuple[str, dict[str, Any]]:
+    """The receipt, and the changes to the entry's row."""
+    claims = {
+        "workflow": entry.workflow,
+        "activation": entry.activation_id,
+        "seq": last.seq + 1 if last else 1,
+        "prev": last.receipt_hash if last else None,
+        "iat": int(time.time()),
+        "presenter": entry.presenter,
+        "action": entry.action,
+        "request": canonical_digest(entry.request),
+        "outcome": ending.outcome,
+        "reason": ending.reason,
+        "state": ending.state,
+        "decision_id": entry.decision_id,
+    }
+    receipt = entry.key.signer.receipt({name: value for name, value in claims.items() if value is not None})
+    return receipt, {
+        "seq": claims["seq"],
+        "due_at": None,
+        "had_no_effect": ending.had_no_effect,
+        "receipt_hash": hash_of(receipt),
+        "receipt": entry.key.seal(receipt.encode(), _place("receipt", entry.id)),
+    }
+
+
+def _row_of(entry: Entry, **changes: Any) -> dict[str, Any]:
+    members = {
+        "version": 1,
+        **{name: getattr(entry, name) for name in ("workflow", "action", "presenter", "decision_id", "path")},
+        "request": entry.request,
+        "witness": b64encode(entry.witness),
+    }
+    content = entry.key.seal(dump_json(members), _place("entry", entry.id, entry.activation_id))
+    return {
+        "id": entry.id,
+        "activation_id": entry.activation_id,
+        "engine": entry.key.signer.engine,
+        "action": entry.action,
+        "presenter": entry.presenter,
+        "had_no_effect": False,
+        "size": len(content),
+        "content": content,
+        **changes,
+    }
+
+
+def _closed_in(activation_id: str) -> sa.ColumnElement[bool]:
+    return sa.and_(_column.activation_id == activation_id, _column.seq.is_not(None))
+
+
+def _place(*parts: str) -> str:
+    return " ".join(parts)
