@@ -94,7 +94,7 @@ def adopt_federation(
     if not (public_url or config.public_url) and split_address(config.listen)[0] in ("0.0.0.0", "::"):  # noqa: S104
         raise InputError(f"the gateway listens on {config.listen}; give --public-url, at which customers reach it")
     url = check_public_url(public_url or before)
-    engines = {engine: card_engine(trust, engine) for engine in config.engines}
+    engines = {engine: card_engine(folder, trust, engine) for engine in config.engines}
 
     def name_card(document: tomlkit.TOMLDocument) -> None:
         document["card"] = CARD_FILE
@@ -110,6 +110,11 @@ def adopt_federation(
         f"Members cannot prove their keys at {engine} until it has a `sidecar_secret_file` in {GATEWAY_FILE}."
         for engine, settings in config.engines.items()
         if settings.sidecar_secret_file is None
+    ]
+    notes += [
+        f"The card cannot vouch for the receipts of {engine}, as its private sealing keys cannot be read here."
+        for engine, on_card in engines.items()
+        if not on_card.receipt_keys
     ]
     if url != before:
         notes.append(f"The gateway's public_url is now {url}. A principal's folder that names {before} must name it.")

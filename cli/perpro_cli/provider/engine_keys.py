@@ -12,6 +12,7 @@ import json
 import time
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -37,7 +38,7 @@ class EngineKeys:
         self._organisation, folder = organisation, organisation.path
         self.name = engine_named(engine, own_card(folder, trust := trust_of(folder)))
         self._gateway = organisation.card.gateway or ""
-        card_engine(trust, self.name)
+        card_engine(folder, trust, self.name)
         _, config = sidecar_of(folder, self.name)
         self._next = config.folder / "next-keys.jwks"
         self._private = _only(config.sealing_keys, "the sidecar's sealing_keys")
@@ -117,8 +118,12 @@ class EngineKeys:
         return read_private_keys(self._next, kind)[0]
 
     def _write_card(self) -> None:
-        engine = card_engine(trust_of(self._organisation.path), self.name)
-        self._organisation.write_card(self._gateway, {**self._organisation.card.engines, self.name: engine})
+        """A receipt key stays on the card when its sealing key is gone, so that old receipts still check."""
+        folder, engines = self._organisation.path, self._organisation.card.engines
+        engine = card_engine(folder, trust_of(folder), self.name)
+        receipt_keys = {key.thumbprint: key for key in (*engines[self.name].receipt_keys, *engine.receipt_keys)}
+        engine = replace(engine, receipt_keys=list(receipt_keys.values()))
+        self._organisation.write_card(self._gateway, {**engines, self.name: engine})
 
     def _write(self, path: Path, keys: _Keys, *, private: bool = False) -> None:
         replace_file(path.resolve(), _key_set(keys, private=private), private=private)

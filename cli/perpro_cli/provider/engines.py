@@ -13,6 +13,7 @@ from pydantic import ValidationError
 
 from perpro import InputError, SealingKey, SigningKey
 from perpro._core.credentials import hash_secret, new_secret
+from perpro._core.derived_keys import receipt_key_of
 from perpro._core.errors import quote
 from perpro._files.cards import CardEngine
 from perpro._files.key_files import write_key_pair
@@ -141,7 +142,7 @@ class NewEngine:
                 "keys": [f"{principal}/key.pub.jwk"],
                 "secret_hash": hash_secret(secret),
             },
-            card=CardEngine([sealing], [key]),
+            card=CardEngine([sealing], [key], [receipt_key_of(sealing)]),
         )
 
     def _settings(self, table: dict[str, Any], folder: Path) -> EngineSettings:

@@ -6,12 +6,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from perpro import InputError, SealingKey, SigningKey
+from perpro._core.derived_keys import receipt_key_of
 from perpro._core.errors import quote
 from perpro._files.cards import Card, CardEngine, load_card
-from perpro._files.key_files import read_keys
+from perpro._files.key_files import read_keys, read_private_keys
 from perpro._files.settings import read_settings
 from perpro._files.text import read_text, replace_file
 from perpro._files.trust_file import TrustFile
+from perpro_cli.federation.layout import sidecar_of
 from perpro_cli.principal.provider_list import full_engine_name
 
 TRUST_FILE = "trust.toml"
@@ -52,7 +54,7 @@ def engine_named(given: str, card: Card) -> str:
     return full_engine_name(given, card.engines)
 
 
-def card_engine(trust: TrustFile, name: str) -> CardEngine:
+def card_engine(folder: Path, trust: TrustFile, name: str) -> CardEngine:
     """An engine from before the provider had a card is no member anywhere, so its signing keys are left out."""
     if name not in trust.engines:
         raise InputError(f"{TRUST_FILE} has no engine {quote(name)}, and {GATEWAY_FILE} has")
@@ -60,7 +62,17 @@ def card_engine(trust: TrustFile, name: str) -> CardEngine:
     return CardEngine(
         [key for path in trust.engines[name].sealing_keys for key in read_keys(path, SealingKey)],
         [key for path in signing for key in read_keys(path, SigningKey, may_be_empty=True)],
+        _receipt_keys(folder, name),
     )
+
+
+def _receipt_keys(folder: Path, engine: str) -> list[SigningKey]:
+    """None if the sidecar's private keys are kept elsewhere."""
+    try:
+        paths = sidecar_of(folder, engine)[1].sealing_keys
+        return [receipt_key_of(key) for path in paths for key in read_private_keys(path, SealingKey)]
+    except InputError:
+        return []
 
 
 @contextmanager

@@ -25,6 +25,8 @@ class CardEngine:
     """Seal to the first."""
     keys: Sequence[SigningKey] = ()
     """Those with which the engine signs, as a principal."""
+    receipt_keys: Sequence[SigningKey] = ()
+    """Those that vouch for its receipts, earlier ones included."""
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -63,6 +65,7 @@ class _Part(BaseModel):
 class _Engine(_Part):
     sealing_keys: Annotated[list[dict[str, Any]], Field(min_length=1, max_length=16)]
     keys: Annotated[list[dict[str, Any]], Field(max_length=16)] = []
+    receipt_keys: Annotated[list[dict[str, Any]], Field(max_length=1_024)] = []
 
 
 class _Payload(_Part):
@@ -83,6 +86,7 @@ def read_card(token: str) -> Card:
         engines[name] = CardEngine(
             [public_key(key, SealingKey, f"engines.{name}.sealing_keys") for key in engine.sealing_keys],
             [public_key(key, SigningKey, f"engines.{name}.keys") for key in engine.keys],
+            [public_key(key, SigningKey, f"engines.{name}.receipt_keys") for key in engine.receipt_keys],
         )
     return Card(token=token, signer=signer, serial=payload.serial, gateway=payload.gateway, engines=engines)
 
@@ -100,7 +104,11 @@ def sign_card(
     key: OrganisationKey, serial: int, gateway: str | None = None, engines: Mapping[str, CardEngine] | None = None
 ) -> Card:
     tables = {
-        name: {"sealing_keys": list(map(bare_jwk, engine.sealing_keys)), "keys": list(map(bare_jwk, engine.keys))}
+        name: {
+            "sealing_keys": list(map(bare_jwk, engine.sealing_keys)),
+            "keys": list(map(bare_jwk, engine.keys)),
+            "receipt_keys": list(map(bare_jwk, engine.receipt_keys)),
+        }
         for name, engine in (engines or {}).items()
     }
     provider = {} if gateway is None else {"gateway": gateway, "engines": tables}
