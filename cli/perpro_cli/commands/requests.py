@@ -11,17 +11,18 @@ from rich.table import Table
 from rich.text import Text
 from yarl import URL
 
-from perpro import Check, Decision, Denied, Explanation, InputError, Reason, Voucher
+from perpro import Check, Decision, Denied, Explanation, InputError, Reason, ServiceError, Voucher
 from perpro._core.claims import claims_from_json
 from perpro._core.encoding import dump_exact
 from perpro._core.voucher import claimed_target
 from perpro_cli.principal.confined_client import ConfinedClient
 from perpro_cli.principal.profile import As, Profile
 from perpro_cli.principal.providers import Provider
+from perpro_cli.principal.receipts import keep_receipt
 from perpro_cli.terminal.arguments import json_object
 from perpro_cli.terminal.output import DENIED, Json, printable, reporting
 from perpro_cli.terminal.restrictions import Instance, Variables, names
-from perpro_cli.terminal.views import chain_tree
+from perpro_cli.terminal.views import chain_tree, one_line
 from perpro_cli.terminal.voucher_files import VoucherFile, name_of, read_token, read_voucher
 
 _METHODS = ("GET", "POST", "PUT", "DELETE")
@@ -39,7 +40,7 @@ def call(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Send one request to the gateway, with a proof of your key, and print the answer."""
+    """Send one request to the gateway, with a proof of your key, and print the answer. A receipt is kept."""
     with reporting(as_json) as output:
         if method.upper() not in _METHODS or not path.startswith("/") or path.startswith("//"):
             raise InputError(f"write one of {', '.join(_METHODS)} and then a path, like GET /activations")
@@ -51,16 +52,28 @@ def call(
         if body is not None and isinstance(engine := body.get("engine"), str):
             body = {**body, "engine": profile.engine(engine, chosen)}
 
+        def keep(receipt: str | None) -> None:
+            try:
+                if receipt and held:
+                    keep_receipt(profile.folder, receipt, held.unverified.engine)
+            except InputError as error:
+                output.note(f"The receipt is not kept: {one_line(str(error))}")
+
         async def work(gateway: ConfinedClient) -> dict[str, Any]:
             async def send(presented: Voucher | None) -> dict[str, Any]:
                 try:
-                    return await gateway.send(method.upper(), URL(path).raw_path_qs, presented, body)
+                    answer, receipt = await gateway.exchange(method.upper(), URL(path).raw_path_qs, presented, body)
                 except Denied as denial:
                     if denial.approval_request:
                         output.note("Waiting for approval. The approvers have the request in their inbox.")
                     elif denial.reason is Reason.APPROVAL_REQUIRED and not ask:
                         output.note("Add --ask to have the approvers asked.")
                     raise
+                except ServiceError as error:
+                    keep(error.receipt)
+                    raise
+                keep(receipt)
+                return answer
 
             return await (gateway.with_approval(send, held) if ask and held else send(held))
 

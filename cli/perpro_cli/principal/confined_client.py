@@ -31,8 +31,10 @@ class ConfinedClient(GatewayClient):
         self._http = (_RationedTransport if is_rationed else _ConfinedTransport)(url, credentials, check_engine)
         self._check_engine = check_engine
 
-    async def send(self, method: str, path: str, voucher: Voucher | None, body: Any) -> dict[str, Any]:
-        return await self._http.send(method, path, voucher, body)
+    async def exchange(
+        self, method: str, path: str, voucher: Voucher | None, body: Any
+    ) -> tuple[dict[str, Any], str | None]:
+        return await self._http.exchange(method, path, voucher, body)
 
     async def introspect(self, voucher: Voucher | str) -> dict[str, Any]:
         for engine in engines_in(token_of(voucher)):
@@ -71,16 +73,16 @@ class _ConfinedTransport(Transport):
         super().__init__(url, credentials, timeout=30.0)
         self._check_engine = check_engine
 
-    async def send(
+    async def exchange(
         self,
         method: str,
         path: str,
         voucher: Voucher | None = None,
         body: Any = None,
         headers: Mapping[str, str] | None = None,
-    ) -> dict[str, Any]:
+    ) -> tuple[dict[str, Any], str | None]:
         self._check_members(body)
-        return await super().send(method, path, voucher, body, headers)
+        return await super().exchange(method, path, voucher, body, headers)
 
     def request(  # type: ignore[override]  # mypy sees the base's under its decorator
         self,
@@ -123,7 +125,11 @@ class _RationedTransport(_ConfinedTransport):
                 return data
 
             yield SimpleNamespace(
-                status=reply.status, content_type=reply.content_type, content=reply.content, read=read
+                status=reply.status,
+                headers=reply.headers,
+                content_type=reply.content_type,
+                content=reply.content,
+                read=read,
             )
 
     async def unread_pages(self, path: str, name: str, voucher: Voucher | None = None) -> AsyncGenerator[list[Any]]:

@@ -83,6 +83,10 @@ class Profile:
     def name(self) -> str:
         return self._file.name
 
+    @property
+    def folder(self) -> Path:
+        return self._path.parent
+
     def key(self) -> SigningKey:
         return unlocked_key(self._file.key)
 

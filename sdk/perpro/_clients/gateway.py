@@ -85,7 +85,7 @@ class GatewayClient:
             "vouchers": [handed.token for handed in vouchers],
         }
         headers = {} if idempotency_key is None else {"Idempotency-Key": idempotency_key}
-        return read_model(Activation, await self._http.send("POST", "/activations", voucher, body, headers))
+        return await self._change("POST", "/activations", voucher, body, headers)
 
     async def get(self, voucher: Voucher, activation_id: str) -> Activation:
         return read_model(Activation, await self._http.send("GET", path_of("activations", activation_id), voucher))
@@ -95,17 +95,13 @@ class GatewayClient:
         return self._http.pages("/activations", "activations", Activation, voucher)
 
     async def pause(self, voucher: Voucher, activation_id: str) -> Activation:
-        return read_model(
-            Activation, await self._http.send("PUT", path_of("activations", activation_id, "pause"), voucher)
-        )
+        return await self._change("PUT", path_of("activations", activation_id, "pause"), voucher)
 
     async def resume(self, voucher: Voucher, activation_id: str) -> Activation:
-        return read_model(
-            Activation, await self._http.send("PUT", path_of("activations", activation_id, "resume"), voucher)
-        )
+        return await self._change("PUT", path_of("activations", activation_id, "resume"), voucher)
 
     async def abort(self, voucher: Voucher, activation_id: str) -> Activation:
-        return read_model(Activation, await self._http.send("DELETE", path_of("activations", activation_id), voucher))
+        return await self._change("DELETE", path_of("activations", activation_id), voucher)
 
     async def inspect(self, voucher: Voucher, activation_id: str) -> Progress:
         return read_model(Progress, await self._http.send("GET", path_of("progress", activation_id), voucher))
@@ -117,9 +113,7 @@ class GatewayClient:
         self, voucher: Voucher, activation_id: str, task_id: str, variables: Mapping[str, Any] | None = None
     ) -> Activation:
         path = path_of("activations", activation_id, "tasks", task_id)
-        return read_model(
-            Activation, await self._http.send("POST", path, voucher, {"variables": dict(variables or {})})
-        )
+        return await self._change("POST", path, voucher, {"variables": dict(variables or {})})
 
     def signals(self, voucher: Voucher, activation_id: str) -> AsyncGenerator[Signal]:
         return self._http.pages(path_of("activations", activation_id, "signals"), "signals", Signal, voucher)
@@ -129,9 +123,13 @@ class GatewayClient:
     ) -> Activation:
         """Send an awaited signal. `unlisted` sends one that `signals` cannot show, such as a jBPM message."""
         path = path_of("activations", activation_id, "signals", name)
-        return read_model(
-            Activation, await self._http.send("POST", path, voucher, {"value": value, "unlisted": unlisted})
-        )
+        return await self._change("POST", path, voucher, {"value": value, "unlisted": unlisted})
+
+    async def _change(
+        self, method: str, path: str, voucher: Voucher, body: Any = None, headers: Mapping[str, str] | None = None
+    ) -> Activation:
+        document, receipt = await self._http.exchange(method, path, voucher, body, headers)
+        return read_model(Activation, {**document, "receipt": receipt})
 
     async def with_approval(
         self,

@@ -66,10 +66,26 @@ class Transport:
         body: Any = None,
         headers: Mapping[str, str] | None = None,
     ) -> dict[str, Any]:
+        return (await self.exchange(method, path, voucher, body, headers))[0]
+
+    async def exchange(
+        self,
+        method: str,
+        path: str,
+        voucher: Voucher | None = None,
+        body: Any = None,
+        headers: Mapping[str, str] | None = None,
+    ) -> tuple[dict[str, Any], str | None]:
+        """The reply's JSON, and its receipt."""
         data = None if body is None else dump_exact(body).encode()
         headers = {"Content-Type": "application/json", **(headers or {})} if data else headers
         async with self.request(method, path, voucher, headers, data=data) as reply:
-            return read_document(reply.status, await reply.read())
+            receipt = reply.headers.get("Receipt")
+            try:
+                return read_document(reply.status, await reply.read()), receipt
+            except ServiceError as error:
+                error.receipt = receipt
+                raise
 
     @asynccontextmanager
     async def request(
