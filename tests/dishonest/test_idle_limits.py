@@ -8,7 +8,17 @@ import pytest
 from typer.testing import CliRunner
 
 import perpro
-from perpro import Condition, FourEyes, IneffectiveCaveat, OnlyInstances, SealingKey, SigningKey
+from perpro import (
+    Budget,
+    Condition,
+    FourEyes,
+    IneffectiveCaveat,
+    OnlyInstances,
+    OwnInstances,
+    SealingKey,
+    SigningKey,
+    Uses,
+)
 from perpro_cli.main import app
 
 KEY, SEALING = SigningKey.generate(), SealingKey.generate()
@@ -61,6 +71,7 @@ async def test_a_limit_that_create_need_not_meet_is_told_with_a_remedy_that_work
 
 
 EUR, USD = Condition("currency", equals="EUR"), Condition("currency", equals="USD")
+EITHER, MONTHLY = Condition("currency", one_of=["EUR", "USD"]), Budget("amount", 100, per="month")
 
 
 @pytest.mark.parametrize(
@@ -88,6 +99,20 @@ EUR, USD = Condition("currency", equals="EUR"), Condition("currency", equals="US
         ("start", [approval("start", approvers=["clerk", "accountant"], required=2)], "too few to approve"),
         ("start", [approval("start", approvers=["clerk", "accountant"])], "Take them out"),
         ("start", [OnlyInstances(["one"])], "allows nothing"),
+        ("audit", [at_most(100)], "there are none in audit"),
+        ("signal,abort", [Uses(3)], "('... for signal,abort')"),
+        ("start", [Uses(3, actions=["strat"])], "did you mean 'start'?"),
+        ("create,get", [MONTHLY], "Write actions=['create']"),
+        ("abort,audit", [MONTHLY], "there are none in abort or audit"),
+        ("start,abort", [Budget("amount", 5, actions=["start", "abort"])], "always denied"),
+        ("start", [EITHER, MONTHLY], "adds EUR and USD as if"),
+        ("start", [EITHER, approval("start", unless=[MONTHLY])], "adds EUR and USD as if"),
+        ("start,abort", [approval("abort", unless=[Uses(3)])], "does not count abort"),
+        ("abort", [approval("abort", unless=[Budget("amount", 5, actions=["abort"])])], "there are none in abort"),
+        ("start,signal", [approval("start", unless=[Uses(3, actions=["start", "singal"])])], "did you mean 'signal'?"),
+        ("start", [Budget("amount", 100), approval("start", unless=[MONTHLY])], "nobody is ever asked"),
+        ("get,inspect", [OwnInstances()], "can start none"),
+        ("start,get", [OwnInstances(), OnlyInstances(["one"])], "can start none"),
     ],
 )
 def test_each_idle_limit_is_told_once_by_issue_and_by_delegate(actions, caveats, words):
@@ -116,6 +141,13 @@ def test_each_idle_limit_is_told_once_by_issue_and_by_delegate(actions, caveats,
         ("start,complete", [at_most(100), approval("complete", unless=[at_most(100)])]),
         ("start,inspect", [OnlyInstances(["one"])]),
         ("abort", [approval("abort", approvers=["manager"])]),
+        ("start,get,audit", [OwnInstances(), EUR, EITHER, MONTHLY, Uses(3, per="day")]),
+        ("complete", [MONTHLY]),
+        ("start", [EITHER, Uses(3), approval("start", unless=[EUR, MONTHLY])]),
+        ("abort", [Uses(9, actions=["abort"]), approval("abort", unless=[Uses(3, actions=["abort"])])]),
+        ("start,abort", [approval("start", "abort", unless=[MONTHLY])]),
+        ("start", [MONTHLY, approval("start", unless=[Budget("amount", 100)])]),
+        ("start", [Uses(3), approval("start", unless=[MONTHLY])]),
     ],
 )
 def test_a_sensible_voucher_draws_no_warning(actions, caveats):

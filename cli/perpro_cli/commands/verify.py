@@ -1,6 +1,7 @@
 """The operator's offline check."""
 
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -8,17 +9,23 @@ import typer
 from rich.text import Text
 
 from perpro import SealingKey, load_trust
-from perpro._core.chain import Fault
+from perpro._core.chain import Chain, Fault
 from perpro._core.claims import public_claims
+from perpro._core.counters import demands_of, origins_of
 from perpro._core.request import Request
 from perpro._core.revocations import RevocationIndex
-from perpro._core.verifier import ChainVerifier, check_request, check_standing, open_chain, read_leaf
+from perpro._core.verifier import ChainVerifier, check_granted, check_request, check_standing, open_chain, read_leaf
 from perpro._files.key_files import read_private_keys
 from perpro_cli.terminal.arguments import json_object
 from perpro_cli.terminal.output import DENIED, Json, denial_text, reporting
 from perpro_cli.terminal.restrictions import Instance, Variables
 from perpro_cli.terminal.views import chain_tree
 from perpro_cli.terminal.voucher_files import VoucherFile, read_token
+
+_ONLY_ONLINE = (
+    "The gateway may still allow it. Offline, nothing tells what is left of a total or under which voucher an "
+    "instance was started."
+)
 
 
 def verify(
@@ -58,6 +65,15 @@ def verify(
         at, note = (fault.at, fault.note) if fault else (None, "")
         tree = [chain_tree(links, at, note, whole=links[-1].parent is None)] if links else []
         verdict = [denial_text(fault), f"Step {fault.step} of 8 failed."] if fault else [allowed]
-        output.result(document, *tree, *verdict)
+        is_unsure = chain is not None and fault is not None and fault.step == 8 and _needs_records(chain, request)
+        output.result(document, *tree, *verdict, *([_ONLY_ONLINE] if is_unsure else []))
     if fault is not None:
         raise typer.Exit(DENIED)
+
+
+def _needs_records(chain: Chain, request: Request) -> bool:
+    try:
+        check_granted(chain, replace(request, checks_origins=True))
+    except Fault:
+        return False
+    return bool(demands_of(chain, request) or (request.instance is not None and origins_of(chain)))

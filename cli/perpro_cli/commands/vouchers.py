@@ -41,8 +41,11 @@ def issue(
     depth: Depth = None,
     not_before: narrow.NotBefore = None,
     only_instances: narrow.Only = None,
+    own_instances: narrow.Own = False,
     tests: narrow.If = None,
     required_for: narrow.RequiredFor = "start",
+    budgets: narrow.Budgets = None,
+    uses: narrow.UseLimits = None,
     approval_for: narrow.ApprovalFor = None,
     approvers: narrow.Approvers = None,
     approvals: narrow.Approvals = None,
@@ -68,6 +71,7 @@ def issue(
             not_before=read_time(not_before, "--not-before", output.note),
             depth=depth,
             caveats=narrow.restrictions(only_instances, tests, required_for)
+            + narrow.totals(own_instances, uses, budgets)
             + narrow.four_eyes(approval_for, approvers, approvals, unless, profile.person),
         )
         _hand_over(voucher, profile, out, sending, output, lambda: profile.note_signed(voucher, None, key))
@@ -83,8 +87,11 @@ def delegate(
     depth: Depth = None,
     not_before: narrow.NotBefore = None,
     only_instances: narrow.Only = None,
+    own_instances: narrow.Own = False,
     tests: narrow.If = None,
     required_for: narrow.RequiredFor = "start",
+    budgets: narrow.Budgets = None,
+    uses: narrow.UseLimits = None,
     approval_for: narrow.ApprovalFor = None,
     approvers: narrow.Approvers = None,
     approvals: narrow.Approvals = None,
@@ -111,6 +118,7 @@ def delegate(
             not_before=read_time(not_before, "--not-before", output.note),
             depth=depth,
             caveats=narrow.restrictions(only_instances, tests, required_for)
+            + narrow.totals(own_instances, uses, budgets)
             + narrow.four_eyes(approval_for, approvers, approvals, unless, profile.person),
         )
         _hand_over(voucher, profile, out, sending, output, lambda: profile.note_signed(voucher, parent, key))

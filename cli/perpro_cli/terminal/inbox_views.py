@@ -125,4 +125,6 @@ def _unsaid(caveat: Mapping[str, Any]) -> str:
     except InputError:
         return f" {dump_exact(caveat)}"
     rest = {name: caveat[name] for name in ("required_for", "jti", "iat") if name in caveat}
-    return f" {dump_exact(rest)}" if rest else ""
+    counters = [part["counter"] for part in (caveat, *caveat.get("unless", ())) if "counter" in part]
+    continued = f" (continues the old voucher's, as {' and '.join(counters)})" if counters else ""
+    return (f" {dump_exact(rest)}" if rest else "") + continued

@@ -6,17 +6,18 @@ from decimal import Decimal
 from difflib import get_close_matches
 from itertools import combinations
 
-from perpro._core.caveats import REDEFINING, FourEyes, OnlyInstances, caveat_from_json
+from perpro._core.caveats import REDEFINING, FourEyes, OnlyInstances, OwnInstances, caveat_from_json
 from perpro._core.claims import Claims
 from perpro._core.conditions import Condition
 from perpro._core.errors import InputError
 from perpro._core.names import composed
 from perpro._core.request import Request
+from perpro._core.totals import Budget, Total, Uses
 
 # The gateway's actions. Any other is an application's own, and may or may not carry values.
 _OVERWRITING = {"complete", "signal"}
 _SETTING = {"start", *_OVERWRITING}
-_VALUELESS = {"get", "inspect", "pause", "resume", "abort", *REDEFINING}
+_VALUELESS = {"get", "inspect", "pause", "resume", "abort", "audit", *REDEFINING}
 _STANDARD = _SETTING | _VALUELESS
 
 
@@ -31,6 +32,7 @@ def idle_limits(claims: Claims, parent_actions: Collection[str] = ()) -> list[st
             caveats.append(caveat_from_json(given))
     granted, known = claims.actions, {*_STANDARD, *claims.actions, *parent_actions}
     conditions = [caveat for caveat in caveats if isinstance(caveat, Condition)]
+    totals = [caveat for caveat in caveats if isinstance(caveat, Total)]
     found = [
         f"No value passes both '{one}' and '{other}'. Every condition must hold; list alternatives in one of them."
         for one, other in _contradictions(conditions)
@@ -38,8 +40,17 @@ def idle_limits(claims: Claims, parent_actions: Collection[str] = ()) -> list[st
     for caveat in caveats:
         if isinstance(caveat, Condition):
             found += _of_condition(caveat, granted, known)
+        elif isinstance(caveat, Total):
+            found += [*_of_total(caveat, granted, known), *_of_currencies(caveat, conditions)]
         elif isinstance(caveat, FourEyes):
-            found += [*_of_approval(caveat, granted, known, conditions), *_of_approvers(caveat, claims)]
+            found += [*_of_approval(caveat, granted, known), *_of_exception(caveat, granted, known, conditions, totals)]
+            found += _of_approvers(caveat, claims)
+        elif isinstance(caveat, OwnInstances):
+            if "start" not in granted or any(isinstance(other, OnlyInstances) for other in caveats):
+                found.append(
+                    "The voucher is only for the instances started under it, and can start none, so it allows nothing. "
+                    "Grant start, or name the instances with OnlyInstances (--only-instance) alone."
+                )
         elif isinstance(caveat, OnlyInstances) and set(granted) <= {"start", *REDEFINING}:
             found.append(
                 f"A voucher for certain instances cannot {_either(granted)}, so this one allows nothing. "
@@ -72,9 +83,47 @@ def _of_condition(condition: Condition, granted: Sequence[str], known: set[str])
         )
 
 
-def _of_approval(
-    caveat: FourEyes, granted: Sequence[str], known: set[str], conditions: Sequence[Condition]
-) -> Iterator[str]:
+def _of_total(total: Total, granted: Sequence[str], known: set[str]) -> Iterator[str]:
+    is_budget = isinstance(total, Budget)
+    countable = [action for action in granted if not (is_budget and action in _VALUELESS)]
+    # A completion or a signal draws what it raises the variable by, which is a limit worth having by itself.
+    limits_raises = is_budget and set(granted) <= _STANDARD and not _OVERWRITING.isdisjoint(granted)
+    if misspelt := _misspelt(total.actions, granted, known):
+        yield f"The limit '{total}' counts {misspelt} Correct its actions (after 'for')."
+    elif not countable:
+        yield (
+            f"The limit '{total}' adds up the values in requests, and there are none in {_either(granted)}. "
+            "To limit how many requests are made, use Uses (--uses)."
+        )
+    elif set(total.actions).isdisjoint(granted) and not limits_raises:
+        yield (
+            f"The limit '{total}' counts {_either(total.actions)}, which the voucher does not grant. "
+            + _count_instead(countable)
+        )
+    elif blocked := [action for action in total.actions if action in granted and action not in countable]:
+        yield (
+            f"The limit '{total}' counts {_either(blocked)}, which has no values and so is always denied. "
+            + _count_instead(countable)
+        )
+
+
+def _count_instead(actions: Sequence[str]) -> str:
+    return f"Write actions={list(actions)!r} ('... for {','.join(actions)}')."
+
+
+def _of_currencies(total: Total, conditions: Sequence[Condition]) -> Iterator[str]:
+    """With no condition on a currency, nothing says that the process has more than one."""
+    tests = [test for test in conditions if test.variable.lower() == "currency"]
+    choices = dict.fromkeys(choice for test in tests for choice in test.one_of or ())
+    allowed = [str(choice) for choice in choices if all(_passes(choice, test) for test in tests)]
+    if isinstance(total, Budget) and len(allowed) > 1:
+        yield (
+            f"The limit '{total}' adds {' and '.join(allowed)} as if they were one currency. "
+            "Allow one, and sign a voucher for each."
+        )
+
+
+def _of_approval(caveat: FourEyes, granted: Sequence[str], known: set[str]) -> Iterator[str]:
     listed = [action for action in caveat.actions if action in granted]
     if misspelt := _misspelt(caveat.actions, granted, known):
         yield f"Approval is required for {misspelt} Correct the approval's actions (--approval-for)."
@@ -83,26 +132,59 @@ def _of_approval(
             f"Approval is required for {_either(caveat.actions)}, which the voucher does not grant. "
             f"Name what needs approval (--approval-for) from among {', '.join(granted)}."
         )
-    tests = [test for test in caveat.unless if isinstance(test, Condition)]
-    if not listed or not tests:
+
+
+def _of_exception(
+    caveat: FourEyes, granted: Sequence[str], known: set[str], conditions: Sequence[Condition], totals: Sequence[Total]
+) -> Iterator[str]:
+    listed = [action for action in caveat.actions if action in granted]
+    if not listed or not caveat.unless:
         return
     exception = " and ".join(map(str, caveat.unless))
+    counts = [test for test in caveat.unless if isinstance(test, Total)]
+    counted = [action for total in counts for action in total.actions if action not in caveat.actions]
     always = [one for one in conditions if set(listed) <= set(one.required_for)]
-    if set(listed) <= _VALUELESS:
+
+    def is_always_met(test: Condition | Total) -> bool:
+        if isinstance(test, Condition):
+            return any(_implies(limit, test) for limit in always)
+        return set(listed) <= set(test.actions) and any(_runs_out_first(limit, test) for limit in totals)
+
+    for total in counts:
+        yield from _of_currencies(total, [*conditions, *(one for one in caveat.unless if isinstance(one, Condition))])
+    if set(listed) <= _VALUELESS and not all(isinstance(test, Uses) for test in caveat.unless):
         yield (
             f"The exception '{exception}' judges the values in a request, and there are none in {_either(listed)}, "
             "which will always need approval. Leave out unless (--unless)."
         )
-    elif any(_contradictions(tests)):
+    elif misspelt := _misspelt(counted, granted, known):
+        yield f"The exception '{exception}' counts {misspelt} Correct its actions (after 'for')."
+    elif other := next((total for total in counts if set(listed).isdisjoint(total.actions)), None):
+        yield (
+            f"The exception '{other}' does not count {_either(listed)}, which will always need approval. "
+            + _count_instead(listed)
+        )
+    elif any(_contradictions([test for test in caveat.unless if isinstance(test, Condition)])):
         yield (
             f"The exception '{exception}' can never hold, so approval is always needed. "
             "Every condition in unless (--unless) must hold; list alternatives in one of them."
         )
-    elif len(tests) == len(caveat.unless) and all(any(_implies(limit, test) for limit in always) for test in tests):
+    elif all(map(is_always_met, caveat.unless)):
         yield (
             f"Every request within the voucher's limits meets the exception '{exception}', so nobody is ever asked "
             "to approve. Make unless (--unless) narrower than the limit."
         )
+
+
+def _runs_out_first(limit: Total, test: Total) -> bool:
+    def counts(total: Total) -> tuple[str | None, set[str]]:
+        return total.variable if isinstance(total, Budget) else None, set(total.actions)
+
+    return (
+        counts(limit) == counts(test)
+        and limit.per in (None, test.per)
+        and Decimal(limit.at_most) <= Decimal(test.at_most)
+    )
 
 
 def _guards_later_requests(caveat: FourEyes, granted: Sequence[str]) -> bool:
