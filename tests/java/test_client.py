@@ -11,7 +11,8 @@ from typing import get_args
 import pytest
 
 import perpro
-from perpro import Condition, SealingKey, SigningKey, Voucher
+from perpro import Budget, Condition, OwnInstances, SealingKey, SigningKey, Uses, Voucher
+from perpro._core.caveats import caveat_to_json
 from perpro._core.claims import public_claims
 from perpro._core.encoding import dump_exact
 from perpro._core.keys import Suite
@@ -19,6 +20,7 @@ from perpro._files.key_files import write_key_pair
 from perpro_cli.federation.certificates import Authority
 from tests.federation import eventually, listed, replace_key
 from tests.java.handler_server import PROJECT, build_handler
+from tests.minting import unb64
 from tests.sdk.test_vectors import FILE
 from tests.sdk.world import World
 
@@ -150,6 +152,35 @@ async def test_the_sidecar_sees_every_digit(live, clerk):
 
     with pytest.raises(Refused, match=r"^caveat_failed"):
         await start(clerk, voucher, {"amount": Decimal("100.000000000000000001")})
+
+
+async def test_a_sidecar_keeps_to_the_totals_that_java_signs(live, clerk):
+    held = live.issue("clerk", ["start", "abort"])
+    others = await start(clerk, held)
+    voucher = Voucher(await clerk("delegate", held, subject="clerk", budget="100.10"))
+    signed = [Budget("amount", "100.10"), Uses(3, actions=["abort"], per="year"), OwnInstances()]
+    assert list(voucher.unverified.caveats) == list(map(caveat_to_json, signed))
+
+    job = await start(clerk, voucher, {"amount": 60}, once="first")
+    with pytest.raises(Refused, match=r"^caveat_failed.*40.1 is left"):
+        await start(clerk, voucher, {"amount": Decimal("40.11")}, once="over")
+    await start(clerk, voucher, {"amount": Decimal("40.10")}, once="rest")
+
+    assert await start(clerk, voucher, {"amount": 60}, once="first") == job
+    with pytest.raises(Refused, match=r"^not_found"):
+        await clerk("abort", voucher, id=others)
+    assert await clerk("abort", voucher, id=job) == "aborted"
+
+
+async def test_a_change_comes_with_its_receipt_and_so_does_a_refusal(live, clerk):
+    voucher = live.issue("clerk", ["start", "abort"])
+    job = await start(clerk, voucher)
+
+    receipts = [await clerk("receipt", voucher, id=job) for _ in range(2)]
+
+    claims = [json.loads(unb64(receipt.split(".")[1])) for receipt in receipts]
+    assert [(one["activation"], one["outcome"]) for one in claims] == [(job, "done"), (job, "refused")]
+    assert await clerk("receipt", voucher, id="unknown") is None
 
 
 @pytest.mark.parametrize("skipping", [False, True], ids=["from its issuer", "from further up"])

@@ -1,13 +1,16 @@
 package perpro.client;
 
 import java.util.Map;
+import java.util.Optional;
 
 /** One run of a workflow. */
 public final class Activation {
     private final String id;
     private final String state;
+    private final String receipt;
 
-    Activation(Map<String, Object> document) {
+    Activation(Map<String, Object> document, String receipt) {
+        this.receipt = receipt;
         id = Names.name(document.get("id"), "'id'");
         state = Names.name(document.get("state"), "'state'");
     }
@@ -20,6 +23,14 @@ public final class Activation {
     /** {@return one of pending, active, paused, failed, completed and aborted} */
     public String state() {
         return state;
+    }
+
+    /**
+     * {@return the provider's signed receipt for the request, if it gives receipts} It is not checked here. Keep it:
+     * it exposes a history that leaves the request out.
+     */
+    public Optional<String> receipt() {
+        return Optional.ofNullable(receipt);
     }
 
     @Override

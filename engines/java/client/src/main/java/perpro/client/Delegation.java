@@ -1,5 +1,6 @@
 package perpro.client;
 
+import java.math.BigDecimal;
 import java.time.Duration;
 import java.time.Instant;
 import java.time.temporal.ChronoUnit;
@@ -7,6 +8,7 @@ import java.util.ArrayList;
 import java.util.Collection;
 import java.util.LinkedHashMap;
 import java.util.List;
+import java.util.Locale;
 import java.util.Map;
 import java.util.Objects;
 import java.util.function.UnaryOperator;
@@ -26,6 +28,9 @@ import java.util.stream.Collectors;
  * A child that would outlive its parent ends with it. An instance is for one thread.
  */
 public final class Delegation {
+    private static final long MOST_USES = (1L << 53) - 1;
+    private static final int MOST_DIGITS = 40;
+
     private final Voucher parent;
     private final String subject;
     private final List<Map<String, Object>> caveats = new ArrayList<>();
@@ -64,7 +69,7 @@ public final class Delegation {
         if (names.isEmpty()) {
             throw new IllegalArgumentException("a voucher needs at least one action");
         }
-        actions = names.stream().map(name -> Names.name(name, "an action")).distinct().collect(Collectors.toList());
+        actions = actionNames(names);
         return this;
     }
 
@@ -117,6 +122,50 @@ public final class Delegation {
         }
         depth = delegations;
         return this;
+    }
+
+    /**
+     * Limits how often the new voucher, its renewals and all that is delegated from them are used, taken together.
+     *
+     * @param atMost zero or more
+     * @param per when the count starts again
+     * @param counted the actions that count, such as {@code List.of("start")}
+     * @return this delegation
+     */
+    public Delegation uses(long atMost, Period per, Collection<String> counted) {
+        if (atMost < 0 || atMost > MOST_USES) {
+            throw new IllegalArgumentException("the number of uses is zero or more, and under 2^53");
+        }
+        return total(Map.of("type", "uses", "at_most", atMost), per, counted);
+    }
+
+    /**
+     * Limits what a variable adds up to under the new voucher, its renewals and all that is delegated from them. Any
+     * other request that raises the variable of an instance draws the difference.
+     *
+     * @param variable its name. Dots lead to a member inside it
+     * @param atMost zero or more, with up to 40 digits on each side of the point
+     * @param per when the count starts again
+     * @param counted the actions that must give an amount, such as {@code List.of("start")}
+     * @return this delegation
+     */
+    public Delegation budget(String variable, BigDecimal atMost, Period per, Collection<String> counted) {
+        long wholeDigits = (long) atMost.precision() - atMost.scale();
+        if (atMost.signum() < 0 || atMost.scale() > MOST_DIGITS || wholeDigits > MOST_DIGITS) {
+            throw new IllegalArgumentException(
+                    "a budget is zero or more, with up to 40 digits on each side of the point");
+        }
+        String name = Names.name(variable, "the variable");
+        return total(Map.of("type", "budget", "variable", name, "at_most", atMost.toPlainString()), per, counted);
+    }
+
+    /**
+     * Keeps the new voucher to the activations that are started under it, its renewals and their descendants.
+     *
+     * @return this delegation
+     */
+    public Delegation ownInstances() {
+        return caveat(Map.of("type", "own_instances"));
     }
 
     /**
@@ -177,6 +226,22 @@ public final class Delegation {
                     + " bytes and the limit is " + maxBytes + ". Ask for one with fewer delegations behind it.");
         }
         return Voucher.parse(token);
+    }
+
+    private Delegation total(Map<String, ?> limit, Period per, Collection<String> counted) {
+        if (counted.isEmpty()) {
+            throw new IllegalArgumentException("a total counts at least one action");
+        }
+        Map<String, Object> caveat = new LinkedHashMap<>(limit);
+        caveat.put("actions", actionNames(counted));
+        if (Objects.requireNonNull(per, "per") != Period.IN_ALL) {
+            caveat.put("per", per.name().toLowerCase(Locale.ROOT));
+        }
+        return caveat(caveat);
+    }
+
+    private static List<String> actionNames(Collection<String> names) {
+        return names.stream().map(name -> Names.name(name, "an action")).distinct().collect(Collectors.toList());
     }
 
     private void refuseWidening(Instant now) {

@@ -69,7 +69,7 @@ public final class GatewayClient {
                 "variables", variables,
                 "vouchers", handed.stream().map(Voucher::token).collect(Collectors.toList()));
         Map<String, String> headers = Map.of("Idempotency-Key", idempotencyKey);
-        return transport.send("POST", "/activations", voucher, body, headers, Activation::new);
+        return transport.change("POST", "/activations", voucher, body, headers, Activation::new);
     }
 
     /**
@@ -93,7 +93,7 @@ public final class GatewayClient {
      */
     public CompletableFuture<Activation> abort(Voucher voucher, String activationId) {
         String path = Transport.path("activations", activationId);
-        return transport.send("DELETE", path, Objects.requireNonNull(voucher), null, Map.of(), Activation::new);
+        return transport.change("DELETE", path, Objects.requireNonNull(voucher), null, Map.of(), Activation::new);
     }
 
     /**

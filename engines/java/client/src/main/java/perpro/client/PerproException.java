@@ -12,9 +12,16 @@ public final class PerproException extends RuntimeException {
     private final int status;
     /** The id of the sidecar's decision, or null. */
     private final String decisionId;
+    /** The provider's receipt for the request, or null. */
+    private final String receipt;
 
     PerproException(int status, String reason, String detail, String decisionId) {
+        this(status, reason, detail, decisionId, null);
+    }
+
+    PerproException(int status, String reason, String detail, String decisionId, String receipt) {
         super(reason + ": " + detail);
+        this.receipt = receipt;
         this.status = status;
         this.reason = reason;
         this.decisionId = decisionId;
@@ -47,6 +54,11 @@ public final class PerproException extends RuntimeException {
     /** {@return the id under which the sidecar's audit log has the denial} */
     public Optional<String> decisionId() {
         return Optional.ofNullable(decisionId);
+    }
+
+    /** {@return the provider's signed receipt for the request, unchecked} A denial has none. */
+    public Optional<String> receipt() {
+        return Optional.ofNullable(receipt);
     }
 
     /** {@return whether the same request may well succeed a little later} */

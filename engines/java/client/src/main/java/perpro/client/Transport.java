@@ -14,8 +14,10 @@ import java.util.Map;
 import java.util.Set;
 import java.util.concurrent.CompletableFuture;
 import java.util.concurrent.TimeoutException;
+import java.util.function.BiFunction;
 import java.util.function.Function;
 import java.util.function.Supplier;
+import java.util.regex.Pattern;
 import javax.net.ssl.SSLContext;
 import javax.net.ssl.SSLException;
 
@@ -23,6 +25,7 @@ import javax.net.ssl.SSLException;
 final class Transport {
     private static final int LONGEST_DETAIL = 1_000;
     private static final int LONGEST_WORD = 64;
+    private static final Pattern JWS = Pattern.compile("[\\w-]+\\.[\\w-]+\\.[\\w-]+");
 
     private final String base;
     private final String principal;
@@ -61,6 +64,12 @@ final class Transport {
     /** Sends a request, and gives what {@code read} makes of the answer. The voucher and the body may be null. */
     <T> CompletableFuture<T> send(String method, String path, Voucher voucher, Map<String, ?> body,
             Map<String, String> headers, Function<Map<String, Object>, T> read) {
+        return change(method, path, voucher, body, headers, (document, receipt) -> read.apply(document));
+    }
+
+    /** As {@link #send}, and {@code read} is also given the answer's receipt, or null. */
+    <T> CompletableFuture<T> change(String method, String path, Voucher voucher, Map<String, ?> body,
+            Map<String, String> headers, BiFunction<Map<String, Object>, String, T> read) {
         URI url = URI.create(base + path);
         HttpRequest.Builder request = HttpRequest.newBuilder(url).timeout(timeout);
         headers.forEach(request::header);
@@ -113,22 +122,24 @@ final class Transport {
         return new PerproException(503, "gateway_unreachable", detail, null);
     }
 
-    private static <T> T readAnswer(HttpResponse<byte[]> answer, Function<Map<String, Object>, T> read) {
+    private static <T> T readAnswer(HttpResponse<byte[]> answer, BiFunction<Map<String, Object>, String, T> read) {
         int status = answer.statusCode();
+        String receipt = answer.headers().firstValue("Receipt").filter(JWS.asMatchPredicate()).orElse(null);
         try {
             if (status / 100 == 3) {
                 throw new IllegalArgumentException("it is a redirect");
             }
             Map<String, Object> document = answer.body().length == 0 ? Map.of() : Json.readObject(answer.body());
             if (status / 100 == 2) {
-                return read.apply(document);
+                return read.apply(document, receipt);
             }
             Object decision = document.get("decision_id");
             throw new PerproException(
                     status,
                     Names.harmless(Json.text(document, "reason"), LONGEST_WORD),
                     Names.harmless(String.valueOf(document.getOrDefault("detail", "")), LONGEST_DETAIL),
-                    decision instanceof String ? Names.harmless((String) decision, LONGEST_WORD) : null);
+                    decision instanceof String ? Names.harmless((String) decision, LONGEST_WORD) : null,
+                    receipt);
         } catch (IllegalArgumentException error) {
             throw PerproException.badAnswer(status, error.getMessage());
         }

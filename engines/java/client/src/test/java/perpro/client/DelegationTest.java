@@ -9,6 +9,7 @@ import static org.junit.jupiter.api.Assertions.assertTrue;
 import com.nimbusds.jose.JOSEException;
 import com.nimbusds.jose.JWEObject;
 import com.nimbusds.jose.crypto.X25519Decrypter;
+import java.math.BigDecimal;
 import java.text.ParseException;
 import java.time.Duration;
 import java.time.Instant;
@@ -66,6 +67,23 @@ class DelegationTest {
         }
         assertThrows(IllegalArgumentException.class, () -> Delegation.of(root, "intern").actions(List.of()));
         assertThrows(IllegalArgumentException.class, () -> Delegation.of(root, "intern").caveat(Map.of("ids", 1)));
+    }
+
+    @Test
+    void aTotalIsWrittenWithEveryDigitOrRefused() {
+        List<String> start = List.of("start");
+        Delegation limited = Delegation.of(root, "intern").budget("sum", new BigDecimal("5E+4"), Period.MONTH, start);
+
+        for (String bound : List.of("-1", "1E+40", "1E-41", "1E+2147483647")) {
+            BigDecimal number = new BigDecimal(bound);
+            assertThrows(IllegalArgumentException.class, () -> limited.budget("sum", number, Period.DAY, start));
+        }
+        assertThrows(IllegalArgumentException.class, () -> limited.uses(-1, Period.DAY, start));
+        assertThrows(IllegalArgumentException.class, () -> limited.uses(1L << 53, Period.DAY, start));
+        assertThrows(IllegalArgumentException.class, () -> limited.uses(1, Period.DAY, List.of()));
+        assertEquals(
+                Map.of("type", "budget", "variable", "sum", "at_most", "50000", "actions", start, "per", "month"),
+                sign(limited).caveats().get(0));
     }
 
     @Test

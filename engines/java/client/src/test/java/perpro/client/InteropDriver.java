@@ -6,6 +6,7 @@ import java.io.BufferedReader;
 import java.io.IOException;
 import java.io.InputStream;
 import java.io.InputStreamReader;
+import java.math.BigDecimal;
 import java.nio.file.Files;
 import java.nio.file.Path;
 import java.security.GeneralSecurityException;
@@ -62,6 +63,12 @@ public final class InteropDriver {
                         progress.steps().stream().collect(Collectors.toMap(Progress.Step::name, Progress.Step::state)));
             case "abort":
                 return client(call).abort(voucher, Json.text(call, "id")).join().state();
+            case "receipt":
+                try {
+                    return client(call).abort(voucher, Json.text(call, "id")).join().receipt().orElse(null);
+                } catch (CompletionException refusal) {
+                    return ((PerproException) refusal.getCause()).receipt().orElse(null);
+                }
             case "renew":
                 requests.put(voucher.token(), client(call).requestRenewal(voucher).join());
                 return null;
@@ -107,6 +114,11 @@ public final class InteropDriver {
         }
         if (call.containsKey("caveat")) {
             delegation.caveat(Json.object(call.get("caveat"), "caveat"));
+        }
+        if (call.containsKey("budget")) {
+            delegation.budget("amount", new BigDecimal(Json.text(call, "budget")), Period.IN_ALL, List.of("start"))
+                    .uses(3, Period.YEAR, List.of("abort"))
+                    .ownInstances();
         }
         SealingKey sealingKey = call.containsKey("sealing_key")
                 ? SealingKey.load(Path.of(Json.text(call, "sealing_key")))
