@@ -10,7 +10,7 @@ const TESTS = { at_most: "is at most", at_least: "is at least", equals: "is", on
 const OVERWRITING = ["complete", "signal"];
 const REDEFINING = ["deploy", "undeploy"];
 const SETTING = ["start", ...OVERWRITING];
-const VALUELESS = ["get", "inspect", "pause", "resume", "abort", ...REDEFINING];
+const VALUELESS = ["get", "inspect", "pause", "resume", "abort", "audit", ...REDEFINING];
 
 const overlap = (some, others) => some.some((one) => others.includes(one));
 const isOwn = (action) => !SETTING.includes(action) && !VALUELESS.includes(action);

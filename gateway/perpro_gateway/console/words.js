@@ -12,8 +12,13 @@ const ACTIONS = new Map([
   ["abort", "cancel"],
   ["complete", "complete tasks"],
   ["signal", "send signals"],
+  ["audit", "see who did what"],
   ["deploy", "change its definition"],
   ["undeploy", "remove its definition"],
+]);
+const PERIODS = new Map([
+  [undefined, "in all"],
+  ...["day", "week", "month", "year"].map((period) => [period, `per calendar ${period}`]),
 ]);
 const UNITS = [
   ["day", 86400],
@@ -81,6 +86,11 @@ export function caveatWords(caveat) {
     switch (caveat.type) {
       case "instances":
         return `Only for the process${caveat.ids.length > 1 ? "es" : ""} ${all.format(caveat.ids)}`;
+      case "own_instances":
+        return "Only for the processes started under it";
+      case "uses":
+      case "budget":
+        return capital(totalWords(caveat));
       case "variable":
         return (
           `In each request, ${conditionWords(caveat)}` +
@@ -91,7 +101,7 @@ export function caveatWords(caveat) {
       case "approval": {
         const count = caveat.required ?? 1;
         const who = count > 1 ? `${count} of ${all.format(caveat.approvers)}` : any.format(caveat.approvers);
-        const unless = caveat.unless?.length ? `, unless ${all.format(caveat.unless.map(conditionWords))}` : "";
+        const unless = caveat.unless?.length ? `, unless ${all.format(caveat.unless.map(exceptionWords))}` : "";
         return `To ${actionsWords(caveat.actions)}, ${who} must approve${unless}`;
       }
     }
@@ -101,8 +111,18 @@ export function caveatWords(caveat) {
   return `A limit that this page cannot put in words: ${JSON.stringify(caveat)}`;
 }
 
+const bound = (value) => grouped(typeof value === "string" ? value : JSON.stringify(value));
+
+const exceptionWords = (test) => (test.type === "variable" ? conditionWords(test) : totalWords(test));
+
+function totalWords({ type, variable, at_most, actions = ["start"], per }) {
+  if (!["uses", "budget"].includes(type) || !PERIODS.has(per)) throw new Error("It is no total.");
+  const requests = `requests to ${any.format(inOrder(actions).map(actionWords))}`;
+  const total = type === "uses" ? `the number of ${requests}` : `the total ${variable} of ${requests}`;
+  return `${total} is at most ${bound(at_most)} ${PERIODS.get(per)}`;
+}
+
 function conditionWords({ variable, at_most, at_least, equals, one_of }) {
-  const bound = (value) => grouped(typeof value === "string" ? value : JSON.stringify(value));
   if (at_most !== undefined) return `${variable} is at most ${bound(at_most)}`;
   if (at_least !== undefined) return `${variable} is at least ${bound(at_least)}`;
   return `${variable} is ${any.format((one_of ?? [equals]).map((value) => JSON.stringify(value)))}`;
