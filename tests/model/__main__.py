@@ -17,8 +17,11 @@ from tests.model.rights_machine import Approvals, Renewals
 from tests.model.search import Search
 from tests.model.secrecy import Secrecy
 from tests.model.site import running_site
+from tests.model.totals_machine import Totals
 
-MACHINES = {machine.__name__.lower(): machine for machine in (Renewals, Approvals, Secrecy, Provider, Customers, Names)}
+MACHINES = {
+    machine.__name__.lower(): machine for machine in (Renewals, Approvals, Totals, Secrecy, Provider, Customers, Names)
+}
 RUNS_IN_A_TURN = 60
 SLOW_RUNS_IN_A_TURN = 20
 

@@ -16,6 +16,7 @@ import perpro
 from perpro_cli.federation.enrolment import enrol_principal
 from tests import minting
 from tests.federation import WORKFLOWS, Federation
+from tests.raw_sidecar import RawSidecarClient
 
 HOUR = 3_600
 ENGINE, WORKFLOW = "ruote", WORKFLOWS["ruote"]
@@ -47,7 +48,8 @@ class Site:
         self.sealing_key = fed.sealing_key(ENGINE)
         await fed.start_sidecar(ENGINE, audit_log=os.devnull, limits={"leeway": "0s"})
         self.address = fed.addresses[f"{ENGINE}-sidecar"]
-        self.sidecar = fed.closing(perpro.SidecarClient(self.address, timeout=60))
+        self.sidecar = fed.closing(RawSidecarClient(self.address, timeout=60))
+        self.stub = self.sidecar.stub
 
     async def begin_run(self):
         """Gives a tag for the run's ids. With new ids and later dates, no earlier run can bear on it."""
