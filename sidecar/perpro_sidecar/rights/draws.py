@@ -80,7 +80,7 @@ class Draw:
             for one in demands
         ]
         what = [request.action, request.instance, request.variables, request.unnamed, request.detail]
-        same = [key or secrets.token_hex(16), chain.leaf.subject, [one.counter.key for one in demands], what]
+        same = [key or secrets.token_hex(16), chain.leaf.subject, sorted({one.counter.key for one in demands}), what]
         self._name = f"draw {hash_of(dump_exact(same, sort_keys=True))}"
         self._claim = claim_name(draw_id) if draw_id else None
         names = [name for _, count, mark in self._wants for name in (count.name, mark)]

@@ -203,7 +203,7 @@ async def test_every_renewal_draws_on_the_old_counters(fed, service):
     running = FourEyes(["start"], ["manager"], unless=[Uses(9)])
     accountants = fed.issue("accountant", valid_for="2h", caveats=[Budget("amount", 100), OwnInstances()])
     clerks = fed.delegate(accountants, "clerk", valid_for="1h", caveats=[Budget("amount", 50), running])
-    origins = (await service.ask(clerks, 10)).origins
+    origins = (await service.ask(clerks, 10, idempotency_key="k")).origins
 
     by_accountant = await service.renewed(clerks, "119m")
     assert await service.left(by_accountant) == ["40", "8"]
@@ -211,6 +211,7 @@ async def test_every_renewal_draws_on_the_old_counters(fed, service):
     skipping = await service.renewed(by_accountant, "5h")
     again = await service.renewed(skipping, "6h")
     wrapped = await service.renewed(fed.delegate(again, "clerk"), "7h")
+    await service.draw(wrapped, 10, idempotency_key="k")
     assert (await service.ask(wrapped, 15)).origins == origins
     assert await service.left(skipping) == await service.left(again) == ["25", "7"]
     assert await service.reason(wrapped, 26) is DENIED
