@@ -1,5 +1,8 @@
 """Bringing an activation into a given state."""
 
+import json
+
+from perpro._core.encoding import b64decode
 from tests.federation import WORKFLOWS, eventually, listed
 
 
@@ -61,3 +64,13 @@ class Job:
     def ref(self):
         """The engine's own name for it."""
         return self.live.sql("gateway", f"SELECT ref FROM activations WHERE id = '{self.id}'")[0][0]
+
+    async def history(self):
+        return await listed(self.client.history(self.voucher, self.id))
+
+    async def outcomes(self):
+        return [(entry.action, entry.outcome, entry.reason) for entry in await self.history()]
+
+
+def claims_of(token):
+    return json.loads(b64decode(token.split(".")[1]))

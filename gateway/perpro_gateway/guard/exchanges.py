@@ -12,6 +12,7 @@ from perpro_gateway.http.operations import Operation
 from perpro_gateway.processes.attempts import Attempt, Effect
 from perpro_gateway.processes.engines import ConnectedEngine
 from perpro_gateway.sidecars.client import Authorisation, authorisation_in
+from perpro_gateway.sidecars.router import wrong_engine
 from perpro_gateway.store.entries import Ending, Entry
 from perpro_gateway.store.tables import Scope
 
@@ -53,6 +54,10 @@ class Exchange:
                 key=key,
             )
         allowed = authorisation_in(response)
+        if asked.engine != self._engine.name:  # a sidecar's yes counts at its own engine alone
+            raise wrong_engine(self._engine.name, asked.engine)
+        if not (allowed.tenant and allowed.subject and allowed.presenter):
+            raise Denied(Reason.UNAVAILABLE, "The sidecar's answer does not fit this gateway. Tell its operator.")
         if key and self.attempt.entry is None:
             await keys.refresh()
             if await keys.current():  # or it has gone back to an earlier release
@@ -98,7 +103,7 @@ class Exchange:
         if problem is not None and not self._response.decision.allowed:
             ending = Ending("refused", problem.reason)
         if attempt.state is None:
-            scope = Scope(self._response.witness.tenant, attempt.entry.key.signer.engine, self._asked.workflow)
+            scope = Scope(self._response.witness.tenant, self._engine.name, self._asked.workflow)
             await recorder.note_unseen(scope, attempt.entry, ending)
             return None
         receipt = await recorder.end(attempt.entry, ending)

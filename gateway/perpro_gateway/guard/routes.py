@@ -34,7 +34,7 @@ from perpro_gateway.processes.engines import ConnectedEngine
 from perpro_gateway.processes.health import Health
 from perpro_gateway.processes.histories import Histories
 from perpro_gateway.processes.observers import Observers
-from perpro_gateway.sidecars.router import Sidecars, wrong_engine
+from perpro_gateway.sidecars.router import Sidecars
 from perpro_gateway.sidecars.unverified import UnverifiedVoucher
 from perpro_gateway.store.records import Record
 from perpro_gateway.store.tables import Scope, spent
@@ -170,10 +170,6 @@ class Guard:
                     f"The voucher's caveats cannot be checked until the body is corrected: {request.body_error}"
                 )
             raise
-        if asked.engine != voucher.engine:  # a sidecar's yes counts at its own engine alone
-            raise wrong_engine(voucher.engine, asked.engine)
-        if not (allowed.tenant and allowed.subject and allowed.presenter):
-            raise Denied(Reason.UNAVAILABLE, "The sidecar's answer does not fit this gateway. Tell its operator.")
         scope = Scope(allowed.tenant, asked.engine, asked.workflow)
         deployments = Deployments(scope, engine, self._database)
         return Grant(

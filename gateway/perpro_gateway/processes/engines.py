@@ -32,6 +32,7 @@ _KEYS_INTERVAL = 60  # seconds
 
 @dataclass(frozen=True, slots=True)
 class ConnectedEngine:
+    name: str
     sidecar: Sidecar
     adapter: Adapter
     tracker: Tracker
@@ -67,7 +68,7 @@ async def connect_engine(
         webhooks = Webhooks(name, config.webhooks, database, sidecar, tracker, keys)
         await stack.enter_async_context(webhooks.running())
         yield ConnectedEngine(
-            sidecar, adapter, tracker, keys, records, GivenValues(database, keys), entries, recorder, draws
+            name, sidecar, adapter, tracker, keys, records, GivenValues(database, keys), entries, recorder, draws
         )
 
 

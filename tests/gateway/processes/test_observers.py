@@ -9,7 +9,7 @@ import grpc
 import pytest
 from aiohttp import web
 
-from perpro import ServiceError
+from perpro import OwnInstances, ServiceError
 from perpro._core import jose
 from perpro._service.http import serving
 from perpro.v1 import voucher_service_pb2 as pb
@@ -230,3 +230,14 @@ async def test_a_delivery_rounds_no_number(fed, receiver):
 
     await receiver.hears(at("Pack the parcels"))
     assert b'"rate":1.123456789012345678' in receiver.posts[0][2]
+
+
+async def test_a_voucher_for_its_own_instances_observes_only_those(fed, receiver, watch):
+    own = fed.issue("clerk", caveats=[OwnInstances()])
+    started = await watch.clerk.start(own)
+
+    with pytest.raises(ServiceError, match="not_found"):
+        await watch.clerk.observe(own, watch.job.id, receiver.url)
+    await watch.clerk.observe(own, started.id, receiver.url)
+
+    assert (await receiver.hears(at("print")))["id"] == started.id
