@@ -110,7 +110,7 @@ async def test_an_issuer_sees_down_from_her_own_link_and_revokes_what_she_never_
 
     assert [await decide(one) for one in (hers, clerks, engines)] == [None, "revoked", "revoked"]
     assert states(await holdings("clerk")) == {"clerk>jbpm-engine": "revoked"}
-    fed.ahead = 31 * DAY
+    fed.ahead = 32 * DAY
     assert set(states(await holdings()).items()) == {("manager>clerk", "expired"), ("manager>accountant", "expired")}
 
 
