@@ -51,6 +51,12 @@ def test_reverse_factoring_runs(launcher, store):
     assert outcomes["she sends 50,000.01"] == "refused: caveat_failed"
     assert outcomes["she sends 24,000 on her own"] == "refused: approval_required"
     assert outcomes["the large invoice ends with"] == "paid=23750"
+    assert (
+        outcomes["the clerk sends 8,000"] == outcomes["the accountant herself sends 0.01"] == "refused: caveat_failed"
+    )
+    assert outcomes["every request in it is"] == "proven"
+    assert outcomes["the abort was signed by the last of"] == "manager → accountant → assistant"
+    assert outcomes["a copy that blames the clerk has"] == outcomes["a copy that leaves the abort out has"] == "failed"
     assert launcher.alive() == {}
 
 

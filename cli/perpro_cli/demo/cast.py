@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import perpro
-from perpro import Activation, InboxItem, Progress, Voucher
+from perpro import Activation, InboxItem, Progress, Trust, Voucher
 from perpro._core.caveats import Caveat
 from perpro_cli.demo.receiver import Receiver
 from perpro_cli.demo.staff import Staff
@@ -92,6 +92,10 @@ class Cast:
         actor = Actor(Profile.load(self._folder / "principals" / name))
         self._stack.push_async_callback(actor.gateway.close)
         return actor
+
+    def trust(self) -> Trust:
+        """Everyone's public keys, as they are enrolled now."""
+        return perpro.load_trust(self._folder / "trust.toml")
 
     def staff_of(self, engine: str) -> Staff:
         return Staff(self._folder, engine)

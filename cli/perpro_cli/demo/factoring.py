@@ -4,6 +4,7 @@ import asyncio
 
 from perpro import Condition, FourEyes, ServiceError, Voucher, sign_approval
 from perpro_cli.demo.cast import Cast, active_steps, at_step, offered, until_expired
+from perpro_cli.demo.dispute import play_budget_and_dispute
 from perpro_cli.demo.script import Script
 from perpro_cli.demo.waiting import eventually
 
@@ -79,6 +80,7 @@ async def play_factoring(cast: Cast, script: Script) -> None:
     script.sees("the accountant's signed webhook says completed, with", await eventually(last_report), ["paid=47500"])
 
     await _play_limits(cast, script, managers)
+    await play_budget_and_dispute(cast, script, managers)
 
 
 async def _play_limits(cast: Cast, script: Script, managers: Voucher) -> None:

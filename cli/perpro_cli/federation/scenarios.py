@@ -52,7 +52,7 @@ SCENARIOS: Mapping[ScenarioName, Scenario] = {
         ),
     ),
     "factoring": Scenario(
-        people={"manager": "buyer", "accountant": "buyer", "treasurer": "buyer"},
+        people=dict.fromkeys(("manager", "accountant", "treasurer", "clerk", "assistant"), "buyer"),
         engines=(
             SampleEngine("buyer", "jbpm", "buyer", "purchase", ("manager",), acts_for=("manager",)),
             SampleEngine("financier", "ruote", "financier", "factoring", ("manager",)),

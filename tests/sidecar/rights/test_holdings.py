@@ -77,7 +77,9 @@ async def renewed(fed, sidecar, voucher, signer, valid_for):
 
 
 async def test_an_issuer_sees_down_from_her_own_link_and_revokes_what_she_never_had(fed, sidecar, decide, holdings):
-    hers = fed.issue("accountant", ["start", "inspect"], caveats=[Condition("amount", at_most=Decimal("0.1" + "1" * 30))])
+    hers = fed.issue(
+        "accountant", ["start", "inspect"], caveats=[Condition("amount", at_most=Decimal("0.1" + "1" * 30))]
+    )
     clerks = fed.delegate(hers, "clerk", ["inspect"], valid_for="1d")
     engines, later = fed.delegate(clerks, "jbpm-engine"), datetime.now(UTC) + timedelta(days=1)
     fed.edit_trust({"principals": {"jbpm-engine": {"organisation": "acme"}}})
