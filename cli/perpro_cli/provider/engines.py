@@ -41,7 +41,7 @@ class NewWorkflow:
 
     def trust_table(self, kind: str) -> Table:
         """It has no owner here: each admitted organisation names its own."""
-        possible = adapter_for(kind).actions
+        possible = adapter_for(kind).actions | {"audit"}  # a history is the gateway's own
         asked = [action for given in self.actions for action in re.split(r"[,\s]+", given.strip())]
         if unknown := [action for action in asked if action not in possible]:
             raise InputError(f"{kind} has no action {quote(unknown[0])}; it has {', '.join(sorted(possible))}")
