@@ -1,5 +1,6 @@
 """Exporting an activation's evidence, and checking it offline."""
 
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -24,6 +25,8 @@ from perpro_cli.principal.receipts import RECEIPTS, file_stem, read_receipts
 from perpro_cli.terminal.arguments import read_input
 from perpro_cli.terminal.output import DENIED, Json, Output, reporting
 from perpro_cli.terminal.voucher_files import read_voucher
+
+_LARGEST = 512 << 20
 
 
 def evidence_export(
@@ -69,7 +72,7 @@ def evidence_verify(
         list[Path] | None, typer.Option(metavar="FILE", help="The card of the provider or a company. Repeatable.")
     ] = None,
     receipt: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE|DIR", help="A receipt that was kept, or a folder. Repeatable.")
+        list[Path] | None, typer.Option(metavar="PATH", help="A receipt that was kept, or a folder. Repeatable.")
     ] = None,
     trust: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A trust file that you believe, for people in no roster.")
@@ -118,7 +121,7 @@ def _name_of(path: Path) -> str:
 
 
 def _document_in(path: Path) -> dict[str, Any]:
-    text = read_input(path) if str(path) == "-" else read_text(path)
+    text = read_input(path) if str(path) == "-" else read_text(path, _LARGEST)
     try:
         return parse_json_object(text)
     except InputError as error:
@@ -127,4 +130,6 @@ def _document_in(path: Path) -> dict[str, Any]:
 
 def _show(report: Report, output: Output, lines: list[str], **more: str) -> None:
     """`Output.result` would round the values' numbers, and take long over a long history."""
-    typer.echo(dump_exact({**more, **report_json(report)}, for_people=True) if output.as_json else "\n".join(lines))
+    text = dump_exact({**more, **report_json(report)}, for_people=True) if output.as_json else "\n".join(lines)
+    encoding = sys.stdout.encoding or "utf-8"
+    typer.echo(text.encode(encoding, errors="backslashreplace").decode(encoding))

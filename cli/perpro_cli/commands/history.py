@@ -34,6 +34,8 @@ _COLUMNS = (
 _STAYS_TEXT = re.compile(
     r"(?!(?:true|false)\s*$|(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ ./-]*\d)(?:[^\W\d_]|\{|$)", re.I
 )
+# Where the semicolon separates cells, as in much of Europe, Excel cuts this file there, quotes or no quotes.
+_FORMULA_AFTER_SEMICOLON = re.compile(r';(?=[ "]*[=+@-])')
 
 
 def history(
@@ -107,6 +109,7 @@ def _as_csv(entries: Sequence[HistoryEntry]) -> str:
 def _as_text(text: str) -> str:
     """An apostrophe keeps a spreadsheet from reading a formula, a number or a date."""
     text = "".join(char if char.isprintable() else json.dumps(char)[1:-1] for char in text)
+    text = _FORMULA_AFTER_SEMICOLON.sub(r"\\u003b", text)
     return text if _STAYS_TEXT.match(text) else f"'{text}"
 
 

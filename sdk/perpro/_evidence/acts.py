@@ -101,6 +101,6 @@ def _check_proof(act: Act, entry: Entry, receipt: ReceiptClaims, asked: Asked, s
     signers.check(act.presenter, "The request", holds_under, None)
     if "req" not in proof.unverified:
         act.gap(f"The signature of {who} covers the action and the voucher, and none of the request's values.")
-    if abs(act.signed_at - act.time) > SLACK:
+    if act.signed_at - act.time > SLACK or (act.time - act.signed_at > SLACK and act.outcome != "unknown"):
         act.gap(f"The request was signed on {dated(act.signed_at)}, which is far from the time on its receipt.")
     return proofs.hash_of(request.proof.rpartition(".")[0])

@@ -39,7 +39,8 @@ def check_approvals(
         voucher_hash = hash_of(entry.request.voucher)
         if approval.unverified.get("req") != digest or approval.unverified.get("ath", voucher_hash) != voucher_hash:
             raise Contradiction(f"{what} is for another request.")
-        if ends - begins > MAX_LIFETIME or not begins - SLACK <= act.time < ends + SLACK:
+        is_current = act.decided_at is None or begins - SLACK <= act.decided_at < ends + SLACK
+        if ends - begins > MAX_LIFETIME or not is_current:
             raise Contradiction(f"{what} was not valid at that time.")
         if approver in requester:
             raise Contradiction(f"{what} is of their own request.")

@@ -52,11 +52,14 @@ class Authority:
                 yield f"{named(child.issuer)} passed on more than they held"
         if not self.signers.owns((root := claims[-1]).issuer, root.engine, root.workflow):
             yield f"{named(root.issuer)} was no owner of the workflow"
-        if act.time >= leaf.expires_at + SLACK:
+        if (decided_at := act.decided_at) is None:
+            return
+        slack = SLACK if act.may_have_acted else DEFAULT_LIMITS.leeway
+        if decided_at >= leaf.expires_at + slack:
             yield f"it had expired on {dated(leaf.expires_at)}"
-        if act.time < self.chain.starts_at - SLACK:
+        if decided_at < self.chain.starts_at - slack:
             yield f"it was not valid until {dated(self.chain.starts_at)}"
-        when = act.time if act.signed_at is None else act.signed_at
+        when = decided_at if act.signed_at is None else act.signed_at
         if not self.chain.starts_at - _SIGNERS_SLACK <= when < leaf.expires_at + _SIGNERS_SLACK and act.may_have_acted:
             act.gap("The request is dated outside the time for which the voucher was valid.")
 

@@ -81,6 +81,11 @@ class Act(Findings):
     def may_have_acted(self) -> bool:
         return self.outcome in ("done", "unknown")
 
+    @property
+    def decided_at(self) -> int | None:
+        """The time at which the request is judged. After a crash, a receipt can come any time later."""
+        return self.signed_at if self.outcome == "unknown" else self.time
+
 
 @dataclass(kw_only=True)
 class FileReport(Findings):

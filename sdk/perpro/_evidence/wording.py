@@ -24,18 +24,20 @@ def report_lines(report: Report) -> list[str]:
     if report.fingerprints:
         lines.append("The check rests on these cards. Confirm each fingerprint with its organisation:")
         lines += [*(f"  {name}: {fingerprint}" for name, fingerprint in report.fingerprints), ""]
-    return [*map(_inert_line, lines), summary_of(report)]
+    return [*map(_inert_line, lines), _summary(report)]
 
 
-def act_lines(act: Act) -> list[str]:
-    heading = f"{act.number}. Request to {act.action}, {dated(act.time)}: {_LABELS[act.verdict]}"
-    return [_inert_line(line) for line in (heading, *(f"   {one}" for one in (*_story(act), *_doubts(act))))]
+def act_lines(act: Act, before: Act | None = None) -> list[str]:
+    """Restrictions that were told for the act `before` are not told again."""
+    request = f"Request to {act.action} (reported as {act.outcome})"
+    lines = (f"   {line}" for line in (*_story(act, before), *_doubts(act)))
+    return [*map(_inert_line, (f"{act.number}. {request}, {dated(act.time)}: {_LABELS[act.verdict]}", *lines))]
 
 
-def summary_of(report: Report) -> str:
+def _summary(report: Report) -> str:
     acts = [act for file in report.files for act in file.acts]
     if report.verdict == "failed":
-        return "FAILED. Do not rely on this evidence. The reasons are marked FAULT."
+        return "FAILED. The evidence does not pass the check, for the reasons that are marked FAULT."
     if report.verdict == "proven":
         each = "the request" if len(acts) == 1 else f"each of the {len(acts)} requests"
         return f"PROVEN. Signatures show who made {each}, and on whose authority."
@@ -63,15 +65,15 @@ def _file_lines(file: FileReport) -> Iterator[str]:
         yield f"{sealed} on {dated(file.sealed_at)}{state}."
     if file.receipts_found:
         yield f"It agrees with the receipts that you kept for request {listed(map(str, file.receipts_found))}."
-    for act in file.acts:
-        yield from ("", *act_lines(act))
+    for act, before in zip(file.acts, [None, *file.acts], strict=False):
+        yield from ("", *act_lines(act, before))
     if file.faults or file.gaps:
         yield from ("", *_doubts(file))
     if limits := dict.fromkeys([*file.limits, *(limit for act in file.acts for limit in act.limits)]):
         yield from ("", "What no evidence file proves:", *(f"  - {limit}" for limit in limits))
 
 
-def _story(act: Act) -> Iterator[str]:
+def _story(act: Act, before: Act | None) -> Iterator[str]:
     """Only what is proven is told as a fact."""
     who, deed = named(act.presenter), _deed(act)
     if act.verdict == "failed":
@@ -81,8 +83,10 @@ def _story(act: Act) -> Iterator[str]:
     said = "" if is_proven else "According to the file, "
     yield f"{who} signed a request to {deed}." if is_proven else f"{said}{who} asked to {deed}."
     yield f"{said}{_authority(act)}"
-    if act.caveats:
-        yield f"Its restrictions: {'; '.join(map(shown, act.caveats))}."
+    if act.caveats and before and before.verdict != "failed" and before.caveats == act.caveats:
+        yield f"The voucher has the same restrictions as in request {before.number}."
+    elif act.caveats:
+        yield f"The voucher's restrictions: {'; '.join(map(shown, act.caveats))}."
     if act.approvers:
         yield f"{said}{listed(act.approvers)} approved this very request."
     if act.objection is not None:
@@ -102,7 +106,7 @@ def _deed(act: Act) -> str:
 
 def _authority(act: Act) -> str:
     owner, *holders = [named(name) for name, _ in groupby([*act.through, act.subject or ""])]
-    if act.objection is not None:
+    if not act.may_have_acted:
         begins = f"{owner} had issued the voucher"
     else:
         begins = f"{owner} authorised it, as an owner of the workflow"
