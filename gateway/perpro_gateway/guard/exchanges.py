@@ -34,6 +34,9 @@ class Exchange:
         keys, asked = self._engine.keys, self._asked
         key = await keys.current() if self._sent else None
         asked.draw_id, asked.record_key = secrets.token_urlsafe(18), key.wrapped if key else ""
+        if key and asked.facts.idempotency_key:
+            # Starts with one key share a draw. A gateway with another database would not know them for repeats.
+            asked.facts.idempotency_key = key.blinded(f"idempotency {asked.facts.idempotency_key}")
         response = await self._verify(credentials)
         if key and response.decision.reason == pb.REASON_UNAVAILABLE and not response.HasField("witness"):
             await keys.refresh()  # the engine's sealing key may have been replaced

@@ -8,8 +8,6 @@ from aiohttp import web
 from perpro import InputError
 from perpro._clients.records import HistoryEntry
 from perpro._core.encoding import b64decode, dump_json
-from perpro._core.receipts import RECEIPT_TYP
-from perpro._core.statements import Statement
 from perpro._files.cards import Card
 from perpro._service.reloading import Reloading
 from perpro_gateway.adapters.json_values import without_vouchers
@@ -42,7 +40,7 @@ async def _history(grant: Grant, record: Record) -> web.Response:
 
 
 def _shown(one: Witnessed) -> HistoryEntry:
-    claims, chain = Statement.parse(one.receipt, RECEIPT_TYP).unverified, one.witness["chain"]
+    claims, chain = one.claims, one.witness["chain"]
     return HistoryEntry(
         number=one.number,
         time=claims["iat"],

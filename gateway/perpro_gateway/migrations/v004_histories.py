@@ -1,5 +1,7 @@
 """Version 4: histories, the keys that seal them, and under which vouchers each activation was started."""
 
+from typing import Any
+
 import sqlalchemy as sa
 from alembic import op
 
@@ -10,11 +12,11 @@ down_revision = "3"
 def upgrade() -> None:
     op.add_column("activations", sa.Column("kept_from", sa.BigInteger))
     op.add_column("activations", sa.Column("forgotten_at", sa.BigInteger))
-    op.create_index("activations_by_age", "activations", ["engine", "kept_from"])
+    op.create_index("activations_by_age", "activations", ["engine", "kept_from"], **_only_with("kept_from"))
     op.create_table(
         "origins",
-        sa.Column("origin", sa.Text, primary_key=True),
         sa.Column("activation_id", sa.Text, primary_key=True),
+        sa.Column("origin", sa.Text, primary_key=True),
     )
     op.create_table(
         "record_keys",
@@ -38,6 +40,10 @@ def upgrade() -> None:
         sa.Column("content", sa.LargeBinary, nullable=False),
     )
     op.create_index("entries_in_order", "entries", ["activation_id", "seq"], unique=True)
-    op.create_index("entries_due", "entries", ["engine", "due_at"])
+    op.create_index("entries_due", "entries", ["engine", "due_at"], **_only_with("due_at"))
     # A plain digest of the last report, from which its values could be guessed.
     op.execute("UPDATE observers SET delivered = NULL WHERE ended IS NOT NULL")
+
+
+def _only_with(column: str) -> dict[str, Any]:
+    return dict.fromkeys(("sqlite_where", "postgresql_where"), sa.text(f"{column} IS NOT NULL"))

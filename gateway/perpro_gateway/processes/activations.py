@@ -85,22 +85,20 @@ class Activations:
 
     async def _launch(self, record: Record, definition: Any, variables: Variables, vouchers: Sequence[str]) -> Record:
         attempt = self._attempt
+        starting = self._adapter.start(record.id, definition, variables, vouchers)
         try:
-            ref, state = await attempt.order(
-                self._adapter, self._adapter.start(record.id, definition, variables, vouchers)
-            )
+            ref, state = await attempt.order(self._adapter, starting)
         except Exception:
             # Where the engine may have acted, the record stays, and the tracker finds out.
             if attempt.effect is Effect.NONE:
                 await self._records.discard(record)
             raise
         record = replace(record, ref=ref, state=state)
+        confirm = partial(self._records.confirm, record, attempt.entry)
         try:
-            attempt.receipt = await self._records.confirm(record, attempt.entry)
+            attempt.receipt = await confirm()
         except DatabaseError:  # the caller must learn that it has started, or would start another
-            self._engine.recorder.errands.add(
-                partial(self._records.confirm, record, attempt.entry), activation=record.id
-            )
+            self._engine.recorder.errands.add(confirm, activation=record.id)
             return record
         with _despite_failed_looks():
             if attempt.entry is not None and attempt.receipt is None:  # the tracker has found it first
@@ -142,7 +140,7 @@ class Activations:
 
     async def abort(self, record: Record) -> Record:
         record = self._seen(await self._tracker.last_look(record))
-        if record.state in FINAL or not await self._order(partial(self._adapter.abort, record.instance)):
+        if record.state in FINAL or await self._order(partial(self._adapter.abort, record.instance)) is False:
             raise wrong_state((await self.refresh(record, must_be_fresh=True)).state)
         aborted = replace(record, state=State.ABORTED)
         with _despite_failed_looks():

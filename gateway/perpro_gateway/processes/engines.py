@@ -55,10 +55,8 @@ async def connect_engine(
         adapter.definitions = {flow: read_definition(path, adapter) for flow, path in settings.definitions.items()}
         keys, draws = RecordKeys(name, sidecar, database), Draws(sidecar)
         records, entries = Records(database, keys), Entries(database, keys)
-        tracker, recorder = (
-            Tracker(name, adapter, records, entries, config.launch_timeout),
-            Recorder(name, records, entries),
-        )
+        tracker = Tracker(name, adapter, records, entries, config.launch_timeout)
+        recorder = Recorder(name, records, entries)
         for part in (keys, draws, recorder):
             stack.push_async_callback(part.close)
         await stack.enter_async_context(_keeping_records(name, keys, entries, database, config.sweep_interval))

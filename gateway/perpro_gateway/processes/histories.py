@@ -2,12 +2,14 @@
 
 import json
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
 from perpro import Credentials, ServiceError
+from perpro._core.receipts import RECEIPT_TYP
+from perpro._core.statements import Statement
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_gateway.processes.engines import ConnectedEngine
 from perpro_gateway.store.entries import Entry
@@ -27,6 +29,10 @@ class Witnessed:
     receipt: str
     witness: dict[str, Any]
 
+    @property
+    def claims(self) -> Mapping[str, Any]:
+        return Statement.parse(self.receipt, RECEIPT_TYP).unverified
+
 
 class Histories:
     def __init__(self, engine: ConnectedEngine, credentials: Credentials, token: str) -> None:
@@ -45,9 +51,13 @@ class Histories:
         await self._engine.recorder.await_open_entries(record.id)
         entries: list[dict[str, Any]] = []
         labels: set[str] = set()
-        after = size = 0
-        while batch := await self._read(record, after, _BATCH):
-            for one in batch:
+        batch: list[Witnessed] | None = None
+        size = 0
+        while batch is None or len(batch) == _BATCH:
+            # The seal says that there was no more at its time. So that is from before the last look.
+            now = int(time.time())
+            for one in (batch := await self._read(record, batch[-1].number if batch else 0, _BATCH)):
+                now = max(now, one.claims["iat"])
                 shown = {name: one.witness[name] for name in _IN_EVIDENCE if name in one.witness}
                 entries.append({"receipt": one.receipt, "request": one.entry.request, **shown})
                 labels |= {signer["roster"] for signer in shown["signers"].values() if "roster" in signer}
@@ -55,11 +65,6 @@ class Histories:
             if size > _LARGEST_EVIDENCE:
                 message = f"The evidence has over {_LARGEST_EVIDENCE >> 20} MiB. Read the history, which has pages."
                 raise ServiceError(409, "evidence_too_large", message)
-            after, now = batch[-1].number, int(time.time())
-            if len(batch) < _BATCH:
-                break
-        else:
-            now = int(time.time())
         await self._require_kept(record)
         rosters = {label: text for label in sorted(labels) if (text := await self._engine.sidecar.past_roster(label))}
         content = {"version": 1, **({"card": card} if card else {}), "entries": entries, "rosters": rosters}

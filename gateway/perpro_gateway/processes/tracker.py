@@ -54,7 +54,7 @@ class Tracker:
         """Look in the engine for a start that got no answer."""
         if (ref := await self._adapter.find(record.id)) is not None:
             record = replace(record, ref=ref, state=State.ACTIVE)
-            await self._records.confirm(record, await self._entries.open_start(record.id))
+            await self._records.confirm(record, await self._entries.open_start(record.id), is_adopted=True)
         return record
 
     async def sweep_starts_and_ends(self) -> None:

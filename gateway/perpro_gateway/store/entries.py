@@ -32,8 +32,14 @@ _BATCH = 100
 
 _column = entries.c
 _Row = sa.Row[*tuple[Any, ...]]
-_INSERT = entries.insert()
-_UPDATE = entries.update().where(_column.id == sa.bindparam("entry"))
+_OPEN = sa.text(
+    "INSERT INTO entries (id, activation_id, engine, due_at, action, presenter, had_no_effect, size, content) "
+    "VALUES (:id, :activation_id, :engine, :due_at, :action, :presenter, false, :size, :content)"
+)
+_CLOSE = sa.text(
+    "UPDATE entries SET seq = :seq, due_at = NULL, had_no_effect = :had_no_effect, receipt_hash = :receipt_hash, "
+    "receipt = :receipt WHERE id = :id"
+)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -70,11 +76,12 @@ class Entries:
 
     async def open(self, entry: Entry) -> None:
         async with self._database.write() as connection:
-            await connection.execute(_INSERT, _row_of(entry, due_at=int(time.time()) + LEASE))
+            await _execute(connection, _OPEN, _row_of(entry, int(time.time()) + LEASE))
 
     async def close(self, entry: Entry, ending: Ending, *, only_if_open: bool = False) -> str | None:
         """Gives the receipt, which is the earlier one if it is closed already. None if the history does not take it."""
-        own, activation = _column.id == entry.id, activations.c.id == entry.activation_id
+        own = _column.id == entry.id
+        ended = activations.update().where(activations.c.id == entry.activation_id, activations.c.state.in_(FINAL))
         async with self._database.write(lock=entry.activation_id) as connection:
             row = (await connection.execute(sa.select(_column.id, _column.receipt).where(own))).first()
             if row is None and only_if_open:
@@ -87,10 +94,9 @@ class Entries:
                 last = (await connection.execute(closed.order_by(_column.seq.desc()).limit(1))).first()
                 receipt, changes = _receipt_for(entry, ending, last)
                 if row is None:
-                    await connection.execute(_INSERT, _row_of(entry, **changes))
-                else:
-                    await connection.execute(_UPDATE, {"entry": entry.id, **changes})
-                await connection.execute(activations.update().where(activation).values(kept_from=int(time.time())))
+                    await _execute(connection, _OPEN, _row_of(entry, None))
+                await _execute(connection, _CLOSE, changes)
+                await connection.execute(ended.values(kept_from=int(time.time())))
                 return receipt
         return await self._receipt_in(row)
 
@@ -144,7 +150,7 @@ class Entries:
     async def forget_old(self, engine: str, keep_for: int) -> None:
         """Remove whole histories, since a part of one would prove nothing."""
         now, of = int(time.time()), activations.c
-        is_old = sa.and_(of.engine == engine, of.kept_from < now - keep_for, of.state.in_(FINAL))
+        is_old = sa.and_(of.engine == engine, of.kept_from < now - keep_for)
         while batch := await self._rows(sa.select(of.id).where(is_old).limit(_BATCH)):
             for row in batch:
                 forget = activations.update().where(of.id == row.id, is_old).values(kept_from=None, forgotten_at=now)
@@ -175,19 +181,27 @@ class Entries:
 
 
 async def open_start(connection: AsyncConnection, entry: Entry) -> None:
-    await connection.execute(_INSERT, _row_of(entry, due_at=None))
+    await _execute(connection, _OPEN, _row_of(entry, None))
 
 
 async def close_start(connection: AsyncConnection, entry: Entry, state: State) -> str:
     """It is the first, because no other request finds an activation until its start is confirmed."""
     receipt, changes = _receipt_for(entry, Ending("done", state=state), None)
-    await connection.execute(_UPDATE, {"entry": entry.id, **changes})
+    await _execute(connection, _CLOSE, changes)
     return receipt
 
 
 async def abandon_start(connection: AsyncConnection, activation_id: str) -> None:
     """For an entry that cannot be read now, if there is one. It is closed when its key is back."""
     await connection.execute(entries.update().where(_column.activation_id == activation_id).values(due_at=0))
+
+
+async def _execute(connection: AsyncConnection, statement: sa.TextClause, values: dict[str, Any]) -> None:
+    """SQLAlchemy makes three trips to SQLite's thread for a statement. Two such statements would slow a start down."""
+    if connection.dialect.name == "sqlite" and (driver := (await connection.get_raw_connection()).driver_connection):
+        await driver.execute_fetchall(statement.text, values)
+    else:
+        await connection.execute(statement, values)
 
 
 async def _takes(connection: AsyncConnection, entry: Entry, ending: Ending) -> bool:
@@ -224,14 +238,14 @@ def _receipt_for(entry: Entry, ending: Ending, last: _Row | None) -> tuple[str, 
     receipt = entry.key.signer.receipt({name: value for name, value in claims.items() if value is not None})
     return receipt, {
         "seq": claims["seq"],
-        "due_at": None,
+        "id": entry.id,
         "had_no_effect": ending.had_no_effect,
         "receipt_hash": hash_of(receipt),
         "receipt": entry.key.seal(receipt.encode(), _place("receipt", entry.id)),
     }
 
 
-def _row_of(entry: Entry, **changes: Any) -> dict[str, Any]:
+def _row_of(entry: Entry, due_at: int | None) -> dict[str, Any]:
     members = {
         "version": 1,
         **{name: getattr(entry, name) for name in ("workflow", "action", "presenter", "decision_id", "path")},
@@ -245,10 +259,9 @@ def _row_of(entry: Entry, **changes: Any) -> dict[str, Any]:
         "engine": entry.key.signer.engine,
         "action": entry.action,
         "presenter": entry.presenter,
-        "had_no_effect": False,
+        "due_at": due_at,
         "size": len(content),
         "content": content,
-        **changes,
     }
 
 

@@ -102,15 +102,16 @@ class Records:
         )
         return await self._fetch(query.order_by(_column.id).limit(100))
 
-    async def confirm(self, record: Record, entry: Entry | None) -> str | None:
+    async def confirm(self, record: Record, entry: Entry | None, *, is_adopted: bool = False) -> str | None:
         """Store the ref and state of `record`, and give its start's receipt. None also if another was first."""
         unconfirmed = activations.update().where(_column.id == record.id, _column.ref.is_(None))
-        changes = {"ref": record.ref, "state": record.state, "kept_from": int(time.time())}
+        changes = {"ref": record.ref, **_entering(record.state)}
         async with self._database.write() as connection:
             if (await connection.execute(unconfirmed.values(changes))).rowcount:
                 if entry is not None:
                     return await close_start(connection, entry, record.state)
-                await abandon_start(connection, record.id)
+                if is_adopted:
+                    await abandon_start(connection, record.id)
         return None
 
     async def discard(self, record: Record) -> None:
@@ -131,7 +132,7 @@ class Records:
             seen = replace(seen, variables=without_vouchers(report.variables), is_readable=True)
         if seen == record:
             return record
-        values: dict[str, Any] = {"state": state, **({"kept_from": int(time.time())} if state in FINAL else {})}
+        values = _entering(state)
         if report or state in FINAL:
             values["steps"] = [step.model_dump() for step in seen.steps]
             if seen.is_readable:
@@ -182,6 +183,10 @@ class Records:
             steps=tuple(Step(**step) for step in row.steps),
             is_readable=variables is not None,
         )
+
+
+def _entering(state: State) -> dict[str, Any]:
+    return {"state": state, **({"kept_from": int(time.time())} if state in FINAL else {})}
 
 
 def _visible(scope: Scope, marks: Sequence[str]) -> list[sa.ColumnElement[bool]]:

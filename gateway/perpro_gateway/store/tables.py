@@ -3,6 +3,7 @@
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
@@ -14,6 +15,12 @@ from perpro._service.spent import spent_table
 FINAL = frozenset({State.COMPLETED, State.ABORTED})
 
 metadata = sa.MetaData()
+
+
+def _only_with(column: str) -> dict[str, Any]:
+    """For an index that a start need not write."""
+    return dict.fromkeys(("sqlite_where", "postgresql_where"), sa.text(f"{column} IS NOT NULL"))
+
 
 spent = spent_table("gateway_spent", metadata)
 
@@ -32,9 +39,9 @@ activations = sa.Table(
     sa.Column("steps", sa.JSON, nullable=False),
     sa.Column("variables", sa.JSON, nullable=False),
     sa.Column("released", sa.Boolean, nullable=False),
-    sa.Column("kept_from", sa.BigInteger),  # its end or its last entry, whichever was later
+    sa.Column("kept_from", sa.BigInteger),  # once it has ended: that time, or its last entry's if later
     sa.Column("forgotten_at", sa.BigInteger),  # when its history was removed
-    sa.Index("activations_by_age", "engine", "kept_from"),
+    sa.Index("activations_by_age", "engine", "kept_from", **_only_with("kept_from")),
     sa.Index("activations_by_scope", "tenant", "engine", "workflow", "id"),
     sa.Index("activations_by_key", "idempotency_key", unique=True),
     sa.Index("activations_to_watch", "engine", "released", "state"),
@@ -44,8 +51,8 @@ activations = sa.Table(
 origins = sa.Table(
     "origins",
     metadata,
-    sa.Column("origin", sa.Text, primary_key=True),
     sa.Column("activation_id", sa.Text, primary_key=True),
+    sa.Column("origin", sa.Text, primary_key=True),
 )
 
 record_keys = sa.Table(
@@ -72,7 +79,7 @@ entries = sa.Table(
     sa.Column("receipt", sa.LargeBinary),
     sa.Column("content", sa.LargeBinary, nullable=False),
     sa.Index("entries_in_order", "activation_id", "seq", unique=True),
-    sa.Index("entries_due", "engine", "due_at"),
+    sa.Index("entries_due", "engine", "due_at", **_only_with("due_at")),
 )
 
 given_values = sa.Table(

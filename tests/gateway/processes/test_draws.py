@@ -76,6 +76,16 @@ async def test_only_what_the_engine_may_have_done_stays_drawn(live, proxy):
 
 
 @ONE_DATABASE
+async def test_a_gateway_with_another_database_shares_no_draw(live):
+    clerk = Clerk(live, Uses(1))
+    assert (await clerk.start("k")).status == 201
+
+    await live.start_gateway(database="sqlite:///other.db")
+
+    assert (await clerk.start("k")).problem == (403, "caveat_failed")
+
+
+@ONE_DATABASE
 async def test_an_adapters_failed_look_after_the_act_gives_nothing_back(live, monkeypatch):
     clerk, start = Clerk(live, Uses(5)), Jbpm.start
 

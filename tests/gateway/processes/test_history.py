@@ -10,7 +10,7 @@ from perpro._core.encoding import b64decode
 from perpro._core.proofs import hash_of
 from perpro._core.receipts import canonical_digest
 from perpro._service.database import DatabaseError
-from perpro_gateway.processes import recorder
+from perpro_gateway.processes import histories, recorder
 from perpro_gateway.store import entries
 from perpro_gateway.store.entries import Entries
 from perpro_gateway.store.records import Records
@@ -28,7 +28,8 @@ def assert_one_chain(history):
     assert [one.get("prev") for one in claims] == [None, *(hash_of(entry.receipt) for entry in history[:-1])]
 
 
-async def test_a_history_says_who_asked_for_what_and_what_came_of_it(live, caplog):
+async def test_a_history_says_who_asked_for_what_and_what_came_of_it(live, caplog, monkeypatch):
+    monkeypatch.setattr(histories, "_BATCH", 3)
     job, amount = Job(live, "jbpm"), Decimal("0.10000000000000000001")
     parent = live.issue("accountant", engine="jbpm")
     voucher, handed = live.delegate(parent, "clerk", ["start", "complete", "signal"]), live.issue("billing-provider")
@@ -223,7 +224,7 @@ async def test_a_history_is_removed_whole_when_its_time_is_over_and_says_so(live
     for job in (old, recent):
         await job.client.abort(job.voucher, job.id)
     for job, days in ((old, 31), (recent, 29), (running, 31)):
-        older = f"UPDATE activations SET kept_from = kept_from - {days * 86_400} WHERE id = '{job.id}'"
+        older = f"UPDATE activations SET kept_from = kept_from - {days * 86_400}, started_at = 1 WHERE id = '{job.id}'"
         await live.alter("gateway", older)
 
     await live.start_gateway(sweep_interval="1s")
