@@ -119,9 +119,11 @@ class Forgery:
         for entry in self.entries:
             entry["receipt"] = claims_of(entry["receipt"])
 
+    def signer(self):
+        return ReceiptSigner("ruote", own := SigningKey.generate(), certify(own, "ruote", self.key, time.time()))
+
     def signed(self, *, renumbering=True):
-        own, file, previous = SigningKey.generate(), copy.deepcopy(self.file), {}
-        signer = ReceiptSigner("ruote", own, certify(own, "ruote", self.key, time.time()))
+        signer, file, previous = self.signer(), copy.deepcopy(self.file), {}
         for seq, entry in enumerate(file["entries"], 1):
             claims = {name: value for name, value in entry["receipt"].items() if name != "prev"} | previous
             claims |= {"request": canonical_digest(entry["request"]), "activation": self.seal["activation"]}

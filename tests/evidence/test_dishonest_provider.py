@@ -436,6 +436,12 @@ async def test_kept_receipts_and_other_files_expose_what_one_file_cannot(dispute
         verdict, text = dispute.judge(file, receipts=[dispute.receipts[kept]])
         assert (verdict, words in text) == ("failed", True), text
         assert "has another history" in dispute.report(dispute.file, file).files[1].faults[0]
+    (whole := Forgery(dispute)).seal["state"] = "active"
+    cut = (file := whole.signed()) | {"entries": file["entries"][:-1]}
+    for later, verdict in ((0, "proven"), (3_600, "failed")):
+        claims = whole.seal | {"entries": 4, "iat": whole.entries[-1]["receipt"]["iat"] + later}
+        content = {name: part for name, part in cut.items() if name != "seal"}
+        assert dispute.report(file, whole.signer().evidence(content, claims)).verdict == verdict
     assert "out of order at request 2" in dispute.judge(gapped.signed(renumbering=False))[1]
 
     (twice := Forgery(dispute, dispute.other)).entries[START] = Forgery(dispute).entries[START]

@@ -1,12 +1,13 @@
 """Checking whole evidence files. docs/reference/evidence.md has the steps."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from perpro._core.errors import InputError
 from perpro._core.names import composed
 from perpro._evidence.acts import Traces, check_entry
 from perpro._evidence.anchors import Anchors
+from perpro._evidence.authority import SLACK
 from perpro._evidence.document import Entry, check_kind, unseal
 from perpro._evidence.findings import Act, Contradiction, FileReport, Report, reading
 from perpro._evidence.kept import Kept
@@ -37,6 +38,12 @@ def verify_evidence(documents: Mapping[str, Mapping[str, Any]], anchors: Anchors
     return check.report
 
 
+class _History(NamedTuple):
+    source: str
+    seal: Seal
+    receipts: Sequence[Receipt]
+
+
 class _Check:
     def __init__(self, anchors: Anchors) -> None:
         self._anchors = anchors
@@ -44,7 +51,7 @@ class _Check:
         self.kept = Kept(anchors.receipts, self.report)
         self._used: dict[str, tuple[str, str]] = {}
         """For each proof and approved request: the digest of its receipt, and where that is."""
-        self._histories: dict[tuple[str, str], list[tuple[str, list[str]]]] = {}
+        self._histories: dict[tuple[str, str], list[_History]] = {}
 
     def file(self, file: FileReport, document: Mapping[str, Any]) -> None:
         evidence, seal = unseal(document)
@@ -98,13 +105,15 @@ class _Check:
 
     def _check_one_history(self, file: FileReport, seal: Seal, receipts: Sequence[Receipt]) -> None:
         """Of two files for one activation, the shorter must be the beginning of the other."""
-        digests, earlier = [receipt.digest for receipt in receipts], self._histories.setdefault(seal.claims.about, [])
-        for source, others in earlier:
-            if any(one != other for one, other in zip(digests, others, strict=False)):
-                file.fault(f"{shown(source)} has another history for the same activation.")
-            elif len(digests) != len(others):
-                self.report.gap(f"{shown(source)} and {shown(file.source)} end at different points of one history.")
-        earlier.append((file.source, digests))
+        this, earlier = _History(file.source, seal, receipts), self._histories.setdefault(seal.claims.about, [])
+        for other in earlier:
+            short, long = sorted((this, other), key=lambda history: len(history.receipts))
+            beginning, rest = long.receipts[: len(short.receipts)], long.receipts[len(short.receipts) :]
+            if [one.digest for one in beginning] != [one.digest for one in short.receipts]:
+                file.fault(f"{shown(other.source)} has another history for the same activation.")
+            elif rest and rest[0].claims.iat + SLACK < short.seal.claims.iat:
+                file.fault(f"{shown(short.source)} leaves out an earlier request that {shown(long.source)} has.")
+        earlier.append(this)
 
 
 def _receipts_in(entries: Sequence[Entry], seal: Seal) -> list[Receipt]:
@@ -136,6 +145,7 @@ def _act_in(receipt: Receipt) -> Act:
 def _check_one_tenant(roots: Sequence[tuple[Act, Traces]]) -> None:
     """Each customer owns the workflow for its own activations alone. No two rosters share a tenant."""
     known = [(act, traces) for act, traces in roots if traces.tenant and act.may_have_acted]
+    known.sort(key=lambda pair: pair[0].action != "start")
     for act, traces in known[1:]:
         first, theirs = known[0]
         if traces.tenant != theirs.tenant:
