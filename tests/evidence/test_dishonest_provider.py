@@ -293,7 +293,7 @@ def broken_condition(forgery, dispute):
     forgery.request(COMPLETE, body={"variables": {"currency": "USD"}})
 
 
-@lie("failed", "adds up to at most 100000")
+@lie("failed", "at most 100000 in all")
 def more_than_the_whole_budget(forgery, dispute):
     forgery.request(START, body=start_body(100_001))
     approved(forgery, DAN, variables='{"amount":100001,"currency":"EUR"}', detail="POST /activations")

@@ -160,7 +160,7 @@ def _check_course(file: FileReport) -> None:
     actions = [act.action for act in file.acts if act.may_have_acted]
     if sum(act.action == "start" and act.outcome == "done" for act in file.acts) > 1:
         file.fault("The activation is shown as started more than once.")
-    if ("start" not in actions and any(act.action != "start" for act in file.acts)) or not file.acts:
+    if "start" not in actions:
         file.gap("The history has no start, so nothing shows who started the activation, or whose it is.")
     if "abort" not in actions and "aborted" in (file.state, *(act.state for act in file.acts)):
         file.gap("The provider says that the activation was aborted, and the file has no request that aborted it.")
