@@ -41,6 +41,7 @@ class Tap:
             url = f"http://{self._gateway}{request.raw_path}"
             async with self._session.request(request.method, url, data=body or None, headers=request.headers) as answer:
                 response = web.StreamResponse(status=answer.status, headers={"Content-Type": answer.content_type})
+                response.headers.update({name: value for name, value in answer.headers.items() if name == "Receipt"})
                 reply += str(list(answer.headers.values())).encode()
                 await response.prepare(request)
                 async for chunk in answer.content.iter_any():

@@ -24,10 +24,11 @@ from perpro._service.ids import new_id
 from perpro_sidecar.store import durable_writes
 from perpro_sidecar.store.durable_writes import Draws
 from perpro_sidecar.store.rollbacks import Rollbacks
-from perpro_sidecar.store.tables import totals
+from perpro_sidecar.store.tables import draws, totals
 
 _T = TypeVar("_T")
 _JOBS_AT_ONCE, _ROWS_AT_ONCE = 128, 5_000
+_FIND = sa.select(draws.c.id).where(draws.c.id == sa.bindparam("id"))
 _UPSERT = sa.text(
     "INSERT INTO totals VALUES (:id, :sealed, :forget_at) ON CONFLICT (id) DO UPDATE SET sealed = excluded.sealed"
 )
@@ -110,6 +111,8 @@ class Ledger:
         self._rollbacks = rollbacks
         self._waiting: list[_Job] = []
         self._writer: asyncio.Task[None] | None = None
+        self._last_write: str | None = None
+        """If the database lacks it, the database has gone back in time."""
 
     async def read(self, names: Iterable[str]) -> Rows:
         async with self._database.read() as connection:
@@ -149,18 +152,23 @@ class Ledger:
                     (job.done.set_exception if isinstance(outcome, Exception) else job.done.set_result)(outcome)
 
     async def _write(self, jobs: list[_Job]) -> list[Any]:
-        await self._rollbacks.check()  # now, as draws may have been lost since the last round
         self._rollbacks.require_none()
         outcomes = []
-        async with self._database.write() as connection:
+        async with self._database.write(afresh=True) as connection:
             rows = await _locked(connection, [name for job in jobs for name in job.names])
-            for job in jobs:
-                try:
-                    outcomes.append(None if job.done.cancelled() else await job.change(rows))
-                except Denied as denial:
-                    outcomes.append(denial)
+            if is_whole := self._last_write is None or bool(await connection.scalar(_FIND, {"id": self._last_write})):
+                for job in jobs:
+                    try:
+                        outcomes.append(None if job.done.cancelled() else await job.change(rows))
+                    except Denied as denial:
+                        outcomes.append(denial)
             write = await rows.save(self._engine)
+        if not is_whole:
+            await self._rollbacks.check()  # now, and not in its next round
+            self._last_write = None
+            return await self._write(jobs)
         if write is not None:
+            self._last_write = write.id
             await self._rollbacks.remember(write)
         return outcomes
 

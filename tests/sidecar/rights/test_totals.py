@@ -312,3 +312,13 @@ async def test_an_old_copy_of_the_database_does_not_refill_a_budget(fed, service
     service.sidecar = await fed.start_sidecar()
 
     assert await service.left(voucher) == ["39.5"]
+
+
+async def test_a_sidecar_notices_at_once_that_its_own_draw_is_lost(fed, service):
+    voucher = fed.issue("clerk", caveats=[Budget("amount", 100)])
+    await service.draw(voucher, 100)
+
+    for table in ("draws", "totals"):
+        await fed.alter("", f"DELETE FROM {table}")
+
+    assert await service.reason(voucher, 100) is Reason.UNAVAILABLE
