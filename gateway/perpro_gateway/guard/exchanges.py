@@ -2,8 +2,9 @@
 
 import secrets
 from collections.abc import Mapping
+from contextlib import suppress
 
-from perpro import Credentials, Denied, InputError, Reason, ServiceError
+from perpro import Credentials, Denied, InputError, PerproError, Reason, ServiceError
 from perpro._service.ids import new_id
 from perpro._service.problems import Problem
 from perpro.v1 import voucher_service_pb2 as pb
@@ -39,7 +40,8 @@ class Exchange:
             asked.facts.idempotency_key = key.blinded(f"idempotency {asked.facts.idempotency_key}")
         response = await self._verify(credentials)
         if key and response.decision.reason == pb.REASON_UNAVAILABLE and not response.HasField("witness"):
-            await keys.refresh()  # the engine's sealing key may have been replaced
+            with suppress(PerproError):  # the caller then gets the denial itself
+                await keys.refresh()  # the engine's sealing key may have been replaced
             if (key := await keys.current()) and key.wrapped != asked.record_key:
                 asked.record_key = key.wrapped
                 response = await self._verify(credentials)

@@ -1,13 +1,16 @@
+import asyncio
 import hashlib
 import json
 
 import pytest
 import rtoml
 import tomlkit
+from typer.testing import CliRunner
 
 from perpro import SealingKey, ServiceError
 from perpro._core.encoding import b64encode
 from perpro._files.key_files import write_key_pair
+from perpro_cli.main import app
 from perpro_gateway.store import tables
 from tests.federation import eventually, listed
 from tests.gateway.driving import Job, start_body
@@ -142,3 +145,19 @@ async def test_a_gateway_that_has_kept_histories_does_not_go_on_without(live):
 
     assert (refused.status, "gateway_secret_hashes" in refused.json["detail"]) == (503, True)
     assert (never_kept.status, "Receipt" in never_kept.headers) == (201, False)
+
+
+@pytest.mark.parametrize("store", [None])
+async def test_a_backup_is_sealed_and_restores_the_history(live, tmp_path):
+    job, config, backup = await Job(live, "jbpm").start({"note": MARKER}), live.folder / "gateway.toml", tmp_path / "b"
+    await job.client.abort(job.voucher, job.id)
+    before = await job.history()
+
+    made = await asyncio.to_thread(CliRunner().invoke, app, ["backup", str(config), "--out", str(backup)])
+    await live.stop("gateway")
+    await live.alter("gateway", "DELETE FROM entries")
+    restored = await asyncio.to_thread(CliRunner().invoke, app, ["restore", str(config), "--from", str(backup)])
+    await live.start_gateway()
+
+    assert (made.exit_code, restored.exit_code, MARKER.encode() in backup.read_bytes()) == (0, 0, False)
+    assert (await job.history(), (await job.progress()).variables["note"]) == (before, MARKER)
