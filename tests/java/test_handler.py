@@ -202,6 +202,16 @@ async def test_a_start_that_cannot_be_made_is_left_to_a_person(site):
     assert ((await site.done(instance))["job"], len(site.calls(revoked))) == ("by hand", 1)
 
 
+async def test_a_start_beyond_a_budget_is_left_to_a_person(site):
+    caveats = [perpro.Budget("bills", 300), perpro.OwnInstances()]
+    terms = {"engine": "ruote", "workflow": "billing", "actions": ["start"], "valid_for": "1h", "caveats": caveats}
+    voucher = perpro.issue(site.manager.key, issuer="manager", subject=ENGINE, **terms)
+
+    await site.done(await site.run("start", [voucher], bills=250))
+
+    assert "of which 50 is left" in await site.refusal(await site.run("start", [voucher], bills=51))
+
+
 async def test_an_inspection_receives_typed_values_or_is_denied(site):
     values = {"note": 'Order #7 {"a"}', "bills": 250, "rate": Decimal("0.0005"), "lines": [{"Date": 1}]}
     job, voucher = await site.job(**values, fail="not asked for"), site.voucher(["inspect"])

@@ -9,6 +9,7 @@ from tests.model.rights_machine import Approvals, Renewals
 from tests.model.search import Search
 from tests.model.secrecy import Secrecy
 from tests.model.site import running_site
+from tests.model.totals_machine import Totals
 
 SEED = 1
 
@@ -32,6 +33,17 @@ SEED = 1
                 "a request that needs approval: allowed",
                 "a request that needs approval: it lacks approvals",
                 "a request that needs approval: it changes approved values",
+            ],
+        ),
+        (
+            Totals,
+            6,
+            [
+                "a start: it passes a bound",
+                "a renewal moves a total",
+                "a give-back",
+                "a count is exact",
+                "a denial by an ancestor's total tells nothing",
             ],
         ),
         (Secrecy, 8, ["the same in both worlds, renew: asked", "the same in both worlds, request: approval_required"]),
@@ -65,7 +77,7 @@ SEED = 1
             ],
         ),
     ],
-    ids=["renewals", "approvals", "secrecy", "provider", "customers", "names"],
+    ids=["renewals", "approvals", "totals", "secrecy", "provider", "customers", "names"],
 )
 @pytest.mark.slow
 def test_the_product_does_what_the_model_does(machine, runs, outcomes):

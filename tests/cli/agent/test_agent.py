@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 
-from perpro import RenewalRequest, SigningKey, Voucher
+from perpro import Budget, Denied, RenewalRequest, SigningKey, Uses, Voucher
 from perpro._files.key_files import write_key_pair
 from perpro._files.settings import check_settings
 from perpro_cli.agent.policy import Policy
@@ -97,6 +97,19 @@ async def test_the_total_holds_over_renewals_and_restarts(online):
 
     assert renewed.unverified.expires_at == first + 10 * DAY
     assert (await answer_to(online, renewed)).kind == "renewal_declined"
+
+
+async def test_a_renewal_that_skips_a_holder_refills_no_count(online):
+    middle = online.issue("accountant", valid_for="1h", caveats=[Budget("amount", 100)])
+    old, clerk = online.delegate(middle, "clerk", ["start"], caveats=[Uses(5)]), online.client("clerk")
+    await clerk.start(old, {"amount": 60})
+    await start_agent(online, rule={**RULE, "actions": ["start"], "via": ["accountant"]})
+
+    renewed = (await answer_to(online, old)).voucher
+
+    assert [balance.left for balance in await listed(clerk.totals(renewed))] == [4]
+    with pytest.raises(Denied, match="caveat_failed"):
+        await clerk.start(renewed, {"amount": 41})
 
 
 async def test_the_agent_signs_with_a_key_of_its_own_and_outlasts_an_outage(online):
