@@ -17,7 +17,7 @@ _PERIOD = re.compile(
 )
 _FOR = re.compile(r"(?:^|\s)for\s+([^\s,]+(?:\s*,\s*[^\s,]+)*)", re.IGNORECASE)
 _ADVERBS = {"daily": "day", "weekly": "week", "monthly": "month", "yearly": "year", "annually": "year"}
-_CURRENCY = re.compile(r"(?<![A-Za-z])[A-Z]{3}(?![A-Za-z])|[€$£¥]")
+_CURRENCY = re.compile(r"[0-9.,]*\s*(?:(?!PER|FOR)[A-Z]{3}(?![A-Za-z])|[€$£¥])")
 
 
 def read_budget(text: str, actions: Sequence[str] = ("start",)) -> Budget:
@@ -26,7 +26,7 @@ def read_budget(text: str, actions: Sequence[str] = ("start",)) -> Budget:
         raise InputError(f"{quote(text)}: {form}")
     _, variable, bound, rest = found.groups()
     try:
-        if _CURRENCY.search(" ".join([bound, *rest.split()[:1]]).removesuffix(" PER").removesuffix(" FOR")):
+        if _CURRENCY.match(bound + rest):
             raise InputError("a budget is a bare number. Leave the currency out, and add --if 'currency = EUR'")
         return Budget(variable, bound, **_terms(rest, actions, form))
     except InputError as error:

@@ -22,7 +22,7 @@ def read(flag, text):
     [
         ("budget", "amount<=50000", Budget("amount", "50000")),
         ("budget", " Total bill.sum <= 99.50 PER Month ", Budget("bill.sum", "99.50", per="month")),
-        ("budget", "total <= 5/week", Budget("total", "5", per="week")),
+        ("budget", "total <= 5/DAY", Budget("total", "5", per="day")),
         ("budget", "amount <= 5 for start , signal a year", Budget("amount", "5", actions=BOTH, per="year")),
         ("budget", "amount <= 5 monthly for daily", Budget("amount", "5", actions=["daily"], per="month")),
         ("uses", "3", Uses(3)),
