@@ -79,6 +79,7 @@ class Draw:
     """Otherwise the product may have taken it for a repeat, and the model never counts on having it back."""
     claims: list = field(default_factory=list)
     took_effect: bool = False
+    """At once. Otherwise it may yet pay for an effect in a later period."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,9 +190,8 @@ class Books:
         is_approved = any((one.amount or 0) >= (ask.amount or 0) for one in seen)
         for counter, wanted in ask.wants().items():
             highest = self.highest[counter, ask.instance]
-            self.effects.append(
-                Effect(counter, self.now, ask.cost(counter, highest), is_approved or not ask.is_limited_by(counter))
-            )
+            is_excused = is_approved or not ask.is_limited_by(counter)
+            self.effects.append(Effect(counter, self.now, ask.cost(counter, highest), is_excused))
             self.highest[counter, ask.instance] = max(highest, wanted)
 
     def _twins(self, ask):
@@ -228,9 +228,7 @@ def _passes(counter, ask, used, paid):
 
 def _period(per, time):
     day = datetime.fromtimestamp(time, UTC).date()
-    return {None: None, "day": day, "week": day.isocalendar()[:2], "month": (day.year, day.month), "year": day.year}[
-        per
-    ]
+    return per and {"day": day, "week": day.isocalendar()[:2], "month": (day.year, day.month), "year": day.year}[per]
 
 
 def next_period(per, time):
