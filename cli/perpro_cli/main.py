@@ -9,6 +9,8 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
+from perpro_cli.terminal.repeated_options import command_class
+
 # By panel of `perpro --help`: each command's module in `commands`, and its line there. A group has no module.
 _PANELS = {
     "Try it": {
@@ -143,7 +145,8 @@ class _LazyCommands(TyperGroup):
             importlib.import_module(f"perpro_cli.commands.{self._modules[cmd_name]}"),
             typer.Typer(add_completion=False),
         )
-        single.command(cmd_name)(getattr(module, self._prefix + cmd_name.replace("-", "_")))
+        function = self._prefix + cmd_name.replace("-", "_")
+        single.command(cmd_name, cls=command_class(function))(getattr(module, function))
         return typer.main.get_command(single)
 
 

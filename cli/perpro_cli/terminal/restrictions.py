@@ -12,7 +12,7 @@ from perpro._core.caveats import Caveat
 from perpro._core.encoding import parse_json
 from perpro._core.errors import quote
 from perpro._core.totals import Total
-from perpro_cli.terminal.typed_totals import read_budget, read_total, read_uses
+from perpro_cli.terminal.typed_totals import doubt_about, read_budget, read_total, read_uses
 
 
 def _flag(name: str, metavar: str, text: str) -> Any:
@@ -108,6 +108,9 @@ def _condition(text: str, required_for: Sequence[str]) -> Condition:
     if (found := _TEST.fullmatch(text)) is None:
         raise InputError(f"{quote(text)}: write a test as NAME <= N, NAME >= N, NAME = VALUE or NAME in A,B")
     variable, comparison, among, value = found.groups()
+    for number in names(value) if among else [value]:
+        if doubt := doubt_about(number):
+            warnings.warn(IneffectiveCaveat(f"{quote(text)} reads {number} as a decimal. {doubt}."), stacklevel=1)
     try:
         if among:
             return Condition(variable, one_of=[_scalar(choice) for choice in names(value)], required_for=required_for)

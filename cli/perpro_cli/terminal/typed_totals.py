@@ -18,6 +18,17 @@ _PERIOD = re.compile(
 _FOR = re.compile(r"(?:^|\s)for\s+([^\s,]+(?:\s*,\s*[^\s,]+)*)", re.IGNORECASE)
 _ADVERBS = {"daily": "day", "weekly": "week", "monthly": "month", "yearly": "year", "annually": "year"}
 _CURRENCY = re.compile(r"[0-9.,]*\s*(?:(?!PER|FOR)[A-Z]{3}(?![A-Za-z])|[€$£¥])")
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}\.[0-9]{3}")
+
+
+def doubt_about(number: str) -> str | None:
+    """In much of the world, 50.000 is fifty thousand."""
+    if not _GROUPED.fullmatch(number):
+        return None
+    decimal = number.rstrip("0").rstrip(".") if number.endswith("0") else f"{number}0"
+    return (
+        f"If its point separates thousands, write {number.replace('.', '')}. If it is a decimal point, write {decimal}"
+    )
 
 
 def read_budget(text: str, actions: Sequence[str] = ("start",)) -> Budget:
@@ -28,6 +39,8 @@ def read_budget(text: str, actions: Sequence[str] = ("start",)) -> Budget:
     try:
         if _CURRENCY.match(bound + rest):
             raise InputError("a budget is a bare number. Leave the currency out, and add --if 'currency = EUR'")
+        if doubt := doubt_about(bound):
+            raise InputError(f"{bound} could mean two numbers. {doubt}")
         return Budget(variable, bound, **_terms(rest, actions, form))
     except InputError as error:
         raise InputError(f"{quote(text)}: {error}") from None
