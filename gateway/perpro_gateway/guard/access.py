@@ -1,6 +1,6 @@
 """What a handler is given. It never sees the aiohttp request, the database or an engine."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Generic
 
@@ -52,6 +52,8 @@ class RelayedRequest(Generic[BodyT]):
     request: ParsedRequest[BodyT]
     credentials: Credentials
     sidecars: Sidecars
+    origins_of: Callable[[str, str], Awaitable[Sequence[str]]]
+    """By engine and activation. They are for that engine's sidecar alone."""
     voucher: str = field(default="", repr=False)
     """For an operation that `takes_voucher`."""
 

@@ -10,6 +10,7 @@ from perpro._service.problems import Problem
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_gateway.http import operations
 from perpro_gateway.http.operations import Operation
+from perpro_gateway.http.problems import not_found
 from perpro_gateway.processes.attempts import Attempt, Effect
 from perpro_gateway.processes.engines import ConnectedEngine
 from perpro_gateway.sidecars.client import Authorisation, authorisation_in
@@ -35,9 +36,8 @@ class Exchange:
         keys, asked = self._engine.keys, self._asked
         key = await keys.current() if self._sent else None
         asked.draw_id, asked.record_key = secrets.token_urlsafe(18), key.wrapped if key else ""
-        if key and asked.facts.idempotency_key:
-            # Starts with one key share a draw. A gateway with another database would not know them for repeats.
-            asked.facts.idempotency_key = key.blinded(f"idempotency {asked.facts.idempotency_key}")
+        if (facts := asked.facts).instance and (facts.variables or facts.unnamed):
+            facts.instance_origins[:] = await self._engine.records.origins_of(self._engine.name, facts.instance)
         response = await self._verify(credentials)
         if key and response.decision.reason == pb.REASON_UNAVAILABLE and not response.HasField("witness"):
             with suppress(PerproError):  # the caller then gets the denial itself
@@ -58,6 +58,8 @@ class Exchange:
                 witness=response.witness.sealed,
                 key=key,
             )
+        if response.instance_unreached:
+            raise not_found("activation")
         allowed = authorisation_in(response)
         if asked.engine != self._engine.name:  # a sidecar's yes counts at its own engine alone
             raise wrong_engine(self._engine.name, asked.engine)

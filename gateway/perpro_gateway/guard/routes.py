@@ -7,7 +7,7 @@
 5. End: `exchanges` has a change recorded, and gives back what a request without effect drew.
 """
 
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -28,7 +28,7 @@ from perpro_gateway.http import operations
 from perpro_gateway.http.events import Events, EventStreams
 from perpro_gateway.http.operations import BodyT, Operation
 from perpro_gateway.http.problems import answer_with, problem_of, wrong_state
-from perpro_gateway.processes.activations import Activations
+from perpro_gateway.processes.activations import Activations, NoFirstStart
 from perpro_gateway.processes.deployments import Deployments
 from perpro_gateway.processes.engines import ConnectedEngine
 from perpro_gateway.processes.health import Health
@@ -108,7 +108,7 @@ class Guard:
             elif not operation.is_anonymous:
                 credentials = await self._callers.without_voucher(request, data)
             parsed = parse_request(request, data, operation)
-            reply = await handler(RelayedRequest(parsed, credentials, self._sidecars, token))
+            reply = await handler(RelayedRequest(parsed, credentials, self._sidecars, self._origins_of, token))
             return reply if isinstance(reply, web.Response) else await self._streams.send(request, reply)
 
         self._add(operation.method, operation.path, relayed)
@@ -133,15 +133,23 @@ class Guard:
             asked = verify_request(operation, action, parsed, voucher, engine.adapter)
             sent = self._callers.as_sent(request, data, credentials, voucher.token) if is_change else {}
             exchange = Exchange(engine, operation, asked, parsed.path, sent)
-            # aiohttp lets a handler run on when its client has gone. If it is cancelled, nothing is given back.
-            try:
+
+            async def act() -> web.Response:
                 grant = await self._check(exchange, asked, parsed, credentials, voucher)
                 with (
                     self._shares[grant.engine].one_for(grant.authorisation.presenter),
                     self._capacities[grant.engine],
                     reading_answers(),
                 ):
-                    response = await handler(grant)
+                    return await handler(grant)
+
+            # aiohttp lets a handler run on when its client has gone. If it is cancelled, nothing is given back.
+            try:
+                try:
+                    response = await act()
+                except NoFirstStart:
+                    asked.facts.is_first = True
+                    response = await act()
             except Exception as error:
                 response = answer_with(problem := problem_of(error))
                 receipt = await exchange.end(error, problem)
@@ -182,6 +190,9 @@ class Guard:
             observers=Observers(scope, engine.sidecar, self._database, allowed.presenter, credentials, voucher.token),
             histories=Histories(engine, credentials, voucher.token),
         )
+
+    async def _origins_of(self, engine: str, activation_id: str) -> Sequence[str]:
+        return await self._engines[engine].records.origins_of(engine, activation_id) if engine in self._engines else ()
 
     def _add(self, method: str, path: str, handler: Handler) -> None:
         self._wrapped.add(handler)

@@ -1,7 +1,7 @@
 """Asking how a request would be decided, without making it."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,7 +44,11 @@ async def _verify(relay: RelayedRequest[bodies.Batch]) -> web.Response:
     groups: dict[Sidecar, list[int]] = {}
     for position, route in enumerate(routed):
         groups.setdefault(route.sidecar, []).append(position)
-    asking = (sidecar.try_out(relay.credentials, [checks[at] for at in group]) for sidecar, group in groups.items())
+    origins = [await _origins_for(relay, check) for check in checks]
+    asking = (
+        sidecar.try_out(relay.credentials, [checks[at] for at in group], [origins[at] for at in group])
+        for sidecar, group in groups.items()
+    )
     decided: dict[int, Decision] = {}
     for group, decisions in zip(groups.values(), await asyncio.gather(*asking), strict=True):
         decided |= dict(zip(group, decisions, strict=True))
@@ -61,6 +65,12 @@ async def _explain(relay: RelayedRequest[bodies.Question]) -> web.Response:
         step = 8 if denial.reason is Reason.WRONG_TARGET else 1
         explanation = Explanation(allowed=False, reason=denial.reason, step=step, note=denial.message, links=[])
     return hal.reply(explanation.model_dump(mode="json"))
+
+
+async def _origins_for(relay: RelayedRequest, check: Check) -> Sequence[str]:
+    if not check.instance:
+        return ()
+    return await relay.origins_of(UnverifiedVoucher.parse(str(check.voucher)).engine, check.instance)
 
 
 def _verdict(decision: Decision, route: _Route) -> Verdict:

@@ -29,7 +29,14 @@ from perpro_gateway.store.tables import FINAL, Scope
 
 _T = TypeVar("_T")
 
-_WAIT_FOR_FIRST_ATTEMPT = 3.0
+_WAIT_FOR_FIRST_ATTEMPT, _WAIT_FOR_FIRST_RECORD = 3.0, 2.0
+
+
+class NoFirstStart(ServiceError):
+    """The sidecar drew nothing for a start, as it took it for a repeat. But the first one is not on record."""
+
+    def __init__(self) -> None:
+        super().__init__(409, "start_in_progress", "The first start with this key has not ended. Send it again later.")
 
 
 class Activations:
@@ -63,7 +70,10 @@ class Activations:
         digest = "" if key is None else _digest([variables, vouchers])
         origins, deadline = self._authorisation.origins, time.monotonic() + _WAIT_FOR_FIRST_ATTEMPT
         while True:
-            earlier, its_digest = await self._records.add(record, origins, self._attempt.entry, scoped_key, digest)
+            if self._authorisation.is_repeat:
+                earlier, its_digest = await self._first_start(scoped_key or "")
+            else:
+                earlier, its_digest = await self._records.add(record, origins, self._attempt.entry, scoped_key, digest)
             if earlier is record:
                 return await self._launch(record, definition, variables, vouchers)
             if not await self._records.has_origins(earlier, origins):
@@ -82,6 +92,15 @@ class Activations:
                 self._attempt.receipt = await self._engine.entries.receipt_of_start(earlier.id)
                 return earlier
             await asyncio.sleep(0.05)
+
+    async def _first_start(self, key: str) -> tuple[Record, str | None]:
+        """The first may have been allowed just now, and not be on record yet."""
+        deadline = time.monotonic() + _WAIT_FOR_FIRST_RECORD
+        while (found := await self._records.with_key(key)) is None:
+            if time.monotonic() > deadline:
+                raise NoFirstStart
+            await asyncio.sleep(0.05)
+        return found
 
     async def _launch(self, record: Record, definition: Any, variables: Variables, vouchers: Sequence[str]) -> Record:
         attempt = self._attempt

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import time
 from contextlib import suppress
 from dataclasses import replace
 
@@ -11,12 +12,13 @@ import structlog
 from perpro import Denied, Reason, ServiceError, SigningKey
 from perpro._core.receipts import ReceiptSigner
 from perpro._service.database import Database
-from perpro._service.ids import new_id
+from perpro._service.ids import new_id, time_of
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_gateway.sidecars.client import KeepsNoRecords, Sidecar, UnknownGateway
 from perpro_gateway.store.sealing import Keyring, RecordKey
-from perpro_gateway.store.tables import record_keys
+from perpro_gateway.store.tables import entries, record_keys
 
+_LOOK_AGAIN = 3_600
 _column = record_keys.c
 _log = structlog.get_logger()
 
@@ -34,6 +36,7 @@ class RecordKeys(Keyring):
         self._current: RecordKey | None = None
         self._is_known = not sidecar.has_secret
         self._refreshing: asyncio.Task[None] | None = None
+        self._since: tuple[int, float] | None = None
         self._complaints: set[tuple[str, str]] = set()
 
     async def current(self) -> RecordKey | None:
@@ -115,7 +118,16 @@ class RecordKeys(Keyring):
             return {row.id: row.wrapped for row in await connection.execute(query)}
 
     async def _ask(self, wrapped: str) -> pb.OpenRecordKeyResponse:
-        return await self._sidecar.open_record_key(wrapped, json.dumps(self._signing_key.to_jwk()))
+        receipt_key = json.dumps(self._signing_key.to_jwk())
+        return await self._sidecar.open_record_key(wrapped, receipt_key, await self._records_since())
+
+    async def _records_since(self) -> int:
+        """Seldom looked up, as that may read every entry. An earlier time only keeps rosters for longer."""
+        if self._since is None or time.monotonic() > self._since[1] + _LOOK_AGAIN:
+            oldest = sa.select(sa.func.min(entries.c.id)).where(entries.c.engine == self._engine)
+            async with self._database.read() as connection:
+                self._since = time_of(await connection.scalar(oldest) or new_id()), time.monotonic()
+        return self._since[0]
 
     def _complain(self, event: str, key_id: str = "") -> None:
         if (event, key_id) not in self._complaints:

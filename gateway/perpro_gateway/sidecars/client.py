@@ -28,6 +28,8 @@ class Authorisation:
     """How many approved changes of the activation the sidecar knew of."""
     origins: tuple[str, ...]
     """The marks that a start gives its activation. To any other request, one that lacks any of them does not exist."""
+    is_repeat: bool
+    """The start has drawn nothing on its totals, and so must start nothing."""
 
 
 class KeepsNoRecords(PerproError):
@@ -50,6 +52,7 @@ def authorisation_in(response: pb.VerifyResponse) -> Authorisation:
         instances=tuple(response.instances.ids) if response.HasField("instances") else None,
         approved_changes=response.approved_changes,
         origins=tuple(response.origins),
+        is_repeat=response.is_repeat,
     )
 
 
@@ -74,9 +77,13 @@ class Sidecar(SidecarClient):
         """The response, whatever its decision. See `authorisation_in`."""
         return await self._connection.call(self._stub.Verify, request, credentials)
 
-    async def try_out(self, credentials: Credentials, checks: Sequence[Check]) -> list[Decision]:
+    async def try_out(
+        self, credentials: Credentials, checks: Sequence[Check], origins: Sequence[Sequence[str]]
+    ) -> list[Decision]:
         """`verify_batch` for requests that nobody will act on. Totals are judged, and not drawn on."""
         request = pb.BatchVerifyRequest(checks=map(check_message, checks), dry_run=True)
+        for check, marks in zip(request.checks, origins, strict=True):
+            check.facts.instance_origins.extend(marks)
         response = await self._connection.require(self._stub.BatchVerify, request, credentials)
         if len(response.results) != len(checks):
             raise Denied(Reason.UNAVAILABLE, "The sidecar did not decide each check once. Tell its operator.")
@@ -86,8 +93,10 @@ class Sidecar(SidecarClient):
         """Whether the sidecar knows of the draw."""
         return (await self._connection.require(self._stub.GiveBack, pb.GiveBackRequest(draw_id=draw_id))).found
 
-    async def open_record_key(self, wrapped: str, receipt_key: str) -> pb.OpenRecordKeyResponse:
-        request = pb.OpenRecordKeyRequest(gateway_secret=self._secret, wrapped=wrapped, receipt_key=receipt_key)
+    async def open_record_key(self, wrapped: str, receipt_key: str, since: int) -> pb.OpenRecordKeyResponse:
+        request = pb.OpenRecordKeyRequest(
+            gateway_secret=self._secret, wrapped=wrapped, receipt_key=receipt_key, records_since=since
+        )
         timeout = self._connection.timeout
         try:
             response: pb.OpenRecordKeyResponse = await self._stub.OpenRecordKey(request, timeout=timeout)

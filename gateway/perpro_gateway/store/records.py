@@ -19,6 +19,9 @@ _MOST_NOTES = 16
 
 _column = activations.c
 _Row = sa.Row[*tuple[Any, ...]]
+_ORIGINS = sa.select(origins.c.origin).where(
+    origins.c.activation_id == _column.id, _column.id == sa.bindparam("of"), _column.engine == sa.bindparam("at")
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,7 +80,20 @@ class Records:
                 if entry is not None:
                     await open_start(connection, entry)
                 return record, digest
-        return await self._record(earlier), await self._keys.value_of(earlier.request_digest, f"request {earlier.id}")
+        return await self._with_digest(earlier)
+
+    async def with_key(self, idempotency_key: str) -> tuple[Record, str | None] | None:
+        """What `add` would give, if there is a record with the key."""
+        async with self._database.read() as connection:
+            query = activations.select().where(_column.idempotency_key == idempotency_key)
+            earlier = (await connection.execute(query)).first()
+        return None if earlier is None else await self._with_digest(earlier)
+
+    async def origins_of(self, engine: str, activation_id: str) -> Sequence[str]:
+        if not activation_id.isalnum():  # a NUL would make PostgreSQL fail
+            return ()
+        async with self._database.read() as connection:
+            return (await connection.scalars(_ORIGINS, {"of": activation_id, "at": engine})).all()
 
     async def get(self, scope: Scope, activation_id: str, marks: Sequence[str] = ()) -> Record | None:
         found = await self._select(*_visible(scope, marks), _column.id == activation_id)
@@ -158,6 +174,9 @@ class Records:
         given = [await self._keys.value_of(row.variables, f"given {row.id}") or {} for row in rows]
         variables = await self._keys.value_of(stored, f"variables {record.id}") or {}
         return replace(record.instance, variables=variables, given=[pair for note in given for pair in note.items()])
+
+    async def _with_digest(self, row: _Row) -> tuple[Record, str | None]:
+        return await self._record(row), await self._keys.value_of(row.request_digest, f"request {row.id}")
 
     async def _exists(self, *conditions: sa.ColumnElement[bool]) -> bool:
         async with self._database.read() as connection:

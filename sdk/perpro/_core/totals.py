@@ -65,7 +65,7 @@ class Budget:
 
     def __str__(self) -> str:
         limit = f"at most {plain_bound(self.at_most)} {during(self)}"
-        return f"the {self.variable} of each {' or '.join(self.actions)} adds up to {limit}"
+        return f"the total {self.variable} of every {' and '.join(self.actions)} together is {limit}"
 
 
 Total = Uses | Budget

@@ -295,6 +295,8 @@ class Facts(_message.Message):
     CREATES_FIELD_NUMBER: _builtins.int
     IDEMPOTENCY_KEY_FIELD_NUMBER: _builtins.int
     CHECKS_ORIGINS_FIELD_NUMBER: _builtins.int
+    INSTANCE_ORIGINS_FIELD_NUMBER: _builtins.int
+    IS_FIRST_FIELD_NUMBER: _builtins.int
     instance: _builtins.str
     """The instance that the request is for."""
     variables: _builtins.str
@@ -312,9 +314,17 @@ class Facts(_message.Message):
     differ each time that the request is sent. The values that were approved are guarded under this id.
     """
     idempotency_key: _builtins.str
-    """The caller acts at most once on the requests that have this key and the same subject. A repeat then draws nothing."""
+    """Set it only if you heed the response's `is_repeat`. A request with the key, subject and values of an earlier one
+    that drew on a total is then a repeat.
+    """
     checks_origins: _builtins.bool
     """The caller will act only on instances that have all of the response's `origins`."""
+    is_first: _builtins.bool
+    """It was taken for a repeat, but the caller has no record of a first request. Decide it as a new one."""
+    @_builtins.property
+    def instance_origins(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The `origins` that are stored with the instance. A request that sets values needs them, and so does a dry run."""
+
     def __init__(
         self,
         *,
@@ -327,10 +337,12 @@ class Facts(_message.Message):
         creates: _builtins.str = ...,
         idempotency_key: _builtins.str = ...,
         checks_origins: _builtins.bool = ...,
+        instance_origins: _abc.Iterable[_builtins.str] | None = ...,
+        is_first: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["checks_origins", b"checks_origins", "creates", b"creates", "detail", b"detail", "idempotency_key", b"idempotency_key", "instance", b"instance", "listing", b"listing", "preview", b"preview", "unnamed", b"unnamed", "variables", b"variables"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["checks_origins", b"checks_origins", "creates", b"creates", "detail", b"detail", "idempotency_key", b"idempotency_key", "instance", b"instance", "instance_origins", b"instance_origins", "is_first", b"is_first", "listing", b"listing", "preview", b"preview", "unnamed", b"unnamed", "variables", b"variables"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -492,6 +504,8 @@ class VerifyResponse(_message.Message):
     DREW_FIELD_NUMBER: _builtins.int
     ORIGINS_FIELD_NUMBER: _builtins.int
     WITNESS_FIELD_NUMBER: _builtins.int
+    IS_REPEAT_FIELD_NUMBER: _builtins.int
+    INSTANCE_UNREACHED_FIELD_NUMBER: _builtins.int
     subject: _builtins.str
     """The voucher's subject, who differs from the presenter when an engine acts for a person."""
     tenant: _builtins.str
@@ -504,6 +518,10 @@ class VerifyResponse(_message.Message):
     """
     drew: _builtins.bool
     """Whether there is something to give back, if the request has no effect. Keep it from the holder."""
+    is_repeat: _builtins.bool
+    """Nothing was drawn, and no approval was asked for. Do not act: answer with what the first request made."""
+    instance_unreached: _builtins.bool
+    """On a denial: the `instance_origins` lack one of the chain's. Answer as for an instance that does not exist."""
     @_builtins.property
     def decision(self) -> Global___Decision:
         """Allowed or denied."""
@@ -539,10 +557,12 @@ class VerifyResponse(_message.Message):
         drew: _builtins.bool = ...,
         origins: _abc.Iterable[_builtins.str] | None = ...,
         witness: Global___Witness | None = ...,
+        is_repeat: _builtins.bool = ...,
+        instance_unreached: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["decision", b"decision", "instances", b"instances", "witness", b"witness"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["approved_changes", b"approved_changes", "decision", b"decision", "drew", b"drew", "instances", b"instances", "links", b"links", "origins", b"origins", "presenter", b"presenter", "subject", b"subject", "tenant", b"tenant", "witness", b"witness"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["approved_changes", b"approved_changes", "decision", b"decision", "drew", b"drew", "instance_unreached", b"instance_unreached", "instances", b"instances", "is_repeat", b"is_repeat", "links", b"links", "origins", b"origins", "presenter", b"presenter", "subject", b"subject", "tenant", b"tenant", "witness", b"witness"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -2779,22 +2799,26 @@ class OpenRecordKeyRequest(_message.Message):
     GATEWAY_SECRET_FIELD_NUMBER: _builtins.int
     WRAPPED_FIELD_NUMBER: _builtins.int
     RECEIPT_KEY_FIELD_NUMBER: _builtins.int
+    RECORDS_SINCE_FIELD_NUMBER: _builtins.int
     gateway_secret: _builtins.str
     """One whose hash the sidecar has in `gateway_secret_hashes`."""
     wrapped: _builtins.str
     """The key to open, as it was last given. Empty for a new one. FAILED_PRECONDITION if no sealing key opens it."""
     receipt_key: _builtins.str
     """The public JWK with which the gateway will sign receipts."""
+    records_since: _builtins.int
+    """When the oldest entry that the gateway keeps was made, or else the present time. The rosters since then are kept."""
     def __init__(
         self,
         *,
         gateway_secret: _builtins.str = ...,
         wrapped: _builtins.str = ...,
         receipt_key: _builtins.str = ...,
+        records_since: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["gateway_secret", b"gateway_secret", "receipt_key", b"receipt_key", "wrapped", b"wrapped"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gateway_secret", b"gateway_secret", "receipt_key", b"receipt_key", "records_since", b"records_since", "wrapped", b"wrapped"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

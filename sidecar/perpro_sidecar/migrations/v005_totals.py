@@ -1,4 +1,4 @@
-"""Version 5: the counts of `uses` and `budget` caveats."""
+"""Version 5: the counts of `uses` and `budget` caveats, and which past rosters are needed."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -21,6 +21,13 @@ def upgrade() -> None:
         sa.Column("id", sa.Text, nullable=False),
         sa.Column("engine", sa.Text, nullable=False),
         sa.Column("drawn_at", sa.BigInteger, nullable=False),
-        sa.Column("additions", sa.Text, nullable=False),
+        sa.Column("changes", sa.Text, nullable=False),
     )
     op.create_index("draws_by_id", "draws", ["id"])
+    op.create_table(
+        "records_kept",
+        sa.Column("id", sa.Text, primary_key=True),
+        sa.Column("engine", sa.Text, nullable=False),
+        sa.Column("since", sa.BigInteger, nullable=False),
+        sa.Column("said_at", sa.BigInteger, nullable=False),
+    )

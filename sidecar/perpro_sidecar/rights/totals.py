@@ -7,17 +7,18 @@ from decimal import Decimal
 from functools import partial
 from typing import NamedTuple
 
-from perpro import InputError
+from perpro import InputError, OwnInstances
 from perpro._core.caveats import caveat_to_json
-from perpro._core.chain import Chain
-from perpro._core.counters import counters_of, demands_of
+from perpro._core.chain import Chain, Fault
+from perpro._core.counters import counters_of, demands_of, origins_of
 from perpro._core.request import Request
 from perpro._core.totals import EXACT, as_text
-from perpro._core.verifier import check_draws_nothing, check_granted, known_caveats
+from perpro._core.verifier import caveat_failed, check_draws_nothing, check_granted, known_caveats
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.audit.call import Call
 from perpro_sidecar.rights.approvals import Approvals
 from perpro_sidecar.rights.draws import ApprovalNowNeeded, Count, Draw, Share, claim_name, give_back
+from perpro_sidecar.store.approved_values import sets_values
 from perpro_sidecar.store.ledger import Ledger
 
 _SHORTEST_ID = 22
@@ -26,6 +27,14 @@ _SHORTEST_ID = 22
 class Allowed(NamedTuple):
     approved_changes: int
     drew: bool = False
+    is_repeat: bool = False
+
+
+_REPEAT = Allowed(0, is_repeat=True)
+
+
+class Unreached(Fault):
+    """The instance was not started under the chain's `own_instances`, or does not exist."""
 
 
 class Totals:
@@ -35,7 +44,7 @@ class Totals:
 
     async def allow(self, call: Call, chain: Chain, request: Request, asked: pb.VerifyRequest) -> Allowed:
         """Return once all is drawn and any approval is used up. A chain with no total needs no database for it."""
-        check_granted(chain, request)
+        _check(chain, request, asked.facts)
         if not chain.caveats or not (demands := demands_of(chain, request)):
             return Allowed(await self._approvals.check(call, chain, request, asked.approval_id, asked.approvals))
         if 0 < len(asked.draw_id) < _SHORTEST_ID:
@@ -45,8 +54,8 @@ class Totals:
             return await self._draw(call, chain, request, asked, draw)
         return await self._draw(call, chain, request, asked, draw)
 
-    async def allow_without_drawing(self, call: Call, chain: Chain, request: Request) -> Allowed:
-        check_granted(chain, request)
+    async def allow_without_drawing(self, call: Call, chain: Chain, request: Request, facts: pb.Facts) -> Allowed:
+        _check(chain, request, facts)
         check_draws_nothing(chain, request)
         return Allowed(await self._approvals.check(call, chain, request))
 
@@ -55,7 +64,8 @@ class Totals:
         check_granted(chain, request)
         beyond: Sequence[Share] = ()
         if demands := demands_of(chain, request):
-            beyond = await self._beyond(Draw(chain, request, demands, call.now))
+            draw = Draw(chain, request, demands, call.now)
+            beyond = draw.beyond(await self._ledger.read(draw.names))
         history, needs = await self._approvals.needed(chain, request, presenter, beyond)
         if needs:
             raise needs[0].fault(chain, request)
@@ -85,15 +95,31 @@ class Totals:
             for counter, count in own
         ]
 
-    async def _beyond(self, draw: Draw) -> list[Share]:
-        return await self._ledger.look(draw.names, draw.beyond)
-
     async def _draw(self, call: Call, chain: Chain, request: Request, asked: pb.VerifyRequest, draw: Draw) -> Allowed:
-        history, needs = await self._approvals.needed(chain, request, call.caller, await self._beyond(draw))
+        rows, may_repeat = await self._ledger.read(draw.names), not asked.facts.is_first
+        if may_repeat and draw.is_repeat(rows):
+            return _REPEAT
+        history, needs = await self._approvals.needed(chain, request, call.caller, draw.beyond(rows))
         make = partial(draw.make, [need.caveat[1] for need in needs if need.caveat])
-        if not needs:
-            await self._ledger.change(draw.names, make)
-            return Allowed(history.record.changes, draw.can_be_given_back)
-        also = partial(self._ledger.change_within, names=draw.names, change=make)
-        changes = await self._approvals.use(call, chain, history, needs, asked.approval_id, asked.approvals, also)
-        return Allowed(changes, draw.can_be_given_back)
+        if needs:
+            also = partial(self._ledger.change_within, names=draw.names, change=make)
+            changes = await self._approvals.use(call, chain, history, needs, asked.approval_id, asked.approvals, also)
+            return Allowed(changes, bool(asked.draw_id))
+        if await self._ledger.change(draw.names, draw.make_unless_repeat if may_repeat else make):
+            return Allowed(history.record.changes, bool(asked.draw_id))
+        return _REPEAT
+
+
+def check_reached(chain: Chain, request: Request, facts: pb.Facts) -> None:
+    """Before any record of the instance is read. Or another department could learn its values, and bind them."""
+    if request.instance is not None and chain.caveats and not set(origins_of(chain)) <= set(facts.instance_origins):
+        link, caveat = next(pair for pair in chain.caveats if isinstance(pair[1], OwnInstances))
+        own = "This voucher is only for the instances started under it, and that is not one of them. Check the id."
+        fault = caveat_failed(chain, link, caveat, own)
+        raise Unreached(fault.reason, fault.message, at=link, note=fault.note)
+
+
+def _check(chain: Chain, request: Request, facts: pb.Facts) -> None:
+    check_granted(chain, request)
+    if sets_values(request):
+        check_reached(chain, request, facts)

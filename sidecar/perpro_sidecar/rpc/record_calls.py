@@ -7,6 +7,7 @@ from perpro import SigningKey
 from perpro._core.derived_keys import receipt_key_of
 from perpro._core.encoding import parse_json_object
 from perpro._core.errors import InputError
+from perpro._core.proofs import hash_of
 from perpro._core.receipts import certify
 from perpro._core.request import Request
 from perpro._core.verifier import ChainVerifier, check_granted
@@ -17,7 +18,7 @@ from perpro_sidecar.rights.totals import Totals
 from perpro_sidecar.rights.verification import Verification
 from perpro_sidecar.rights.witnesses import Witnesses
 from perpro_sidecar.rpc.decider import Context, Decider
-from perpro_sidecar.store.roster_list import RosterList
+from perpro_sidecar.store.past_rosters import PastRosters
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,8 +27,7 @@ class RecordCalls(VoucherServiceServicer):
     verification: Verification
     totals: Totals
     witnesses: Witnesses
-    rosters: RosterList
-    keep_records: int
+    past_rosters: PastRosters
     decider: Decider
 
     async def GetTotals(self, request: pb.GetTotalsRequest, context: Context) -> pb.GetTotalsResponse:
@@ -51,9 +51,11 @@ class RecordCalls(VoucherServiceServicer):
                 theirs = SigningKey.from_jwk(parse_json_object(request.receipt_key))
             except InputError as error:
                 raise InputError(f"receipt_key is not a signing key's JWK: {error}") from None
+            if request.wrapped and request.records_since > 0:
+                await self.past_rosters.keep_since(hash_of(key.for_gateway), request.records_since)
             certificate = certify(theirs, self.verifier.engine, receipt_key_of(self.verifier.sealing_keys[0]), call.now)
             return pb.OpenRecordKeyResponse(
-                key=key.for_gateway, wrapped=wrapped, certificate=certificate, keep_for=self.keep_records
+                key=key.for_gateway, wrapped=wrapped, certificate=certificate, keep_for=self.past_rosters.keep_for
             )
 
         return await self.decider.for_anyone(pb.OpenRecordKeyResponse, context, open_key)
@@ -74,6 +76,6 @@ class RecordCalls(VoucherServiceServicer):
     async def GetPastRoster(self, request: pb.GetPastRosterRequest, context: Context) -> pb.GetPastRosterResponse:
         async def get_roster(call: Call) -> pb.GetPastRosterResponse:
             self.decider.authenticator.check_gateway(request.gateway_secret)
-            return pb.GetPastRosterResponse(roster=await self.rosters.past(request.label.replace("\0", "")))
+            return pb.GetPastRosterResponse(roster=await self.past_rosters.get(request.label.replace("\0", "")))
 
         return await self.decider.for_anyone(pb.GetPastRosterResponse, context, get_roster)

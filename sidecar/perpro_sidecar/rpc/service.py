@@ -15,7 +15,7 @@ from perpro._core.chain import Chain
 from perpro._core.counters import origins_of
 from perpro._core.names import composed
 from perpro._core.request import Request
-from perpro._core.verifier import check_request, check_target
+from perpro._core.verifier import check_granted, check_request, check_target
 from perpro._service.database import DatabaseError
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.audit.call import Call
@@ -28,6 +28,7 @@ from perpro_sidecar.rights.reissue import LostVouchers
 from perpro_sidecar.rights.renewal import Renewals
 from perpro_sidecar.rights.revocation import Revoker
 from perpro_sidecar.rights.tickets import Ticket, Tickets
+from perpro_sidecar.rights.totals import Unreached, check_reached
 from perpro_sidecar.rights.verification import granted_links, listable_instances, read_request
 from perpro_sidecar.rpc.decider import Context
 from perpro_sidecar.rpc.ext_authz import Authorization
@@ -57,21 +58,29 @@ class VoucherService(RecordCalls):
     envoy: Authorization | None
 
     async def Verify(self, request: pb.VerifyRequest, context: Context) -> pb.VerifyResponse:
+        watch = self.witnesses.watch(request) if request.record_key else None
+        is_unreached = False
+
         async def verify(call: Call) -> pb.VerifyResponse:
+            nonlocal is_unreached
             asked, chain = read_request(call, request), await self.verification.chain(call, request.voucher)
             if watch is not None:
                 await watch.note(call)
             response = _allowed(call, chain, asked, request.links)  # it may fail, so before anything is drawn
-            response.approved_changes, response.drew = await self.totals.allow(call, chain, asked, request)
+            try:
+                allowed = await self.totals.allow(call, chain, asked, request)
+            except Unreached:
+                is_unreached = True
+                raise
+            response.approved_changes, response.drew, response.is_repeat = allowed
             self.sightings.note(chain, request.voucher, call.now, used=True)
             return response
 
-        if (watch := self.witnesses.watch(request) if request.record_key else None) is None:
-            return await self.decider.for_caller(pb.VerifyResponse, request, context, verify)
-        response = await self.decider.for_caller(
-            pb.VerifyResponse, request, context, functools.partial(watch.over, verify)
-        )
-        if watch.witness is not None:
+        work = verify if watch is None else functools.partial(watch.over, verify)
+        response = await self.decider.for_caller(pb.VerifyResponse, request, context, work)
+        if is_unreached:
+            response.instance_unreached = True
+        if watch is not None and watch.witness is not None:
             response.witness.CopyFrom(watch.witness)
         return response
 
@@ -80,10 +89,12 @@ class VoucherService(RecordCalls):
             call.caller, call.bound = batch.caller, batch.bound
             asked, chain = read_request(call, check), await self.verification.chain(call, check.voucher)
             if request.dry_run:
-                asked.checks_origins = True  # as with the instance's tenant, that is not the sidecar's to know
+                asked.checks_origins = True
+                check_granted(chain, asked)
+                check_reached(chain, asked, check.facts)
                 allowed = await self.totals.try_out(call, chain, asked, call.caller)
             else:
-                allowed = await self.totals.allow_without_drawing(call, chain, asked)
+                allowed = await self.totals.allow_without_drawing(call, chain, asked, check.facts)
                 self.sightings.note(chain, check.voucher, call.now, used=True)
             response = _allowed(call, chain, asked, ())
             response.approved_changes = allowed.approved_changes

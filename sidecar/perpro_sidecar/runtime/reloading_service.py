@@ -36,6 +36,7 @@ from perpro_sidecar.runtime.loaded_trust import LoadedTrust, empty_trust, load_t
 from perpro_sidecar.store.approved_values import ApprovedValues
 from perpro_sidecar.store.inbox import Inbox
 from perpro_sidecar.store.ledger import Ledger
+from perpro_sidecar.store.past_rosters import PastRosters
 from perpro_sidecar.store.revocation_list import RevocationList
 from perpro_sidecar.store.roster_list import RosterList
 from perpro_sidecar.store.sent_vouchers import SentVouchers
@@ -61,6 +62,7 @@ class ReloadingService:
         self._revocations = revocations
         self._rosters = rosters
         self._turns = Turns()
+        self.past_rosters = PastRosters(database, config.engine, config.keep_records)
         self.sightings = Sightings(database, config.engine, config.keep_records)
         self._ledger = Ledger(database, config.engine, revocations.rollbacks)
         self._audit = audit
@@ -115,10 +117,9 @@ class ReloadingService:
             approvals=approvals,
             totals=Totals(self._ledger, approvals),
             witnesses=Witnesses(verifier, crypto, self._rosters),
-            rosters=self._rosters,
+            past_rosters=self.past_rosters,
             sightings=self.sightings,
             holdings=Holdings(verifier, revocations, crypto, self.sightings),
-            keep_records=config.keep_records,
             inbox=inbox,
             delegations=delegations,
             renewals=Renewals(verifier, revocations, crypto, inbox, delegations, config.limits.renewal_window),

@@ -6,7 +6,6 @@ import socket
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
-from functools import partial
 from typing import cast
 
 import grpc
@@ -71,7 +70,7 @@ async def run_sidecar(
         await stack.enter_async_context(repeating("forgetting old proofs", Spent(database, spent).forget_old, 60))
         await stack.enter_async_context(repeating("forgetting expired vouchers", lambda: forget_expired(database), 60))
         await stack.enter_async_context(repeating("forgetting old totals", lambda: forget_old_totals(database), 600))
-        forget_rosters = partial(rosters.forget_replaced, config.keep_records)
+        forget_rosters = reloading.past_rosters.forget_unneeded
         await stack.enter_async_context(
             repeating("forgetting old rosters", forget_rosters, min(config.keep_records, 600))
         )

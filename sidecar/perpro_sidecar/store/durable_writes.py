@@ -45,8 +45,8 @@ class RosterChange(NamedTuple):
 class Draws(NamedTuple):
     id: str
     drawn_at: int
-    additions: str
-    """As JSON, what one transaction added to each row of the table `totals`, sealed."""
+    changes: str
+    """As JSON, what one transaction added to rows of the table `totals` or put there, sealed."""
 
 
 Write = Revocation | ApprovalUse | RosterChange | Draws

@@ -47,6 +47,7 @@ class Rows:
         self._changed: dict[str, int | None] = {}
         """By name, when the row may be forgotten."""
         self._added: dict[str, Decimal] = {}
+        self._lasting: dict[str, tuple[str | None, int | None]] = {}
 
     async def load(self, names: Iterable[str]) -> None:
         wanted = {_id_of(name): name for name in names if name not in self._stored}
@@ -58,9 +59,11 @@ class Rows:
     def get(self, name: str) -> Any:
         return None if (text := self._stored[name]) is None else _opened(name, text)
 
-    def put(self, name: str, value: object, forget_at: int | None = None) -> None:
-        """None removes the row."""
+    def put(self, name: str, value: object, forget_at: int | None = None, *, is_lasting: bool = False) -> None:
+        """None removes the row. A lasting one goes in the journal too."""
         self._stored[name], self._changed[name] = None if value is None else _sealed(name, value), forget_at
+        if is_lasting:
+            self._lasting[name] = self._stored[name], forget_at
 
     def sum(self, name: str) -> Decimal:
         """A restore cannot open a row, and so puts what was lost beside what is there."""
@@ -79,15 +82,14 @@ class Rows:
             await self._connection.execute(_UPSERT, kept)
         if gone := [{"gone": row["id"]} for row in rows if row["sealed"] is None]:
             await self._connection.execute(totals.delete().where(totals.c.id == sa.bindparam("gone")), gone)
-        if not self._added:
+        if not (self._added or self._lasting):
             return None
-        added = [
-            [_id_of(name), _sealed(name, as_text(sum_)), self._changed[name]] for name, sum_ in self._added.items()
-        ]
-        write, (serial,) = (
-            Draws(new_id(), int(time.time()), json.dumps(added)),
-            await durable_writes.take_serials(self._connection),
-        )
+        changes = {
+            "added": [[_id_of(n), _sealed(n, as_text(sum_)), self._changed[n]] for n, sum_ in self._added.items()],
+            "put": [[_id_of(name), *row] for name, row in self._lasting.items()],
+        }
+        write = Draws(new_id(), int(time.time()), json.dumps(changes))
+        (serial,) = await durable_writes.take_serials(self._connection)
         await durable_writes.store(self._connection, engine, [(serial, write)])
         return write
 
@@ -118,12 +120,6 @@ class Ledger:
         async with self._database.read() as connection:
             await (rows := Rows(connection)).load(names)
         return rows
-
-    async def look(self, names: Iterable[str], look: Callable[[Rows], Awaitable[_T]]) -> _T:
-        """For what may have to load more rows."""
-        async with self._database.read() as connection:
-            await (rows := Rows(connection)).load(names)
-            return await look(rows)
 
     async def change(self, names: list[str], change: Change[_T]) -> _T:
         """Return once it is in the database and the journal."""
@@ -176,8 +172,10 @@ class Ledger:
 async def draw_again(connection: AsyncConnection, lost: Draws) -> None:
     """Repeat a write that the database has lost."""
     await durable_writes.take_serials(connection, 0)
-    for row in json.loads(lost.additions):
-        await connection.execute(_APPEND, dict(zip(("id", "sealed", "forget_at"), row, strict=True)))
+    changes = json.loads(lost.changes)
+    for statement, rows in ((_APPEND, changes["added"]), (_UPSERT, changes["put"])):
+        for row in rows:
+            await connection.execute(statement, dict(zip(("id", "sealed", "forget_at"), row, strict=True)))
 
 
 async def forget_old_totals(database: Database) -> None:

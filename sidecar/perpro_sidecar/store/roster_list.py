@@ -133,27 +133,6 @@ class RosterList:
         await self._rollbacks.check()
         return True
 
-    async def past(self, label: str) -> str:
-        """The roster of that row, if it is still kept."""
-        async with self._database.read() as connection:
-            return await connection.scalar(sa.select(_column.token).where(self._ours, _column.id == label)) or ""
-
-    async def forget_replaced(self, keep_for: int) -> None:
-        """Evidence needs the rosters of its time, so each is kept for that long after the next one came."""
-        later = rosters.alias()
-        replaced = sa.exists().where(
-            later.c.engine == _column.engine,
-            later.c.organisation == _column.organisation,
-            later.c.rank > _column.rank,
-            later.c.received_at < (before := int(time.time()) - keep_for),
-        )
-        old = sa.select(_column.serial).where(self._ours, _column.received_at < before, _column.token != "", replaced)
-        async with self._database.read() as connection:
-            serials = (await connection.scalars(old.limit(_BATCH))).all()
-        if serials:
-            async with self._database.write() as connection:
-                await connection.execute(rosters.update().where(_column.serial.in_(serials)).values(token=""))
-
     async def catch_up(self, organisation: str | None = None) -> None:
         """Return once what is stored is in force here, for one organisation or for all."""
         await self._look()

@@ -74,12 +74,12 @@ draws = sa.Table(
     sa.Column("id", sa.Text, nullable=False),
     sa.Column("engine", sa.Text, nullable=False),
     sa.Column("drawn_at", sa.BigInteger, nullable=False),
-    sa.Column("additions", sa.Text, nullable=False),
+    sa.Column("changes", sa.Text, nullable=False),
     sa.Index("draws_by_id", "id"),
 )
 
 # Each roster that was accepted. They share their serials with the revocations, and the highest rank is in force.
-# A row's token is emptied once the next one is older than `keep_records`.
+# A row's token is emptied once no history can need it.
 rosters = sa.Table(
     "rosters",
     metadata,
@@ -108,6 +108,16 @@ sent_vouchers = sa.Table(
     sa.Column("sealed", sa.Text, nullable=False),
     sa.Index("sent_vouchers_by_issuer", "engine", "issuer", "id"),
     sa.Index("sent_vouchers_by_expiry", "expires_at"),
+)
+
+# For each of a gateway's record keys: the time from which its histories need rosters, and when it last said so.
+records_kept = sa.Table(
+    "records_kept",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("engine", sa.Text, nullable=False),
+    sa.Column("since", sa.BigInteger, nullable=False),
+    sa.Column("said_at", sa.BigInteger, nullable=False),
 )
 
 # The marks in journals that hold for this database.

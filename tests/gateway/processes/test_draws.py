@@ -5,10 +5,11 @@ import asyncio
 import pytest
 from aiohttp import web
 
-from perpro import Budget, Check, Denied, OwnInstances, Reason, ServiceError, Uses
+from perpro import Budget, Check, Denied, FourEyes, OwnInstances, Reason, ServiceError, Uses
 from perpro_gateway.adapters.engine_http import EngineError
 from perpro_gateway.adapters.jbpm.adapter import Jbpm
 from perpro_gateway.http import operations
+from perpro_gateway.processes import activations
 from perpro_gateway.sidecars.client import Sidecar
 from tests.federation import eventually, listed
 from tests.gateway.driving import Job, claims_of, start_body
@@ -76,13 +77,16 @@ async def test_only_what_the_engine_may_have_done_stays_drawn(live, proxy):
 
 
 @ONE_DATABASE
-async def test_a_gateway_with_another_database_shares_no_draw(live):
-    clerk = Clerk(live, Uses(1))
-    assert (await clerk.start("k")).status == 201
+async def test_a_repeat_of_a_start_that_the_gateway_does_not_know_draws_again(live, monkeypatch):
+    monkeypatch.setattr(activations, "_WAIT_FOR_FIRST_RECORD", 0)
+    clerk, answers = Clerk(live, Uses(2)), []
 
-    await live.start_gateway(database="sqlite:///other.db")
+    for database in ("gateway", "other", "other", "third"):
+        await live.start_gateway(database=f"sqlite:///{database}.db")
+        answers.append((await clerk.start("k")).json)
 
-    assert (await clerk.start("k")).problem == (403, "caveat_failed")
+    assert answers[0]["id"] != answers[1]["id"] == answers[2]["id"]
+    assert answers[3]["reason"] == "caveat_failed"
 
 
 @ONE_DATABASE
@@ -172,3 +176,26 @@ async def test_a_department_reaches_only_what_it_started(live):
     assert (await clerk.start(sales, idempotency_key="0")).id == ids[0]
     assert ("abort", "refused", "not_found") in await job.outcomes()
     assert len(await listed(clerk.history(sales, ids[0]))) == 1
+
+
+@ONE_DATABASE
+async def test_another_departments_instance_answers_as_a_made_up_one_whatever_its_amount(live):
+    shared = live.issue("accountant", engine="jbpm", caveats=[Budget("amount", 100)])
+    second_person = FourEyes(["complete"], ["manager"])
+    sales = live.delegate(shared, "clerk", caveats=[OwnInstances()])
+    stores = live.delegate(shared, "jbpm-engine", caveats=[OwnInstances(), second_person])
+    theirs = (await live.client("clerk").start(sales, {"amount": 70})).id
+
+    answers = set()
+    for activation in (theirs, "0" * 32):
+        for amount in (70, 100, 101):
+            path, body = f"/activations/{activation}/tasks/x", {"variables": {"amount": amount}}
+            answer = await live.call("POST", path, stores, json=body, headers={"Approval-Id": "a"})
+            check = Check(stores, "complete", instance=activation, variables=body["variables"])
+            (tried,) = await live.client("jbpm-engine").verify_batch([check])
+            answers.add((answer.status, answer.json["detail"], tried.reason, tried.message))
+
+    assert [answer[:3] for answer in answers] == [(404, NO_SUCH, "caveat_failed")]
+    assert await listed(live.client("manager").inbox("jbpm")) == []
+    own = Check(sales, "complete", instance=theirs, variables={"amount": 100})
+    assert all(await live.client("clerk").verify_batch([own]))

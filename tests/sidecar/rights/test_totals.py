@@ -5,6 +5,7 @@ import shutil
 import time
 from datetime import UTC, datetime
 from decimal import Decimal
+from itertools import permutations
 
 import grpc
 import pytest
@@ -132,7 +133,7 @@ async def test_a_later_request_draws_what_it_adds_to_its_instance(fed, service):
     assert await service.left(voucher) == ["30"]
 
 
-async def test_a_draw_is_given_back_once_and_only_if_nothing_has_relied_on_it(fed, service):
+async def test_a_draw_is_given_back_once_but_for_what_others_have_relied_on(fed, service):
     voucher = fed.issue("clerk", caveats=[Budget("amount", 100), Uses(5)])
     failed = await service.draw(voucher, 30, creates="a")
     assert [await service.give_back(one) for one in (failed, failed, secrets.token_hex(16))] == [True, True, False]
@@ -141,30 +142,30 @@ async def test_a_draw_is_given_back_once_and_only_if_nothing_has_relied_on_it(fe
     with pytest.raises(grpc.aio.AioRpcError, match="random text"):
         await service.ask(voucher, 1, draw_id="guessable")
 
-    undone = await service.draw(voucher, 60, "complete", instance="b")
-    await service.give_back(undone)
-    relied_on = await service.draw(voucher, 60, "complete", instance="b")
-    await service.draw(voucher, 60, "complete", instance="b")
-    await service.give_back(relied_on)
+    for order in permutations(range(3)):
+        amounts, new = (40, 60, 50), f"instance {order}"
+        draws = [await service.draw(voucher, amount, "complete", instance=new) for amount in amounts]
+        for done, which in enumerate(order, 1):
+            await service.give_back(draws[which])
+            needed = max((amounts[other] for other in order[done:]), default=0)
+            assert await service.left(voucher) == [str(100 - needed), "5"]
 
-    assert await service.left(voucher) == ["40", "5"]
 
+async def test_a_repeated_key_draws_nothing_and_is_told_so(fed, service):
+    voucher = fed.issue("clerk", caveats=[Budget("amount", 100), FourEyes(["start"], ["accountant"], unless=[Uses(1)])])
 
-async def test_a_repeated_key_shares_one_draw_that_pays_for_one_effect(fed, service):
-    voucher = fed.issue("clerk", caveats=[Budget("amount", 100)])
-    first, second = [await service.draw(voucher, 100, idempotency_key="k", creates=new) for new in "ab"]
-    assert await service.reason(voucher, 99, idempotency_key="k") is DENIED
-    assert await service.reason(voucher, 100, "complete", instance="a") is DENIED  # the repeat may have started b
-    assert await service.reason(voucher, 100, "complete", instance="b") is DENIED
-    await service.give_back(first)
-    assert await service.left(voucher) == ["0"]
-    await service.give_back(second)
-    assert await service.left(voucher) == ["100"]
+    async def is_repeat(amount=50, **facts):
+        response = await service.ask(voucher, amount, idempotency_key="k", draw_id=secrets.token_hex(16), **facts)
+        assert response.drew == (response.decision.allowed and not response.is_repeat)
+        return read_decision(response.decision).reason or response.is_repeat
 
-    await service.draw(voucher, 100, idempotency_key="k", creates="c")
-    await service.give_back(await service.draw(voucher, 100, idempotency_key="k", creates="d"))
-    assert await service.reason(voucher, 100, "complete", instance="c") is None
-    assert await service.reason(voucher, 100, idempotency_key="k", creates="e") is DENIED
+    await service.give_back(await service.draw(voucher, 50, idempotency_key="k", creates="a"))
+    assert sorted(await asyncio.gather(*(is_repeat(creates="b") for _ in range(4)))) == [False, True, True, True]
+    assert await service.reason(voucher, 100, "complete", instance="b") is None
+    assert await is_repeat(creates="c") is True
+    assert await service.reason(voucher, 50, "complete", instance="c") is DENIED
+    assert await is_repeat(49) is await is_repeat(is_first=True) is DENIED
+    assert await service.left(voucher) == ["0", "0"]
 
 
 @pytest.mark.parametrize(
@@ -211,7 +212,7 @@ async def test_every_renewal_draws_on_the_old_counters(fed, service):
     skipping = await service.renewed(by_accountant, "5h")
     again = await service.renewed(skipping, "6h")
     wrapped = await service.renewed(fed.delegate(again, "clerk"), "7h")
-    await service.draw(wrapped, 10, idempotency_key="k")
+    assert (await service.ask(wrapped, 10, idempotency_key="k")).is_repeat
     assert (await service.ask(wrapped, 15)).origins == origins
     assert await service.left(skipping) == await service.left(again) == ["25", "7"]
     assert await service.reason(wrapped, 26) is DENIED
@@ -276,6 +277,9 @@ async def test_own_instances_need_a_caller_who_checks_their_origins(fed, service
     assert await service.reason(one, action="get", listing=True) is DENIED
     assert await service.reason(one, action="get", checks_origins=True) is DENIED
     assert set((await service.ask(one, action="abort", instance="a", checks_origins=True)).origins) == marks[0]
+    for stored, is_reached in (((), False), (marks[1], False), (marks[2], True)):
+        response = await service.ask(one, 1, "complete", instance="a", checks_origins=True, instance_origins=stored)
+        assert (response.decision.allowed, response.instance_unreached) == (is_reached, not is_reached)
 
 
 async def test_only_a_chain_with_a_total_needs_the_table_and_the_table_shows_no_amount(fed, service):
@@ -301,7 +305,7 @@ async def test_an_old_copy_of_the_database_does_not_refill_a_budget(fed, service
     shutil.copy(path, old := path.with_name("old"))
     service.sidecar = await fed.start_sidecar()
     await service.draw(voucher, Decimal("20.5"))
-    await service.draw(voucher, 30)
+    await service.draw(voucher, 30, creates="a", idempotency_key="k")
     await fed.stop("ruote-sidecar")
     shutil.copy(old, path)
 
@@ -311,6 +315,8 @@ async def test_an_old_copy_of_the_database_does_not_refill_a_budget(fed, service
         assert len(await settle_losses(database, "ruote", accept=False)) == 2
     service.sidecar = await fed.start_sidecar()
 
+    assert await service.reason(voucher, 30, "complete", instance="a") is None
+    assert (await service.ask(voucher, 30, idempotency_key="k")).is_repeat
     assert await service.left(voucher) == ["39.5"]
 
 

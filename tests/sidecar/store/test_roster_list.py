@@ -11,6 +11,7 @@ import pytest
 
 from perpro import Denied
 from perpro._clients.messages import credentials_message
+from perpro._files.text import read_secret
 from perpro._service.database import Database
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.identity import organisations
@@ -87,19 +88,24 @@ async def test_of_two_copies_that_publish_at_once_at_two_replicas_one_wins(fed, 
     assert fed.sql("sidecar", "SELECT token FROM rosters ORDER BY serial")[4:] == [(same,)]
 
 
-async def test_a_replaced_roster_is_kept_for_as_long_as_records_are(fed, northwind):
+async def test_a_replaced_roster_is_kept_for_as_long_as_a_history_may_need_it(fed, northwind):
     async def kept():
         return [bool(token) for (token,) in fed.sql("sidecar", "SELECT token FROM rosters ORDER BY serial")]
 
     async def is_forgotten():
-        return await kept() == [False, False, True]
+        return await kept() == [False, True, True]
 
     await fed.start_sidecar()
     for serial in (1, 2, 3):
         await northwind.publish_at("ruote-sidecar", northwind.roster(serial=serial))
     assert await kept() == [True] * 3
 
-    await fed.alter("sidecar", "UPDATE rosters SET received_at = received_at - 60")
+    await fed.alter("sidecar", "UPDATE rosters SET received_at = received_at - 86400 * (9 - serial)")
+    sidecar, secret = await fed.start_sidecar(), read_secret(fed.folder / "engines/ruote/gateway-secret")
+    asked = pb.OpenRecordKeyRequest(gateway_secret=secret, receipt_key=json.dumps(fed.key("clerk").to_jwk()))
+    asked.wrapped = (await sidecar.stub.OpenRecordKey(asked)).wrapped
+    asked.records_since = fed.sql("sidecar", "SELECT max(received_at) FROM rosters")[0][0] - 60
+    await sidecar.stub.OpenRecordKey(asked)
     await fed.start_sidecar(keep_records="1s")
 
     await eventually(is_forgotten)
