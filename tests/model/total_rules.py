@@ -1,8 +1,8 @@
 """perpro's rules for totals and own instances. It imports nothing from the product.
 
 A counter is an object here, and has no name. Whatever carries a caveat along, such as a renewal, carries its counter.
-Two sums bound what the product may have counted: the `least`, which took effect, and the `most`, which is still drawn.
-They differ only while a request is neither acted on nor given back.
+A count is what the requests that were not given back need. It is known exactly, so that `least` equals `most`, unless
+a give-back frees part of what was drawn in several periods.
 """
 
 from collections import defaultdict
@@ -40,6 +40,8 @@ class Ask:
     instance: str
     amount: int | None = None
     key: str | None = None
+    is_first: bool = False
+    """The caller has no record of an earlier request with this key."""
 
     @property
     def content(self):
@@ -71,24 +73,14 @@ class Ask:
 
 @dataclass(eq=False)
 class Draw:
+    """One allowed request that is no repeat."""
+
     ask: Ask
     at: int
-    parts: dict
-    """By counter, what is still drawn."""
-    is_sure: bool
-    """Otherwise the product may have taken it for a repeat, and the model never counts on having it back."""
-    claims: list = field(default_factory=list)
+    paid_at: dict
+    """By counter, when what it holds was drawn. It may have taken some over from requests that were given back."""
+    given_back_at: int | None = None
     took_effect: bool = False
-    """At once. Otherwise it may yet pay for an effect in a later period."""
-
-
-@dataclass(frozen=True, eq=False)
-class Claim:
-    """One allowed request. A repeat has the draw of the first."""
-
-    ask: Ask
-    draw: Draw
-    is_repeat: bool
 
 
 @dataclass(frozen=True)
@@ -100,41 +92,63 @@ class Effect:
     """It was approved, or needed no approval whatever the count."""
 
 
+@dataclass(frozen=True)
+class Entry:
+    """A change to a count, in the period of `at`."""
+
+    counter: Counter
+    at: int
+    least: int
+    most: int
+
+
 @dataclass
 class Books:
     now: int = 0
     forgers: set = field(default_factory=set)
     draws: list = field(default_factory=list)
+    entries: list = field(default_factory=list)
     effects: list = field(default_factory=list)
     highest: dict = field(default_factory=lambda: defaultdict(int))
     """By counter and instance, the highest amount that took effect."""
-    unsure: set = field(default_factory=set)
-    """Instances for which the product may have forgotten what was paid."""
     approved: list = field(default_factory=list)
 
     def is_spoilt(self, counter):
         """Who reuses an id or writes a `counter` can mix up her own counters and those below her, and no others."""
         return bool(counter.signers & self.forgers)
 
-    # What may have been counted
+    # What has been counted
 
-    def least(self, counter, *, unapproved=False):
-        """A request counts in the period in which it was first allowed, though it may take effect in a later one."""
-        effects = [one for one in self.effects if one.counter is counter and self._is_now(counter, one.at)]
-        earlier = [one for one in self.draws if not one.took_effect and not self._is_now(counter, one.at)]
-        taken = sum(one.cost for one in effects if not (unapproved and one.is_excused))
-        return max(taken - sum(one.parts.get(counter, 0) for one in earlier), 0)
+    def least(self, counter):
+        return 0 if self.is_spoilt(counter) else max(sum(one.least for one in self._of_now(self.entries, counter)), 0)
 
     def most(self, counter):
-        if self.is_spoilt(counter):
-            forgers = counter.signers & self.forgers
-            return sum(part for one in self.draws for other, part in one.parts.items() if other.signers & forgers)
-        return sum(one.parts.get(counter, 0) for one in self.draws if self._is_now(counter, one.at))
+        if forgers := counter.signers & self.forgers:
+            wants = [pair for one in self._standing() for pair in one.ask.wants().items()]
+            return sum(wanted for other, wanted in wants if other.signers & forgers)
+        return sum(one.most for one in self._of_now(self.entries, counter))
+
+    def settled(self, counter):
+        """What took effect, if all else has been given back and nothing was drawn in an earlier period."""
+        draws = [one for one in self.draws if counter in one.paid_at]
+        is_settled = all((one.took_effect or one.given_back_at) and self._is_now(counter, one.at) for one in draws)
+        if is_settled and not self.is_spoilt(counter):
+            return sum(one.cost for one in self._of_now(self.effects, counter))
+        return None
 
     def overdrawn(self, counters):
         """The invariant. Approved requests may pass a total that only excuses approval."""
-        kept = [one for one in counters if not self.is_spoilt(one)]
-        return [one for one in kept if self.least(one, unapproved=one.total.excuses) > one.total.at_most]
+        return [one for one in counters if not self.is_spoilt(one) and self._taken(one) > one.total.at_most]
+
+    def _taken(self, counter):
+        """A draw of an earlier period that had no effect then may pay for one now."""
+        effects = [one for one in self._of_now(self.effects, counter) if not (counter.total.excuses and one.is_excused)]
+        earlier = [one for one in self.draws if not one.took_effect and not self._is_now(counter, one.at)]
+        kept = [one for one in earlier if self._is_now(counter, one.given_back_at or self.now)]
+        return sum(one.cost for one in effects) - sum(one.ask.wants().get(counter, 0) for one in kept)
+
+    def _of_now(self, items, counter):
+        return [one for one in items if one.counter is counter and self._is_now(counter, one.at)]
 
     def _is_now(self, counter, time):
         return _period(counter.total.per, time) == _period(counter.total.per, self.now)
@@ -142,82 +156,94 @@ class Books:
     # Decisions
 
     def surely_passed(self, ask):
-        """The counters that cannot take the request, whatever has become of those that are under way."""
-        passed = {one for one in ask.counters if ask.lacks_amount(one)}
-        for counter in () if self._twins(ask) else ask.wants():
-            paid = max((one.ask.wants()[counter] for one in self._draws_on(counter, ask.instance)), default=0)
-            if not self.is_spoilt(counter) and _passes(counter, ask, self.least(counter), paid):
-                passed.add(counter)
-        return passed
+        """The counters that cannot take the request."""
+        return self._passed(ask, self.least, if_spoilt=False)
 
     def perhaps_passed(self, ask):
         """Any other counter must take the request."""
+        return self._passed(ask, self.most, if_spoilt=True)
+
+    def _passed(self, ask, used, *, if_spoilt):
         passed = {one for one in ask.counters if ask.lacks_amount(one)}
-        for counter in () if self._repeated(ask) else ask.wants():
-            if self.is_spoilt(counter) or _passes(counter, ask, self.most(counter), self._paid(counter, ask.instance)):
+        for counter in ask.wants():
+            paid = max((one.ask.wants()[counter] for one in self._standing_on(counter, ask.instance)), default=0)
+            if if_spoilt if self.is_spoilt(counter) else _passes(counter, ask, used(counter), paid):
                 passed.add(counter)
         return passed
 
     def may_change_approved_value(self, ask):
         return ask.amount is not None and any(one.instance == ask.instance for one in self.approved)
 
+    def is_repeat(self, ask):
+        """None if either answer will do: under a forger's counters, or if the key was drawn under twice at once."""
+        twins = [one for one in self.draws if one.ask.content == ask.content]
+        if not (ask.key and ask.wants() and twins) or ask.is_first:
+            return False
+        if any(map(self.is_spoilt, ask.counters.union(*(one.ask.counters for one in twins)))):
+            return None
+        same = [one for one in twins if one.paid_at.keys() == ask.wants().keys()]
+        if not all(one.given_back_at for one in same):
+            return True
+        return None if any(one.ask.is_first for one in same) else False
+
+    def reaches(self, ask, started_under):
+        """Given the counters of the chain that started the instance. None if a forger's caveats leave it open."""
+        lacking = {one for one in ask.counters - started_under if one.total.kind == "own_instances"}
+        return None if lacking and all(map(self.is_spoilt, lacking)) else not lacking
+
     # Drawing, giving back and acting
 
     def allow(self, ask, *, is_approved=False):
         self.approved += [ask] if is_approved else []
-        if (draw := self._repeated(ask)) is None:
-            twins = self._twins(ask)
-            self.unsure |= {one.ask.instance for one in twins} | ({ask.instance} if twins else set())
-            self.unsure |= {ask.instance} if self._is_being_repeated(ask.instance) else set()
-            parts = {one: ask.cost(one, self._paid(one, ask.instance)) for one in ask.wants()}
-            self.draws.append(draw := Draw(ask, self.now, parts, is_sure=not twins))
-        draw.claims.append(claim := Claim(ask, draw, is_repeat=bool(draw.claims)))
-        return claim
+        self.draws.append(draw := Draw(ask, self.now, {counter: {self.now} for counter in ask.wants()}))
+        for counter in ask.wants():
+            cost = _replayed(counter, self._standing_on(counter, ask.instance))[draw]
+            self.entries.append(Entry(counter, self.now, cost, cost))
+        return draw
 
-    def give_back(self, claim):
-        """What a later request for the instance has relied on stays drawn."""
-        if claim in (draw := claim.draw).claims:
-            draw.claims.remove(claim)
-            if not draw.claims and draw.is_sure:
-                draw.parts = {one: part for one, part in draw.parts.items() if not self._is_last(draw, one)}
+    def give_back(self, draw):
+        """Replays the instance's requests without it, and says whether the others have taken any of it over."""
+        if draw.given_back_at:
+            return False
+        costs = {one: _replayed(one, self._standing_on(one, draw.ask.instance)) for one in draw.paid_at}
+        draw.given_back_at, is_taken_over = self.now, False
+        for counter, before in costs.items():
+            after = _replayed(counter, self._standing_on(counter, draw.ask.instance))
+            freed = sum(before.values()) - sum(after.values())
+            periods = {_period(counter.total.per, time): time for time in draw.paid_at[counter]}
+            for time in periods.values():
+                is_sure = len(periods) == 1 or freed == 0
+                self.entries.append(Entry(counter, time, -freed, -freed if is_sure else 0))
+            for heir in (one for one in after if after[one] > before[one]):
+                heir.paid_at[counter] |= draw.paid_at[counter]
+                is_taken_over = True
+        return is_taken_over
 
-    def act(self, claim):
-        ask, draw = claim.ask, claim.draw
-        draw.took_effect |= draw.at == self.now
-        seen = [
-            one for one in self.approved if one.instance == ask.instance or (ask.key and one.content == ask.content)
-        ]
-        is_approved = any((one.amount or 0) >= (ask.amount or 0) for one in seen)
+    def act(self, draw):
+        ask, draw.took_effect = draw.ask, True
+        is_approved = any(
+            one.instance == ask.instance and (one.amount or 0) >= (ask.amount or 0) for one in self.approved
+        )
         for counter, wanted in ask.wants().items():
             highest = self.highest[counter, ask.instance]
             is_excused = is_approved or not ask.is_limited_by(counter)
             self.effects.append(Effect(counter, self.now, ask.cost(counter, highest), is_excused))
             self.highest[counter, ask.instance] = max(highest, wanted)
 
-    def _twins(self, ask):
-        return [one for one in self.draws if ask.key and one.claims and one.ask.content == ask.content]
+    def _standing(self):
+        return [one for one in self.draws if not one.given_back_at]
 
-    def _repeated(self, ask):
-        """The draw that the request must share."""
-        for draw in self._twins(ask) if not any(map(self.is_spoilt, ask.counters)) else ():
-            is_same = draw.is_sure and draw.parts.keys() == ask.wants().keys()
-            if is_same and all(self._is_last(draw, counter) for counter in draw.parts):
-                return draw
-        return None
+    def _standing_on(self, counter, instance):
+        return [one for one in self._standing() if one.ask.instance == instance and counter in one.paid_at]
 
-    def _draws_on(self, counter, instance):
-        return [one for one in self.draws if one.ask.instance == instance and counter in one.parts]
 
-    def _is_last(self, draw, counter):
-        return counter.total.kind == "uses" or self._draws_on(counter, draw.ask.instance)[-1] is draw
-
-    def _is_being_repeated(self, instance):
-        return any(claim.is_repeat for one in self.draws if one.ask.instance == instance for claim in one.claims)
-
-    def _paid(self, counter, instance):
-        if instance in self.unsure or self._is_being_repeated(instance) or self.is_spoilt(counter):
-            return 0
-        return max((one.ask.wants()[counter] for one in self._draws_on(counter, instance)), default=0)
+def _replayed(counter, draws):
+    """What each of one instance's requests costs, if they are the only ones."""
+    costs, paid = {}, 0
+    for draw in draws:
+        costs[draw] = draw.ask.cost(counter, paid)
+        paid = max(paid, draw.ask.wants()[counter])
+    return costs
 
 
 def _passes(counter, ask, used, paid):

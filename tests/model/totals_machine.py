@@ -22,6 +22,7 @@ hours = st.sampled_from([None, 1, None, 2])
 amounts = st.sampled_from([20, 40, 10, 60, 100, 0, 30, 101, 50, None, -10])
 keys = st.sampled_from([None, "k", None, "l"])
 sometimes, often = seldom(st.just(True)), seldom(st.just(True), one_in=2)
+raises = st.lists(st.tuples(st.sampled_from([20, 30, 10, 40]), sometimes), min_size=2, max_size=4)
 fates = {"approved": st.sampled_from([True, True, None]), "fails": sometimes, "slow": often}
 
 move = Moves()
@@ -36,17 +37,20 @@ class Totals(SlowMachine):
         minutes=st.sampled_from([3, 30, 2, 5]),
         root=st.tuples(holders, st.sampled_from([1, 50, 3]), st.lists(total, min_size=1, max_size=2).map(tuple)),
         children=st.lists(st.tuples(holders, hours, totals), min_size=1, max_size=3),
+        overlap=seldom(st.tuples(raises, st.permutations(range(4)), st.sampled_from([1, 2])), one_in=2),
     )
     def first_chain(self, **drawn):
         self.plan.append(("begin", drawn))
 
-    def begin(self, per, minutes, root, children):
+    def begin(self, per, minutes, root, children, overlap):
         self.starts = []
         self.do("begin_before", per=per, minutes=minutes)
         self.issue(*root)
         for to, lasts, written in children:
             self.delegate(0, to, lasts, written)
         self.start(0, 20, "k")
+        if overlap:
+            self.overlap(0, *overlap)
 
     def voucher(self, number, holders=None):
         """A live one, if there is any."""
@@ -151,6 +155,27 @@ class Totals(SlowMachine):
                 self.send(instance=self.label(), **request)
             else:
                 self.send(voucher=label, action="complete", instance=instance, amount=amount)
+
+    @move(voucher=picks, raises=raises, order=st.permutations(range(4)), pause_before=st.sampled_from([None, 1, 2]))
+    def overlap(self, voucher, raises, order, pause_before=None):
+        """Several raises of one instance are under way, perhaps as a period ends. Most fail, in any order."""
+        self.start(voucher, 0, approved=True)
+        request, labels = {"voucher": self.voucher(voucher), "instance": self.instance(0), "approved": True}, {}
+        for position, (amount, acts) in enumerate(raises):
+            if position == pause_before:
+                self.do("pause", minutes=30)
+            labels[position] = self.label()
+            self.send(action="complete", amount=amount, fails=not acts or None, slow=True, **request)
+        for position in order:
+            self.do("give_back", draw=labels.get(position, "none"))
+
+    @move(parent=picks, to=holders, instance=picks, amount=amounts, approved=fates["approved"])
+    def pry(self, parent, to, instance, amount, approved):
+        """Another department, under the same totals, tries an instance that is not its own."""
+        self.delegate(parent, to, None, (Total("own_instances"),))
+        self.complete(0, instance, [amount], approved=approved)
+        self.try_out(0, "complete", instance, amount)
+        self.complete(1, instance, [amount])
 
     @move(draws=st.lists(picks, min_size=1, max_size=3))
     def give_back(self, draws):
