@@ -60,8 +60,12 @@ class Activation(Resource):
     workflow: str
     state: State
     started_at: int
-    receipt: str | None = Field(default=None, repr=False, exclude_if=lambda receipt: receipt is None)
+    receipt: str | None = Field(default=None, repr=False, exclude=True)
     """In the reply to a change: the provider's signed word on it. Keep it."""
+
+    def __eq__(self, other: object) -> bool:
+        """Two replies may tell of the same activation in the same state, with different receipts."""
+        return isinstance(other, Activation) and self.model_dump() == other.model_dump()
 
 
 class Step(Shape):

@@ -238,3 +238,14 @@ async def test_a_history_is_removed_whole_when_its_time_is_over_and_says_so(live
     assert (await live.call("GET", f"/activations/{old.id}/evidence", old.voucher)).problem == (410, "no_longer_kept")
     assert (len(await recent.history()), len(await running.history())) == (2, 1)
     assert live.sql("gateway", "SELECT count(*) FROM entries") == [(3,)]
+
+
+@pytest.mark.parametrize("store", [None])
+async def test_a_receipt_is_no_part_of_an_activations_value(live):
+    client, voucher = live.client(), live.issue(engine="jbpm")
+
+    started = await client.start(voucher)
+
+    assert started.receipt
+    assert started == await client.get(voucher, started.id) != await client.abort(voucher, started.id)
+    assert "receipt" not in started.model_dump()
