@@ -21,7 +21,7 @@ from perpro._evidence.anchors import Anchors, KeptReceipt
 from perpro._evidence.checking import verify_evidence
 from perpro._evidence.wording import report_lines
 from perpro._files.cards import CardEngine, sign_card
-from tests.companies import Company, make_provider
+from tests.companies import Company, earlier, make_provider
 from tests.evidence import second_verifier
 from tests.federation import eventually, listed
 
@@ -52,13 +52,17 @@ class Dispute:
     def provider_card(self, key, receipt_key):
         return sign_card(key, 1, "http://127.0.0.1:1", {"ruote": CardEngine([self.sealing_key], [], [receipt_key])})
 
-    async def play(self):
+    async def begin(self):
         northwind, self.fed.engines = self.northwind, ["ruote"]
         await self.fed.start_all()
         northwind.add("ann", owns=["ruote/billing"]).add("bob").add("eve", login="eve@login")
         await northwind.add("dan", key=SigningKey.generate("p256")).publish()
         await self.swift.add("sam", key=SigningKey.generate("p256")).publish()
         await self.globex.add("gus", owns=["ruote/billing"]).publish()
+        return self
+
+    async def play(self):
+        northwind = (await self.begin()).northwind
         approval = FourEyes(["start"], [northwind["dan"]], unless=[Condition("amount", at_most=10_000)])
         caveats = [Condition("currency", equals="EUR"), Budget("amount", 100_000), approval]
         self.bobs = bobs = northwind.issue("ann", "bob", ACTIONS, caveats=caveats)
@@ -67,7 +71,7 @@ class Dispute:
 
         values = {"amount": Decimal("24000.000000000000000001"), "currency": "EUR"}
         starting = bob.with_approval(bob.start, bobs, values, vouchers=[self.sams], idempotency_key="é-1")
-        started, _ = await asyncio.gather(starting, self._approve())
+        started, _ = await asyncio.gather(starting, self.approve())
         self.id = started.id
         (task,) = await eventually(lambda: listed(sam.tasks(self.sams, self.id)))
         with pytest.raises(Denied):
@@ -86,10 +90,12 @@ class Dispute:
         self.other = await bob.evidence(bobs, other.id)
         return self
 
-    async def _approve(self):
+    async def approve(self, ahead=0):
         dan, name = self.northwind.client("dan"), self.northwind["dan"]
         (item,) = await eventually(lambda: listed(dan.inbox()))
-        await dan.approve(item, perpro.sign_approval(item.approval_request, self.northwind.keys[name], approver=name))
+        with earlier(-ahead):
+            approval = perpro.sign_approval(item.approval_request, self.northwind.keys[name], approver=name)
+        await dan.approve(item, approval)
 
     async def _has_two_entries(self):
         return len(await listed(self.northwind.client("bob").history(self.bobs, self.id))) == 2

@@ -7,6 +7,7 @@ It has no trust file, and does not know that names which share a key are one per
 import base64
 import hashlib
 import json
+import re
 import struct
 from decimal import Decimal
 from itertools import pairwise
@@ -28,6 +29,10 @@ class Failed(Exception):
     pass
 
 
+class Unreadable(Failed):
+    pass
+
+
 def verdict(text, cards, receipts=()):
     try:
         return "unproven" if Check(parse(text), cards, receipts).gaps else "proven"
@@ -35,9 +40,28 @@ def verdict(text, cards, receipts=()):
         return "failed"
 
 
-def need(holds):
+def need(holds, kind=Failed):
     if not holds:
-        raise Failed
+        raise kind
+
+
+def decoded(segment):
+    """Step 7."""
+
+    def run(found):
+        escapes, text = re.findall("%..", found[0]), ""
+        while escapes:
+            chars = (unquote("".join(escapes[:n]), errors="ignore") for n in range(1, 5))
+            size, char = next(((n, c) for n, c in enumerate(chars, 1) if len(c.encode()) == n), (1, escapes[0]))
+            escapes, text = escapes[size:], text + char
+        return text
+
+    return re.sub("(%[0-9A-Fa-f]{2})+", run, segment)
+
+
+def normal(url):
+    parts = urlsplit(url)
+    return parts.scheme, parts.hostname, parts.port, [*map(unquote, parts.path.split("/"))]
 
 
 def b64(data):
@@ -147,22 +171,34 @@ class Check:
             previous = digest(receipt.text)
         kept = [one for one in (providers(text, "receipt+jwt") for text in kept) if one["iss"] == seal["iss"]]
         self.provider(file, seal["iss"], {one.receipt_key for one in (seal, *receipts)}, kept)
-        for entry, receipt in zip(file["entries"], receipts, strict=True):
-            Entry(self, entry, receipt)
+        entries = [Entry(self, entry, receipt) for entry, receipt in zip(file["entries"], receipts, strict=True)]
+        self.check_parties([entry for entry in entries if entry.is_judged])
         acted = [one["action"] for one in receipts if one["outcome"] in ("done", "unknown")]  # 18
-        need(
-            len(self.roots) <= 1 and sum((one["action"], one["outcome"]) == ("start", "done") for one in receipts) <= 1
-        )
+        starts = [one for one in receipts if one["action"] == "start"]
+        need(len(self.roots) <= 1 and [one["outcome"] for one in starts] in ([], ["done"]))
+        self.gaps += any(one["seq"] > 1 for one in starts)
         self.gaps += "start" not in acted or (seal["state"] == "aborted" and "abort" not in acted)
-        starts = {one["request"] for one in receipts if one["action"] == "start"}
+        starts = {one["request"] for one in starts}
         for one in kept:  # 19
             is_for_it = one["activation"] == seal["activation"]
             need(receipts[one["seq"] - 1].text == one.text if is_for_it else one["request"] not in starts)
 
+    def check_parties(self, entries):
+        """Steps 20 and 21."""
+        sound = [one for one in entries if one.is_proven and one.approvers and one.approvers <= one.named]
+        for entry in entries:
+            earlier = {name for one in sound if one.organisation == entry.organisation for name in one.named}
+            self.gaps += not entry.approvers <= entry.named | (
+                earlier if entry.action in ("complete", "signal") else set()
+            )
+        if customers := {card.name for card in self.cards} - {self.name}:
+            behind = {entry.organisation for entry in entries}
+            self.gaps += self.name in behind or not customers & behind
+
     def provider(self, file, engine, signers, kept):
         """Steps 3 to 5."""
         listing = [card.name for card in self.cards if engine in card.claims.get("engines", ())]
-        name = engine.partition("@")[2] or next(iter(listing), None)
+        self.name = name = engine.partition("@")[2] or next(iter(listing), None)
         cards = [card for card in self.cards if card.name == name]
         if "card" in file and cards:
             own = organisations(file["card"], "card+jwt")
@@ -179,7 +215,7 @@ class Check:
             need(not given or any(are_related(roster, card) for card in given))
             need(name in (None, roster["provider"]))
             need(not cards or any(roster["provider_key"] in card.keys for card in cards))
-            self.gaps += not given or not cards
+            self.gaps += not cards
 
     def use(self, what):
         """Step 17."""
@@ -193,18 +229,24 @@ class Entry:
         self.action, self.presenter, self.time = receipt["action"], receipt["presenter"], receipt["iat"]
         need(entry.keys() - {"approval_request"} == {"receipt", "request", "seals", "approvals", "signers"})
         need(self.request.keys() - {"proof"} == {"method", "url", "voucher", *SENT})
-        self.read_request()
-        self.open_chain()
-        self.check_proof()
-        self.check_approvals()
-        if receipt["outcome"] in ("done", "unknown"):
+        self.has_acted, self.is_judged, gaps = receipt["outcome"] in ("done", "unknown"), True, check.gaps
+        try:
+            self.read_request()
+            self.open_chain()
+            self.check_proof()
+            self.check_approvals()
+        except Unreadable:
+            need(not self.has_acted)
+            self.is_judged, check.gaps = False, check.gaps + 1
+        if self.has_acted:
             self.check_rights()
             self.check_caveats()
+        self.is_proven = check.gaps == gaps
 
     def roster_of(self, name):
         roster = self.check.rosters.get(self.entry["signers"][name].get("roster"))
         need(roster is None or name.rpartition("@")[2] == roster.name)
-        self.check.gaps += roster is None
+        self.check.gaps += roster is None or roster.name not in {card.name for card in self.check.cards}
         return roster
 
     def member(self, name):
@@ -223,8 +265,10 @@ class Entry:
         """Steps 6 and 7."""
         need(digest(compact(self.request)) == self.receipt["request"])
         self.sent = [unb64(self.request[name]) for name in SENT]
-        need(b"\n" not in b"".join(self.sent[:3]))
-        path = [unquote(segment) for segment in urlsplit(self.request["url"]).path.removesuffix("/").split("/")]
+        need(b"\n" not in b"".join(self.sent[:3]), Unreadable)
+        raw = urlsplit(self.request["url"]).path.removesuffix("/").split("/")
+        need("activations" in (path := [*map(decoded, raw)]), Unreadable)
+        self.is_well_encoded = unquote(raw[-1]) == path[-1] and not re.search("%(?![0-9A-Fa-f]{2})", raw[-1])
         self.path, activation = path[path.index("activations") :], self.receipt["activation"]
         expected = {
             "start": ["POST"],
@@ -234,7 +278,7 @@ class Entry:
             "complete": ["POST", activation, "tasks", self.path[-1]],
             "signal": ["POST", activation, "signals", self.path[-1]],
         }
-        need([self.request["method"], *self.path[1:]] == expected[self.action])
+        need([self.request["method"], *self.path[1:]] == expected[self.action], Unreadable)
 
     @property
     def body(self):
@@ -247,6 +291,9 @@ class Entry:
             self.links.append(parent_of(self.links[-1], unb64(key)))
         self.leaf, self.root = self.links[0], self.links[-1]
         need("parent" not in self.root.claims)
+        caveats = [caveat for link in self.links for caveat in link.claims.get("caveats", ())]
+        self.named = {name for caveat in caveats if caveat["type"] == "approval" for name in caveat["approvers"]}
+        self.organisation = self.root["iss"].rpartition("@")[2]
         for link in self.links:
             self.check_signed(link, link["iss"])
         need(all(child["iss"] == parent["sub"] for child, parent in pairwise(self.links)))
@@ -262,12 +309,14 @@ class Entry:
             return
         proof = Token(self.request["proof"], "dpop+jwt")
         self.check_signed(proof, self.presenter, is_dated=False)
-        need((proof["htm"], proof["htu"]) == (self.request["method"], self.request["url"]))
+        need((proof["htm"], normal(proof["htu"])) == (self.request["method"], normal(self.request["url"])))
         need(proof["ath"] == digest(self.request["voucher"]))
         need(proof.claims.get("req") in (None, digest(b"\n".join(self.sent))))
         self.signed_at = proof["iat"]
-        self.time = proof["iat"] if self.receipt["outcome"] == "unknown" else self.time
-        self.check.gaps += "req" not in proof.claims or abs(proof["iat"] - self.time) > 600
+        is_unknown = self.receipt["outcome"] == "unknown"
+        self.check.gaps += "req" not in proof.claims or proof["iat"] - self.time > 600
+        self.check.gaps += self.time - proof["iat"] > 600 and not is_unknown
+        self.time = proof["iat"] if is_unknown or self.action == "start" else self.time
         self.check.use(proof.text.rpartition(".")[0])
 
     def check_approvals(self):
@@ -279,26 +328,38 @@ class Entry:
         asked, receipt, leaf = self.entry["approval_request"], self.receipt, self.leaf
         instance = "" if self.action == "start" else receipt["activation"]
         expected = [self.sent[2].decode(), self.presenter, leaf["sub"], leaf["iss"], leaf["jti"], receipt["iss"]]
-        need([asked[name] for name in APPROVED[:9]] == [*expected, receipt["workflow"], self.action, instance])
+        need(
+            [asked[name] for name in APPROVED[:9]] == [*expected, receipt["workflow"], self.action, instance],
+            Unreadable,
+        )
         variables, unnamed = parse(asked["variables"]), parse(asked["unnamed"])
         if self.action == "signal":
-            need([*variables.values(), *unnamed] == [self.body.get("value")])
+            need([*variables.values(), *unnamed] == [self.body.get("value")], Unreadable)
         else:
-            need(variables == self.body.get("variables", {}) and all(one in variables.values() for one in unnamed))
+            need(
+                variables == self.body.get("variables", {}) and all(one in variables.values() for one in unnamed),
+                Unreadable,
+            )
         detail = f"{self.request['method']} /" + "/".join(quote(segment, safe="") for segment in self.path)
         if handed := self.body.get("vouchers"):
             hashed = hashlib.sha256(compact(handed).encode()).hexdigest()
             detail += f", handing over {len(handed)} voucher(s) with the SHA-256 {hashed}"
-        need(asked["detail"] == detail and asked.keys() == set(APPROVED))
+        need(asked.keys() == set(APPROVED))
+        if asked["detail"] != detail:
+            need(
+                not self.is_well_encoded and asked["detail"].rpartition("/")[0] == detail.rpartition("/")[0], Unreadable
+            )
+            self.check.gaps += 1
         req = digest(compact([asked[name] for name in APPROVED]))
         for approval in (Token(text, "approval+jwt") for text in self.entry["approvals"]):
             self.check_signed(approval, approval["iss"])
             need(approval["iss"] not in (self.presenter, leaf["sub"]))
             need(approval["req"] == req and approval.claims.get("ath") in (None, digest(leaf.text)))
-            need(approval["iat"] - 600 <= self.time < approval["exp"] + 600 <= approval["iat"] + 4_200)
-            self.check.gaps += "ath" not in approval.claims
+            off = max(approval["iat"] - self.time, self.time - approval["exp"])
+            need(approval["exp"] - approval["iat"] <= 3_600 and (off <= 4_200 or not self.has_acted))
+            self.check.gaps += "ath" not in approval.claims or off > 600
             self.approvers.add(approval["iss"])
-        if receipt["outcome"] in ("done", "unknown"):
+        if self.has_acted:
             self.check.use(req)
 
     def check_rights(self):
@@ -314,7 +375,8 @@ class Entry:
             ]
             need("depth" not in link.claims or max(below) <= link["depth"])
             begins = max(link["iat"], link.claims.get("nbf", 0))
-            need(begins - 600 <= self.time < link["exp"] + 600)
+            need(begins - 4_200 <= self.time < link["exp"] + 4_200)
+            self.check.gaps += not begins - 600 <= self.time < link["exp"] + 600
             self.check.gaps += not begins - 90 <= self.signed_at < link["exp"] + 90
         if (owner := self.member(self.root["iss"])) is not None:
             need(target in owner.get("owns", ()))

@@ -3,13 +3,18 @@
 import asyncio
 import csv
 import json
+import re
 import shlex
 import shutil
+from functools import partial
 from pathlib import Path
+
+from rich.console import Console
 
 import perpro
 from perpro import Credentials, FourEyes, GatewayClient
 from perpro_cli.commands.history import _as_text
+from perpro_cli.terminal import output
 from tests.evidence import second_verifier
 from tests.federation import eventually, listed
 
@@ -21,7 +26,7 @@ def start(engine, workflow, variables):
     return "--data " + shlex.quote(json.dumps({"engine": engine, "workflow": workflow, "variables": variables}))
 
 
-async def test_evidence_outlives_the_people_the_keys_and_the_services(site):
+async def test_evidence_outlives_the_people_the_keys_and_the_services(site, monkeypatch):
     run = site.run
     await site.provider()
     await site.up()
@@ -43,9 +48,14 @@ async def test_evidence_outlives_the_people_the_keys_and_the_services(site):
     await run(f"evidence export {job} --as eve --voucher audit.voucher --out early.json")
 
     await run("provider replace-keys --provider printco --engine print")
-    await run(f"call DELETE /activations/{job} --as dan --voucher dan.voucher")
+    assert not (await run(f"call DELETE /activations/{job} --as dan --voucher dan.voucher")).stderr
     await run(f"call DELETE /activations/{job} --as dan --voucher dan.voucher", 2)
     await run(f"evidence export {job} --as bob --voucher bob.voucher", 1)
+    with monkeypatch.context() as narrow:
+        narrow.setattr(output, "Console", partial(Console, width=80))
+        table = (await run(f"history {job} --as eve --voucher audit.voucher")).stdout
+    assert max(map(len, table.splitlines())) <= 80
+    assert (table.count("dan@northwind.example"), len(re.findall(r"\d{4}-\d\d-\d\d", table))) == (4, 3)
     await run("org remove bob --org northwind")
     await run("org lost-key ann --org northwind --key ann/key.pub.jwk")
     await run("org remove dan --org northwind")

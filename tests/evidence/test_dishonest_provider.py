@@ -11,9 +11,10 @@ from perpro._evidence.wording import report_lines
 from perpro._files.payloads import bare_jwk
 from tests import minting
 from tests.companies import Company, earlier
-from tests.evidence.dispute import ABORT, ACTIONS, COMPLETE, DENIED, START, Forgery
+from tests.evidence.dispute import ABORT, ACTIONS, COMPLETE, DENIED, REFUSED, START, Forgery
 
 BOB, DAN, EVE, ANN = (f"{name}@northwind.example" for name in ("bob", "dan", "eve", "ann"))
+INVENTED = "dan.northwind@billing.example"
 LIES = []
 
 
@@ -37,7 +38,15 @@ def approved(forgery, approver, *, is_bound=True, **changes):
     entry["signers"][approver] = entry["signers"][BOB]
 
 
-@lie("proven", "PROVEN.")
+def own_people(forgery, dispute):
+    """A roster that the provider signs for its own organisation."""
+    own = Company(dispute.fed, dispute.card, "billing.example").add(INVENTED, owns=["ruote/billing"])
+    own.key = dispute.provider_key
+    forgery.roster(own, [INVENTED])
+    return own
+
+
+@lie("proven", "Requests: 5 on the authority of northwind.example.")
 def nothing_changed(forgery, dispute):
     approved(forgery, DAN)
     forgery.request(ABORT, path="/")
@@ -184,7 +193,17 @@ def request_held_back(forgery, dispute):
 
 @lie("proven", "does not know whether the engine acted")
 def receipt_written_long_after_a_crash(forgery, dispute):
-    forgery.entries[START]["receipt"] |= {"iat": int(time.time()) + 40 * 86_400, "outcome": "unknown"}
+    forgery.entries[COMPLETE]["receipt"] |= {"iat": int(time.time()) + 40 * 86_400, "outcome": "unknown"}
+
+
+@lie("unproven", "far from the time on its receipt")
+def start_found_long_after_a_crash(forgery, dispute):
+    forgery.entries[START]["receipt"]["iat"] += 40 * 86_400
+
+
+@lie("unproven", "It had no effect, and cannot be judged")
+def refusal_of_what_is_no_change(forgery, dispute):
+    forgery.request(REFUSED, path="/resume/now")
 
 
 @lie("failed", "the key does not open the seal")
@@ -271,7 +290,7 @@ def another_workflow(forgery, dispute):
 
 @lie("failed", "it had expired on")
 def expired_voucher(forgery, dispute):
-    with earlier(7_200):
+    with earlier(9_000):
         voucher = dispute.northwind.issue("ann", "bob", ACTIONS, valid_for="1h")
     forgery.request(ABORT, voucher)
 
@@ -352,8 +371,21 @@ def approval_with_its_request_rewritten(forgery, dispute):
 
 @lie("failed", "was not valid at that time")
 def expired_approval(forgery, dispute):
-    with earlier(7_200):
+    with earlier(9_000):
         approved(forgery, DAN)
+
+
+@lie("unproven", "is dated far from the request")
+def approval_within_the_most_leeway(forgery, dispute):
+    with earlier(-3_000):
+        approved(forgery, DAN)
+
+
+@lie("unproven", "an approval by dan.northwind@billing.example, whom the voucher does not name")
+def invented_approver(forgery, dispute):
+    entry, own = forgery.entries[START], own_people(forgery, dispute)
+    request = ApprovalRequest(**entry["approval_request"], voucher_hash=hash_of(entry["request"]["voucher"]))
+    entry["approvals"].append(sign_approval(request, own.keys[INVENTED], approver=INVENTED))
 
 
 @lie("unproven", "names the voucher, but not its ancestors")
@@ -377,6 +409,22 @@ def dropped_abort(forgery, dispute):
 @lie("failed", "started more than once")
 def second_start(forgery, dispute):
     forgery.entries.append(Forgery(dispute, dispute.other).entries[START])
+
+
+@lie("failed", "started more than once")
+def second_start_of_unknown_outcome(forgery, dispute):
+    forgery.entries.append(Forgery(dispute, dispute.other).entries[START])
+    forgery.entries[-1]["receipt"]["outcome"] = "unknown"
+
+
+@lie("failed", "The start is not shown as done")
+def start_of_unknown_outcome(forgery, dispute):
+    forgery.entries[START]["receipt"]["outcome"] = "unknown"
+
+
+@lie("unproven", "The start is not the first request")
+def late_start(forgery, dispute):
+    forgery.entries.append(forgery.entries.pop(START))
 
 
 @lie("failed", "a key that is not on the card of billing.example")
@@ -414,6 +462,29 @@ async def test_both_implementations_see_through_each_lie(dispute):
         verdict, text = dispute.judge(forgery.signed())
 
         assert (verdict, words in text) == (expected, True), f"{change.__name__}\n{text}"
+
+
+async def test_the_providers_own_people_never_pass_for_a_customer(dispute):
+    own = own_people(forgery := Forgery(dispute), dispute)
+    del forgery.entries[1:]
+    forgery.seal["state"] = "active"
+    forgery.unapproved()
+    forgery.request(START, own.issue(INVENTED, INVENTED), key=own.keys[INVENTED], body=start_body(999_999))
+    invented, (provider, northwind, _, globex) = forgery.signed(), dispute.cards
+
+    verdict, text = dispute.judge(invented, [provider, northwind])
+    assert verdict == dispute.report(invented).files[0].acts[0].verdict == "unproven"
+    assert "Nothing in it is vouched for by the card of northwind.example." in text
+    assert "No request in the file rests on the authority of northwind.example." in text
+    verdict, text = dispute.judge(invented, [provider])
+    assert verdict == "proven"
+    assert "It rests on the authority of billing.example, the provider itself." in text
+    assert text.endswith("Requests: 1 on the authority of billing.example, the provider itself.")
+    verdict, text = dispute.judge(dispute.other, [provider, northwind, globex])
+    assert (verdict, "Nothing in it is vouched for by the card of globex.example." in text) == ("proven", True)
+
+    next(change for change, _, _ in LIES if change.__name__ == "invented_approver")(added := Forgery(dispute), dispute)
+    assert dispute.report(added.signed()).files[0].acts[START].approvers == [DAN]
 
 
 async def test_kept_receipts_and_other_files_expose_what_one_file_cannot(dispute):

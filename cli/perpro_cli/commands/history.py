@@ -74,21 +74,27 @@ def history(
 
 
 def _table(entries: Sequence[HistoryEntry]) -> Table:
-    titles = ("No.", "Time (UTC)", "Request", "By", "Authority", "Approved by", "Outcome")
-    table = Table(*(Column(title, overflow="fold") for title in titles), box=box.ROUNDED, show_lines=True)
+    """One wide cell for each request, since a column for each name would cut the names apart at 80 columns."""
+    columns = Column("No.", no_wrap=True), Column("Time (UTC)", no_wrap=True), Column("Request", overflow="fold")
+    table = Table(*columns, box=box.ROUNDED, show_lines=True)
     for entry in entries:
         target = entry.request.rpartition("/")[2] if entry.action in ("complete", "signal") else ""
         outcome = entry.outcome + (f" ({entry.reason})" if entry.reason else "")
-        cells = (
-            str(entry.number),
-            _time(entry.time),
-            " ".join(filter(None, (entry.action, target, dump_exact(entry.variables) if entry.variables else ""))),
-            entry.presenter + _CREDENTIALS[entry.credential],
-            " → ".join(name for name, _ in groupby([*entry.through, entry.subject])),
-            ", ".join(entry.approvers),
-            f"{outcome}, then {entry.state}" if entry.state else outcome,
-        )
-        table.add_row(*map(one_line, cells), style=None if entry.outcome == "done" else "red")
+        parts = {
+            entry.action.capitalize(): " ".join(
+                filter(None, (target, dump_exact(entry.variables) if entry.variables else ""))
+            ),
+            "By": entry.presenter + _CREDENTIALS[entry.credential],
+            "Authority": " → ".join(name for name, _ in groupby([*entry.through, entry.subject])),
+            **({"Approvers": ", ".join(entry.approvers)} if entry.approvers else {}),
+            "Outcome": f"{outcome}, then {entry.state}" if entry.state else outcome,
+        }
+        # With the labels in a column of their own, no folded line of somebody's values can pass for another part.
+        cell = Table.grid(Column(no_wrap=True, style="bold"), Column(overflow="fold"), padding=(0, 1))
+        for label, text in parts.items():
+            cell.add_row(one_line(label), one_line(text))
+        when = _time(entry.time).replace(" ", "\n")
+        table.add_row(str(entry.number), when, cell, style=None if entry.outcome == "done" else "red")
     return table
 
 

@@ -11,14 +11,15 @@ from rich.table import Table
 from rich.text import Text
 from yarl import URL
 
-from perpro import Check, Decision, Denied, Explanation, InputError, Reason, ServiceError, Voucher
+from perpro import Check, Decision, Denied, Explanation, InputError, Reason, Voucher
+from perpro._clients.receipts import Arrival
 from perpro._core.claims import claims_from_json
 from perpro._core.encoding import dump_exact
 from perpro._core.voucher import claimed_target
 from perpro_cli.principal.confined_client import ConfinedClient
 from perpro_cli.principal.profile import As, Profile
 from perpro_cli.principal.providers import Provider
-from perpro_cli.principal.receipts import keep_receipt
+from perpro_cli.principal.receipts import take_receipt
 from perpro_cli.terminal.arguments import json_object
 from perpro_cli.terminal.output import DENIED, Json, printable, reporting
 from perpro_cli.terminal.restrictions import Instance, Variables, names
@@ -52,32 +53,29 @@ def call(
         if body is not None and isinstance(engine := body.get("engine"), str):
             body = {**body, "engine": profile.engine(engine, chosen)}
 
-        def keep(receipt: str | None) -> None:
-            try:
-                if receipt and held:
-                    keep_receipt(profile.folder, receipt, held.unverified.engine)
-            except InputError as error:
-                output.note(f"The receipt is not kept: {one_line(str(error))}")
+        arrivals: list[Arrival] = []
 
         async def work(gateway: ConfinedClient) -> dict[str, Any]:
             async def send(presented: Voucher | None) -> dict[str, Any]:
                 try:
-                    answer, receipt = await gateway.exchange(method.upper(), URL(path).raw_path_qs, presented, body)
+                    return await gateway.exchange(
+                        method.upper(), URL(path).raw_path_qs, presented, body, arrivals.append
+                    )
                 except Denied as denial:
                     if denial.approval_request:
                         output.note("Waiting for approval. The approvers have the request in their inbox.")
                     elif denial.reason is Reason.APPROVAL_REQUIRED and not ask:
                         output.note("Add --ask to have the approvers asked.")
                     raise
-                except ServiceError as error:
-                    keep(error.receipt)
-                    raise
-                keep(receipt)
-                return answer
 
             return await (gateway.with_approval(send, held) if ask and held else send(held))
 
-        typer.echo(dump_exact(profile.call(work, chosen), for_people=True))
+        try:
+            typer.echo(dump_exact(profile.call(work, chosen), for_people=True))
+        finally:
+            for arrival in arrivals:
+                for warning in take_receipt(profile, held.unverified.engine if held else "", arrival):
+                    output.note(f"Warning: {one_line(warning)}")
 
 
 def check(

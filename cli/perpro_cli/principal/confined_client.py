@@ -9,6 +9,7 @@ import aiohttp
 
 from perpro import Credentials, GatewayClient, SealingKey, ServiceError, Voucher
 from perpro._clients.pasted import engines_in
+from perpro._clients.receipts import Arrival, log_doubt
 from perpro._clients.resources import Enrolment, LostVoucher, Organisation
 from perpro._clients.transport import Transport, not_a_gateway, path_of
 from perpro._core.voucher import token_of
@@ -32,9 +33,9 @@ class ConfinedClient(GatewayClient):
         self._check_engine = check_engine
 
     async def exchange(
-        self, method: str, path: str, voucher: Voucher | None, body: Any
-    ) -> tuple[dict[str, Any], str | None]:
-        return await self._http.exchange(method, path, voucher, body)
+        self, method: str, path: str, voucher: Voucher | None, body: Any, on_arrival: Callable[[Arrival], None]
+    ) -> dict[str, Any]:
+        return (await self._http.exchange(method, path, voucher, body, on_arrival=on_arrival))[0]
 
     async def introspect(self, voucher: Voucher | str) -> dict[str, Any]:
         for engine in engines_in(token_of(voucher)):
@@ -80,9 +81,10 @@ class _ConfinedTransport(Transport):
         voucher: Voucher | None = None,
         body: Any = None,
         headers: Mapping[str, str] | None = None,
+        on_arrival: Callable[[Arrival], None] = log_doubt,
     ) -> tuple[dict[str, Any], str | None]:
         self._check_members(body)
-        return await super().exchange(method, path, voucher, body, headers)
+        return await super().exchange(method, path, voucher, body, headers, on_arrival)
 
     def request(  # type: ignore[override]  # mypy sees the base's under its decorator
         self,

@@ -84,6 +84,15 @@ class MemberProfile(Profile):
             self._refresh_once()
         return self._known_provider(name)
 
+    def receipt_keys(self, engine: str, wanted: str | None = None) -> set[str]:
+        if (provider := self.membership.provider_of(engine)) is None or engine not in (provider.engines or ()):
+            return set()
+        keys = {key.thumbprint for key in self.membership.cards[provider.name].engines[engine].receipt_keys}
+        if wanted is None or not keys or wanted in keys:
+            return keys
+        self._run(self.refresh([provider.name]))
+        return self.receipt_keys(engine) or keys
+
     def note_signed(self, voucher: Voucher, parent: Voucher | None, key: SigningKey) -> None:
         self.record.note(voucher, parent, key)
 

@@ -107,6 +107,10 @@ class Profile:
             raise InputError(f"{self._path}: is not a member's, so it has one gateway; leave out --provider")
         return Provider("", self.gateway, self.speaks_for)
 
+    def receipt_keys(self, engine: str, wanted: str | None = None) -> set[str]:
+        """The thumbprints on the pinned card. If it lists some and not the `wanted` one, a newer card is fetched."""
+        return set()
+
     def note_signed(self, voucher: Voucher, parent: Voucher | None, key: SigningKey) -> None:
         """A member's folder keeps a record, for `perpro reissue`."""
 

@@ -1,24 +1,52 @@
 """The receipts in a principal's folder, one to a file."""
 
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from perpro import InputError
+from perpro._clients.receipts import Arrival
 from perpro._core.encoding import b64decode
+from perpro._core.receipts import RECEIPT_TYP
+from perpro._core.statements import Statement
 from perpro._evidence.anchors import KeptReceipt
-from perpro._evidence.receipts import read_receipt
+from perpro._evidence.receipts import Receipt
 from perpro._files.text import read_text, replace_file
+from perpro_cli.principal.profile import Profile
 
 RECEIPTS = "receipts"
 
 _LARGEST = 1 << 20
 
 
-def keep_receipt(folder: Path, token: str, engine: str) -> None:
-    """A kept receipt pins its engine's key, so none is taken from another engine than the one that was asked."""
-    claims = (receipt := read_receipt(token)).claims
-    if claims.iss != engine:
-        raise InputError("it is from another engine")
+def take_receipt(profile: Profile, engine: str, arrival: Arrival) -> Iterator[str]:
+    """Keep it if it is for the request. Gives what its holder must be warned of."""
+    if arrival.doubt is not None:
+        yield arrival.doubt + (" It is not kept." if arrival.token is None else "")
+    if arrival.is_missing and (profile.receipt_keys(engine) or _has_one_from(profile.folder / RECEIPTS, engine)):
+        yield "The provider gave no receipt, so it could leave this request out of its evidence. Export that now."
+    if arrival.token is None or (receipt := arrival.receipt) is None:
+        return
+    try:
+        _keep(profile.folder, arrival.token, receipt)
+    except InputError as error:
+        yield f"The receipt is not kept: {error}"
+    if (keys := profile.receipt_keys(engine, receipt.engine_key)) and receipt.engine_key not in keys:
+        yield "The receipt is signed with a key that is not on the provider's card. It proves nothing until it is."
+
+
+def _has_one_from(path: Path, engine: str) -> bool:
+    with suppress(OSError):
+        for file in path.glob("*.jwt"):
+            with suppress(InputError):
+                if Statement.parse(_in_folder(file), RECEIPT_TYP).unverified.get("iss") == engine:
+                    return True
+    return False
+
+
+def _keep(folder: Path, token: str, receipt: Receipt) -> None:
+    claims = receipt.claims
     # With the digest in the name, no later receipt takes the place of one that the provider regrets.
     name = f"{file_stem(claims.activation)}-{claims.seq}-{b64decode(receipt.digest).hex()[:24]}.jwt"
     replace_file(folder / RECEIPTS / name, token + "\n", private=True)

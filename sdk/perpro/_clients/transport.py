@@ -1,7 +1,7 @@
 """HTTP to the gateway: authentication going out, problems and pages coming back."""
 
 import time
-from collections.abc import AsyncGenerator, AsyncIterator, Mapping
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -11,13 +11,15 @@ import aiohttp
 from pydantic import BaseModel, ValidationError
 from yarl import URL
 
+from perpro._clients.receipts import Arrival, Change, log_doubt
 from perpro._clients.urls import check_url
 from perpro._core.credentials import Credentials, basic_authorization
-from perpro._core.encoding import dump_exact, load_exact
+from perpro._core.encoding import b64encode, dump_exact, load_exact
 from perpro._core.errors import Denied, InputError, Reason, ServiceError
 from perpro._core.organisations import organisation_of
 from perpro._core.proofs import http_digest, make_proof
 from perpro._core.voucher import Voucher
+from perpro._evidence.routes import route_of
 
 _Model = TypeVar("_Model", bound=BaseModel)
 
@@ -75,17 +77,33 @@ class Transport:
         voucher: Voucher | None = None,
         body: Any = None,
         headers: Mapping[str, str] | None = None,
+        on_arrival: Callable[[Arrival], None] = log_doubt,
     ) -> tuple[dict[str, Any], str | None]:
-        """The reply's JSON, and its receipt."""
+        """The reply's JSON, and its receipt if that is for this request."""
         data = None if body is None else dump_exact(body).encode()
         headers = {"Content-Type": "application/json", **(headers or {})} if data else headers
-        async with self.request(method, path, voucher, headers, data=data) as reply:
-            receipt = reply.headers.get("Receipt")
-            try:
-                return read_document(reply.status, await reply.read()), receipt
-            except ServiceError as error:
-                error.receipt = receipt
-                raise
+        route = None if voucher is None or method == "GET" else route_of(method, path)
+        signed: list[dict[str, str]] = []
+        async with self.request(method, path, voucher, headers, data=data, signed=signed if route else None) as reply:
+            status, token, answer = reply.status, reply.headers.get("Receipt"), await reply.read()
+
+        def receipt(activation: object = None) -> str | None:
+            if voucher is None or route is None:
+                return None
+            may_be_repeat = route.action == "start" and "Idempotency-Key" in (headers or {})
+            principal = self._credentials.principal
+            change = Change(
+                route=route, voucher=voucher, principal=principal, signed=signed, may_be_repeat=may_be_repeat
+            )
+            on_arrival(arrival := change.arrival(token, status, activation))
+            return arrival.token
+
+        try:
+            document = read_document(status, answer)
+        except ServiceError as error:
+            error.receipt = receipt()
+            raise
+        return document, receipt(document.get("id"))
 
     @asynccontextmanager
     async def request(
@@ -95,8 +113,11 @@ class Transport:
         voucher: Voucher | None = None,
         headers: Mapping[str, str] | None = None,
         data: bytes | None = None,
+        *,
+        signed: list[dict[str, str]] | None = None,
         **options: Any,
     ) -> AsyncIterator[aiohttp.ClientResponse]:
+        """`signed` gets the request as evidence shows it, each time that it is sent with a proof."""
         url = URL(self._base + path, encoded=True)
         sent = {**(headers or {}), **((voucher and approval_headers.get()) or {})}
         sent = {name: value.strip(" \t") for name, value in sent.items()}  # as the gateway will read them
@@ -106,6 +127,8 @@ class Transport:
         ) -> aiohttp.ClientResponse:
             # Here, so that when aiohttp repeats a request on a new connection, it has a new proof.
             request.headers.update(self._authentication(request, voucher, data or b""))
+            if signed is not None and voucher is not None and "DPoP" in request.headers:
+                signed.append(_as_sent(request, voucher, data or b""))
             return await send(request)
 
         try:
@@ -127,14 +150,29 @@ class Transport:
         credentials = self._credentials
         if credentials.key is not None:
             token = voucher.token if voucher else quote(credentials.principal, safe="")
-            key, approval_id = (request.headers.get(name, "").encode() for name in ("Idempotency-Key", "Approval-Id"))
-            digest = http_digest(request.url.raw_query_string.encode(), key, approval_id, body)
+            digest = http_digest(*_bound_parts(request, body))
             proof = make_proof(credentials.key, request.method, str(request.url), token, time.time(), digest=digest)
             return {"Authorization": f"DPoP {token}", "DPoP": proof}
         login = f"Bearer {credentials.access_token}" if credentials.access_token else basic_authorization(credentials)
         is_named = credentials.access_token and organisation_of(credentials.principal)  # or a login may be ambiguous
         named = {"Principal": quote(credentials.principal, safe="@")} if is_named else {}
         return {"Authorization": login, **named, **({"Voucher": voucher.token} if voucher else {})}
+
+
+def _bound_parts(request: aiohttp.ClientRequest, body: bytes) -> tuple[bytes, bytes, bytes, bytes]:
+    key, approval_id = (request.headers.get(name, "").encode() for name in ("Idempotency-Key", "Approval-Id"))
+    return request.url.raw_query_string.encode(), key, approval_id, body
+
+
+def _as_sent(request: aiohttp.ClientRequest, voucher: Voucher, body: bytes) -> dict[str, str]:
+    parts = zip(("query", "idempotency_key", "approval_id", "body"), _bound_parts(request, body), strict=True)
+    return {
+        "method": request.method,
+        "url": str(request.url).partition("?")[0],
+        **{name: b64encode(part) for name, part in parts},
+        "voucher": voucher.token,
+        "proof": request.headers["DPoP"],
+    }
 
 
 def read_document(status: int, data: bytes) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from perpro._core import proofs
-from perpro._core.caveats import HeldBy
+from perpro._core.caveats import FourEyes, HeldBy
 from perpro._core.chain import Chain, SignedLink
 from perpro._core.encoding import b64decode
 from perpro._core.errors import InputError
@@ -17,7 +17,7 @@ from perpro._evidence.approvals import check_approvals
 from perpro._evidence.asked import Asked, read_asked
 from perpro._evidence.authority import SLACK, Authority
 from perpro._evidence.document import Entry
-from perpro._evidence.findings import Act, Contradiction, reading
+from perpro._evidence.findings import Act, Contradiction, Unreadable, reading
 from perpro._evidence.receipts import ReceiptClaims
 from perpro._evidence.signers import Signers
 from perpro._evidence.text import dated, named
@@ -32,29 +32,34 @@ class Traces:
     tenant: str
     """That of the root's issuer. Empty if only the provider could say."""
     is_by_roster: bool
+    named_approvers: frozenset[str]
+    """By the chain's caveats."""
 
 
 def check_entry(act: Act, entry: Entry, receipt: ReceiptClaims, signers: Signers) -> Traces:
     """Fills in `act`, or raises `Contradiction`. Every signature must be genuine, that on a refused request too."""
     if entry.request.digest != receipt.request:
         raise Contradiction("The request is not the one that its receipt is for.")
-    with reading("The request"):
+    with reading("The request", Unreadable):
         asked = read_asked(entry.request, receipt)
-    act.target, act.values = asked.target, asked.values
+    act.target, act.values = asked.route.target, asked.values
     chain = _open_chain(entry, signers)
     act.subject, act.through = chain.leaf.subject, [claims.issuer for claims in reversed(chain.claims)]
+    signers.note_organisation(act.through[0])
     act.caveats = [str(caveat) for _, caveat in reversed(chain.caveats) if not isinstance(caveat, HeldBy)]
     if act.presenter != chain.leaf.subject and not signers.acts_for(act.presenter, chain.leaf.subject):
         raise Contradiction(f"The voucher is for {named(chain.leaf.subject)}, for whom they could not act.")
     proof = _check_proof(act, entry, receipt, asked, signers)
     approved = check_approvals(act, entry, receipt, asked, chain, signers)
     authority = Authority(act, receipt, asked, chain, signers)
-    act.objection = authority.objection()
+    with reading("The comparison with the voucher", Unreadable):
+        act.objection = authority.objection()
     if act.may_have_acted:
         authority.note_limits()
         if act.objection is not None:
             raise Contradiction(f"The provider let it through, and the voucher did not allow it: {act.objection}.")
-    return Traces(proof, approved, chain.tenant, signers.member(act.through[0]) is not None)
+    approvers = frozenset(name for _, one in chain.caveats if isinstance(one, FourEyes) for name in one.approvers)
+    return Traces(proof, approved, chain.tenant, signers.member(act.through[0]) is not None, approvers)
 
 
 def _open_chain(entry: Entry, signers: Signers) -> Chain:
@@ -92,7 +97,6 @@ def _check_proof(act: Act, entry: Entry, receipt: ReceiptClaims, asked: Asked, s
         key = proofs.key_named_by(proof)
         proofs.check_proof(proof, key, request.method, request.url, proofs.hash_of(request.voucher))
         proofs.check_digest(proof, asked.digest)
-        proofs.check_audience(proof, receipt.iss)
         act.signed_at = int(proof.time("iat"))
 
     def holds_under(keys: Sequence[SigningKey]) -> bool:

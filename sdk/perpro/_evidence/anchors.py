@@ -27,3 +27,7 @@ class Anchors:
     @property
     def pinned(self) -> list[KeyHistory]:
         return [*self.organisations, *(card.signer for card in self.cards)]
+
+    def others_than(self, provider: str) -> set[str]:
+        """The pinned organisations that could be its customers."""
+        return {one.name for one in self.pinned} - {provider}

@@ -11,9 +11,9 @@ from perpro._core.names import composed
 from perpro._core.proofs import hash_of
 from perpro._core.statements import Statement
 from perpro._evidence.asked import Asked
-from perpro._evidence.authority import SLACK
+from perpro._evidence.authority import MOST_SLACK, SLACK
 from perpro._evidence.document import ApprovedRequest, Entry
-from perpro._evidence.findings import Act, Contradiction, reading
+from perpro._evidence.findings import Act, Contradiction, Unreadable, reading
 from perpro._evidence.receipts import ReceiptClaims
 from perpro._evidence.signers import Signers
 from perpro._evidence.text import named
@@ -27,7 +27,7 @@ def check_approvals(
         if approved is not None or entry.approvals:
             raise Contradiction("The file has approvals without their request, or the reverse.")
         return None
-    with reading("The request that was approved"):
+    with reading("The request that was approved", Unreadable):
         _check_same(approved, act, receipt, asked, chain)
     digest = ApprovalRequest(**dict(approved)).digest
     requester = signers.people().names_of({act.presenter, chain.leaf.subject})
@@ -39,9 +39,11 @@ def check_approvals(
         voucher_hash = hash_of(entry.request.voucher)
         if approval.unverified.get("req") != digest or approval.unverified.get("ath", voucher_hash) != voucher_hash:
             raise Contradiction(f"{what} is for another request.")
-        is_current = act.decided_at is None or begins - SLACK <= act.decided_at < ends + SLACK
-        if ends - begins > MAX_LIFETIME or not is_current:
+        off = 0 if act.decided_at is None else max(begins - act.decided_at, act.decided_at - ends)
+        if ends - begins > MAX_LIFETIME or (off > MOST_SLACK and act.may_have_acted):
             raise Contradiction(f"{what} was not valid at that time.")
+        if off > SLACK:
+            act.gap(f"{what} is dated far from the request.")
         if approver in requester:
             raise Contradiction(f"{what} is of their own request.")
         if "ath" not in approval.unverified:
@@ -61,11 +63,14 @@ def _check_same(approved: ApprovedRequest, act: Act, receipt: ReceiptClaims, ask
         "workflow": receipt.workflow,
         "action": receipt.action,
         "instance": "" if receipt.action == "start" else receipt.activation,
-        "detail": asked.detail,
     }
     for name, value in expected.items():
         if getattr(approved, name) != value:
             raise InputError(f"its '{name}' is not that of the request which was made")
+    if approved.detail != asked.detail:
+        if asked.route.is_well_encoded or approved.detail.rpartition("/")[0] != asked.detail.rpartition("/")[0]:
+            raise InputError("its 'detail' is not that of the request which was made")
+        act.gap("The name of the task or signal is not properly encoded, so the approval could be for another.")
     variables, unnamed = parse_json_object(approved.variables, exact=True), parse_json(approved.unnamed, exact=True)
     if not isinstance(unnamed, list) or not _has_values(variables, unnamed, receipt.action, asked.values):
         raise InputError("its values are not those of the request which was made")
@@ -79,4 +84,5 @@ def _has_values(variables: Mapping[str, Any], unnamed: list[Any], action: str, s
 
 
 def _text(value: object) -> str:
-    return dump_exact(value, sort_keys=True)
+    """The sidecar has read what the gateway wrote, which turns -0e0 into 0."""
+    return dump_exact(parse_json(dump_exact(value), exact=True), sort_keys=True)

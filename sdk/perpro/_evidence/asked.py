@@ -4,13 +4,13 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
-from urllib.parse import quote, unquote, urlsplit
 
 from perpro._core.encoding import b64decode, dump_json, parse_json_object
 from perpro._core.errors import InputError
 from perpro._core.proofs import http_digest
 from perpro._evidence.document import SentRequest
 from perpro._evidence.receipts import ReceiptClaims
+from perpro._evidence.routes import Route, route_of
 from perpro._files.text import decode_text
 
 _MEMBERS: Mapping[str, Mapping[str, type]] = {
@@ -22,8 +22,7 @@ _MEMBERS: Mapping[str, Mapping[str, type]] = {
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class Asked:
-    target: str | None
-    """The task or the signal."""
+    route: Route
     body: Mapping[str, Any] | None
     """None if no gateway would act on it."""
     values: Mapping[str, Any]
@@ -41,47 +40,27 @@ def read_asked(request: SentRequest, receipt: ReceiptClaims) -> Asked:
     )
     if b"\n" in query + key + approval_id:  # or a part of the body could be moved there, under the same digest
         raise InputError("its query or one of its headers has a line break")
-    action, activation, target = _operation(request.method, route := _route(request.url))
+    if (route := route_of(request.method, request.url)) is None:
+        raise InputError("its method and URL change no activation")
+    action = route.action
     if action != receipt.action:
         raise InputError(f"it asks to {action}, and its receipt says {receipt.action}")
-    if activation not in (None, receipt.activation):
+    if route.activation not in (None, receipt.activation):
         raise InputError("it is for another activation")
     body = _body(data, action)
-    detail = f"{request.method} /{'/'.join(quote(segment, safe='') for segment in route)}"
+    detail = f"{request.method} {route.path}"
     if handed := (body or {}).get("vouchers"):
         detail += f", handing over {len(handed)} voucher(s) with the SHA-256 "
         detail += hashlib.sha256(dump_json(handed)).hexdigest()
     values = {} if body is None else {"value": body.get("value")} if action == "signal" else body.get("variables", {})
     return Asked(
-        target=target,
+        route=route,
         body=body,
         values=values,
         approval_id=approval_id.decode(errors="surrogateescape").encode(errors="replace").decode(),
         detail=detail,
         digest=http_digest(query, key, approval_id, data),
     )
-
-
-def _route(url: str) -> list[str]:
-    """Without the path under which the gateway is published."""
-    try:
-        segments = [unquote(segment) for segment in urlsplit(url).path.removesuffix("/").split("/")]
-        return segments[segments.index("activations") :]
-    except ValueError:
-        raise InputError("its URL is not that of an activation") from None
-
-
-def _operation(method: str, route: list[str]) -> tuple[str, str | None, str | None]:
-    match method, route[1:]:
-        case "POST", []:
-            return "start", None, None
-        case "DELETE", [activation]:
-            return "abort", activation, None
-        case "PUT", [activation, "pause" | "resume" as action]:
-            return action, activation, None
-        case "POST", [activation, "tasks" | "signals" as kind, target]:
-            return "complete" if kind == "tasks" else "signal", activation, target
-    raise InputError("its method and URL change no activation")
 
 
 def _body(data: bytes, action: str) -> dict[str, Any] | None:

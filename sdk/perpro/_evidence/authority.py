@@ -23,6 +23,8 @@ from perpro._evidence.text import dated, named
 
 SLACK = 600
 """Seconds allowed between a decision and its receipt, for a slow engine and for clocks that differ."""
+MOST_SLACK = 3_600 + SLACK
+"""With the most `leeway` that a sidecar can be given. Only beyond this can no honest one have allowed a request."""
 _SIGNERS_SLACK = WINDOW + DEFAULT_LIMITS.leeway
 _MOST_READINGS = 64
 
@@ -54,13 +56,15 @@ class Authority:
             yield f"{named(root.issuer)} was no owner of the workflow"
         if (decided_at := act.decided_at) is None:
             return
-        slack = SLACK if act.may_have_acted else DEFAULT_LIMITS.leeway
+        slack = MOST_SLACK if act.may_have_acted else DEFAULT_LIMITS.leeway
         if decided_at >= leaf.expires_at + slack:
             yield f"it had expired on {dated(leaf.expires_at)}"
         if decided_at < self.chain.starts_at - slack:
             yield f"it was not valid until {dated(self.chain.starts_at)}"
         when = decided_at if act.signed_at is None else act.signed_at
-        if not self.chain.starts_at - _SIGNERS_SLACK <= when < leaf.expires_at + _SIGNERS_SLACK and act.may_have_acted:
+        is_signed_in_time = self.chain.starts_at - _SIGNERS_SLACK <= when < leaf.expires_at + _SIGNERS_SLACK
+        is_decided_in_time = self.chain.starts_at - SLACK <= decided_at < leaf.expires_at + SLACK
+        if act.may_have_acted and not (is_signed_in_time and is_decided_in_time):
             act.gap("The request is dated outside the time for which the voucher was valid.")
 
     def _to_the_target(self) -> Iterator[str]:
@@ -78,7 +82,7 @@ class Authority:
 
     def _to_the_values(self) -> str | None:
         objections = (next(self._to_the_request(request), None) for request in self._readings())
-        if (objection := next(objections)) is not None and None in objections:
+        if (objection := next(objections)) is not None and (None in objections or self._has_more_readings()):
             if self.act.may_have_acted:
                 self.act.gap("The voucher allowed this signal only if the provider put its value in certain variables.")
             return None
@@ -95,12 +99,19 @@ class Authority:
             yield replace(request, variables=values)
             return
         yield replace(request, unnamed=[values["value"]])
+        for name in self._variables()[:_MOST_READINGS]:
+            yield replace(request, variables={name: values["value"]})
+
+    def _has_more_readings(self) -> bool:
+        return self.receipt.action == "signal" and len(self._variables()) > _MOST_READINGS
+
+    def _variables(self) -> list[str]:
+        """Those that a caveat tests, after one that stands for all the others."""
         tests = (
             test for _, one in self.chain.caveats for test in (one.unless if isinstance(one, FourEyes) else (one,))
         )
         tested = [test.variable for test in tests if isinstance(test, Condition | Budget)]
-        for name in ["", *sorted({*tested, *(name.partition(".")[0] for name in tested)})][:_MOST_READINGS]:
-            yield replace(request, variables={name: values["value"]})
+        return ["", *sorted({*tested, *(name.partition(".")[0] for name in tested)})]
 
     def _to_the_request(self, request: Request) -> Iterator[str]:
         for link, caveat in self.chain.caveats:

@@ -5,16 +5,17 @@ from typing import Any, NamedTuple
 
 from perpro._core.errors import InputError
 from perpro._core.names import composed
+from perpro._core.organisations import organisation_of
 from perpro._evidence.acts import Traces, check_entry
 from perpro._evidence.anchors import Anchors
 from perpro._evidence.authority import SLACK
 from perpro._evidence.document import Entry, check_kind, unseal
-from perpro._evidence.findings import Act, Contradiction, FileReport, Report, reading
+from perpro._evidence.findings import Act, Contradiction, FileReport, Report, Unreadable, reading
 from perpro._evidence.kept import Kept
 from perpro._evidence.provider import Provider
 from perpro._evidence.receipts import Receipt, Seal, read_receipt
 from perpro._evidence.signers import Signers, read_rosters
-from perpro._evidence.text import named, shown
+from perpro._evidence.text import listed, named, shown
 
 
 def verify_evidence(documents: Mapping[str, Mapping[str, Any]], anchors: Anchors) -> Report:
@@ -72,8 +73,13 @@ class _Check:
                 self._check_once(act, traces, receipt, file)
                 roots.append((act, traces))
             except Contradiction as contradiction:
-                act.fault(str(contradiction))
+                if isinstance(contradiction, Unreadable) and not act.may_have_acted:
+                    act.gap(f"It had no effect, and cannot be judged. {contradiction}")
+                else:
+                    act.fault(str(contradiction))
         _check_one_tenant(roots)
+        _check_approvers(roots)
+        self._check_customers(file, provider, {enclosed.roster.signer.name for enclosed in rosters.values()})
         _check_course(file)
         self.kept.compare(file, receipts, provider)
         self._check_one_history(file, seal, receipts)
@@ -94,6 +100,16 @@ class _Check:
             file.gap(f"{cause}. So anyone could have put this file together, and left out what they liked.")
         elif provider.lists_receipt_keys:
             file.provider = provider.name
+
+    def _check_customers(self, file: FileReport, provider: Provider, with_rosters: set[str]) -> None:
+        """Whoever gives a customer's card would take the verdict to be about that customer."""
+        customers, behind = self._anchors.others_than(provider.name), {act.organisation for act in file.acts}
+        involved = {
+            organisation_of(name) for act in file.acts for name in (act.presenter, *act.through, *act.approvers)
+        }
+        file.idle_cards = sorted(customers - (with_rosters & involved))
+        if customers and not customers & behind:
+            file.gap(f"No request in the file rests on the authority of {listed(sorted(customers), 'or')}.")
 
     def _check_once(self, act: Act, traces: Traces, receipt: Receipt, file: FileReport) -> None:
         """Approvals that were too few are sent again with more, so only an act uses them up."""
@@ -156,10 +172,30 @@ def _check_one_tenant(roots: Sequence[tuple[Act, Traces]]) -> None:
             )
 
 
+def _check_approvers(roots: Sequence[tuple[Act, Traces]]) -> None:
+    """Anyone can sign an approval. It counts if a caveat asks for it, or if it changes what they approved before."""
+    known = {
+        (act.organisation, name)
+        for act, traces in roots
+        if act.verdict == "proven" and act.approvers and traces.named_approvers.issuperset(act.approvers)
+        for name in traces.named_approvers
+    }
+    for act, traces in roots:
+        for name in [name for name in act.approvers if name not in traces.named_approvers]:
+            if act.action not in ("complete", "signal") or (act.organisation, name) not in known:
+                act.approvers.remove(name)
+                act.gap(f"The file has an approval by {named(name)}, whom the voucher does not name as an approver.")
+
+
 def _check_course(file: FileReport) -> None:
     actions = [act.action for act in file.acts if act.may_have_acted]
-    if sum(act.action == "start" and act.outcome == "done" for act in file.acts) > 1:
+    starts = [act for act in file.acts if act.action == "start"]
+    if len(starts) > 1:
         file.fault("The activation is shown as started more than once.")
+    elif starts and starts[0].outcome != "done":
+        file.fault("The start is not shown as done. No other start makes an activation, or enters a history.")
+    elif starts and starts[0].number > 1:  # a gateway does that if the start's entry was unreadable for a time
+        file.gap("The start is not the first request, so it could be that of another activation.")
     if "start" not in actions:
         file.gap("The history has no start, so nothing shows who started the activation, or whose it is.")
     if "abort" not in actions and "aborted" in (file.state, *(act.state for act in file.acts)):

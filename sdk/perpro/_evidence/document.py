@@ -52,7 +52,7 @@ class KeySource(_Part):
     """Where the provider says that someone's keys are: in a roster, or else listed here."""
 
     roster: str | None = None
-    keys: Annotated[list[dict[str, Any]], Field(max_length=64)] | None = None
+    keys: list[dict[str, Any]] | None = None
 
 
 class Entry(_Part):

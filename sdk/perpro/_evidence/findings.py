@@ -14,13 +14,17 @@ class Contradiction(Exception):
     """Something that no honest file holds. Its one argument is a sentence."""
 
 
+class Unreadable(Contradiction):
+    """It may be what a holder sent, so it is the provider's fault only if the provider acted on it."""
+
+
 @contextmanager
-def reading(what: str) -> Iterator[None]:
+def reading(what: str, kind: type[Contradiction] = Contradiction) -> Iterator[None]:
     """Whatever cannot be read in the block is a fault of the file."""
     try:
         yield
     except InputError as error:
-        raise Contradiction(f"{what} does not hold: {error}.") from None
+        raise kind(f"{what} does not hold: {error}.") from None
 
 
 @dataclass(kw_only=True)
@@ -72,6 +76,10 @@ class Act(Findings):
     subject: str | None = None
     through: list[str] = field(default_factory=list)
     """The issuers of the chain, from the root's down."""
+    organisation: str | None = None
+    """That of the root's issuer, on whose authority the request rests. None if only the provider could say."""
+    is_providers_own: bool = False
+    """That organisation is the provider."""
     caveats: list[str] = field(default_factory=list)
     approvers: list[str] = field(default_factory=list)
     objection: str | None = None
@@ -83,8 +91,8 @@ class Act(Findings):
 
     @property
     def decided_at(self) -> int | None:
-        """The time at which the request is judged. After a crash, a receipt can come any time later."""
-        return self.signed_at if self.outcome == "unknown" else self.time
+        """The time at which the request is judged. After a crash, these receipts can come any time later."""
+        return self.signed_at if self.outcome == "unknown" or self.action == "start" else self.time
 
 
 @dataclass(kw_only=True)
@@ -97,6 +105,8 @@ class FileReport(Findings):
     sealed_at: int | None = None
     provider: str | None = None
     """Set if its card vouches for the seal."""
+    idle_cards: list[str] = field(default_factory=list)
+    """The organisations, other than the provider, whose cards were given and vouch for nothing in this file."""
     acts: list[Act] = field(default_factory=list)
     receipts_found: list[int] = field(default_factory=list)
     """The numbers of the acts whose receipts the checker has kept."""

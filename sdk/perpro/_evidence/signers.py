@@ -86,9 +86,10 @@ class Signers:
 
     def check_still_there(self, name: str, what: str, at: float) -> None:
         """Whoever has a leaver's name now is someone else."""
-        for enclosed in self._rosters.values():
-            if name not in self._listed and at <= enclosed.roster.left.get(name, -1):
-                raise Contradiction(f"{what} is from before {named(name)} was removed from the roster.")
+        # A subject who has signed nothing here is in the roster of the member who acts for her.
+        enclosed = self._rosters.get(name if name in self._sources else self._act.presenter)
+        if enclosed is not None and at <= enclosed.roster.left.get(name, -1):
+            raise Contradiction(f"{what} is from before {named(name)} was removed from the roster.")
 
     def member(self, name: str) -> Member | None:
         self._require(name)
@@ -119,6 +120,17 @@ class Signers:
             admission = self._trust.admitted.get(organisation := organisation_of(name))
             return organisation if admission is None else admission.tenant
         return self._trust.principals[name].organisation if name in self._trust.principals else ""
+
+    def note_organisation(self, owner: str) -> None:
+        """The provider holds its own organisation's keys, so it can sign for any owner there."""
+        act, provider, principal = self._act, self._provider.name, self._trust.principals.get(owner)
+        if owner in self._rosters or (provider and organisation_of(owner) == provider):
+            act.organisation = organisation_of(owner)
+        elif principal is not None:
+            act.organisation = principal.organisation
+        act.is_providers_own = act.organisation == provider
+        if act.is_providers_own and self._anchors.others_than(provider):
+            act.gap(f"No customer stands behind it. With the keys of {provider}, the provider could make it up.")
 
     def people(self) -> People:
         """As the sidecar saw them, with the keys that the checker has pinned, so that no shared one is hidden."""

@@ -1,5 +1,6 @@
 """A report in sentences, and as JSON."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import fields
 from itertools import groupby
@@ -24,7 +25,7 @@ def report_lines(report: Report) -> list[str]:
     if report.fingerprints:
         lines.append("The check rests on these cards. Confirm each fingerprint with its organisation:")
         lines += [*(f"  {name}: {fingerprint}" for name, fingerprint in report.fingerprints), ""]
-    return [*map(_inert_line, lines), _summary(report)]
+    return [*map(_inert_line, [*lines, _summary(report)])]
 
 
 def act_lines(act: Act, before: Act | None = None) -> list[str]:
@@ -40,12 +41,28 @@ def _summary(report: Report) -> str:
         return "FAILED. The evidence does not pass the check, for the reasons that are marked FAULT."
     if report.verdict == "proven":
         each = "the request" if len(acts) == 1 else f"each of the {len(acts)} requests"
-        return f"PROVEN. Signatures show who made {each}, and on whose authority."
+        return f"PROVEN. Signatures show who made {each}, and on whose authority. {_authorities(acts)}"
     proven = sum(act.verdict == "proven" for act in acts)
     return (
-        f"NOT PROVEN. No signature contradicts the evidence, but a part of it rests on nobody's signature or on a key "
-        f"that you have not pinned. Requests that are proven: {proven} of {len(acts)}."
+        f"NOT PROVEN. No signature contradicts the evidence, but a part of it rests on nobody's signature, on a key "
+        f"that you have not pinned, or on the provider's word. {_authorities(acts)} "
+        f"Requests that are proven: {proven} of {len(acts)}."
     )
+
+
+def _authorities(acts: list[Act]) -> str:
+    counts = Counter((_organisation(act), act.verdict == "proven") for act in acts)
+    parts = (
+        f"{count} {'on' if is_proven else 'said to be on'} the authority of {organisation}"
+        for (organisation, is_proven), count in counts.items()
+    )
+    return f"Requests: {'; '.join(parts) or 'none'}."
+
+
+def _organisation(act: Act) -> str:
+    if act.organisation is None:
+        return "an organisation that the file does not show"
+    return named(act.organisation) + (", the provider itself" if act.is_providers_own else "")
 
 
 def report_json(findings: Findings) -> dict[str, Any]:
@@ -65,6 +82,8 @@ def _file_lines(file: FileReport) -> Iterator[str]:
         yield f"{sealed} on {dated(file.sealed_at)}{state}."
     if file.receipts_found:
         yield f"It agrees with the receipts that you kept for request {listed(map(str, file.receipts_found))}."
+    if file.idle_cards:
+        yield f"Nothing in it is vouched for by the card of {listed(file.idle_cards, 'or')}."
     for act, before in zip(file.acts, [None, *file.acts], strict=False):
         yield from ("", *act_lines(act, before))
     if file.faults or file.gaps:
@@ -76,13 +95,14 @@ def _file_lines(file: FileReport) -> Iterator[str]:
 def _story(act: Act, before: Act | None) -> Iterator[str]:
     """Only what is proven is told as a fact."""
     who, deed = named(act.presenter), _deed(act)
-    if act.verdict == "failed":
+    if act.verdict == "failed" or not act.through:
         yield f"The provider claims that {who} asked to {deed}, and that {_OUTCOMES[act.outcome]}."
         return
     is_proven = act.verdict == "proven"
     said = "" if is_proven else "According to the file, "
     yield f"{who} signed a request to {deed}." if is_proven else f"{said}{who} asked to {deed}."
     yield f"{said}{_authority(act)}"
+    yield f"{said}{'it' if said else 'It'} rests on the authority of {_organisation(act)}."
     if act.caveats and before and before.verdict != "failed" and before.caveats == act.caveats:
         yield f"The voucher has the same restrictions as in request {before.number}."
     elif act.caveats:
