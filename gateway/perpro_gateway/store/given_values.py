@@ -63,7 +63,8 @@ class GivenValues:
             others = given_values.select().where(_column.activation_id == activation_id, _column.in_flight_until > now)
             if await connection.scalar(others.exists().select()):
                 return None
-            await _keep_order(connection, activation_id, changes, now)
+            if values:  # the sidecar counts nothing for a request without any, and it overwrites nothing
+                await _keep_order(connection, activation_id, changes, now)
             row = {"id": note_id, "activation_id": activation_id, "in_flight_until": now + _LONGEST_TURN}
             stored = stored_form(without_vouchers(values), key, f"given {note_id}")
             await connection.execute(given_values.insert().values(variables=stored, **row))

@@ -10,7 +10,8 @@ from perpro import Denied, InputError, Reason, ServiceError
 from perpro._core.chain import Chain
 from perpro._core.encoding import dump_json
 from perpro._core.link import Link
-from perpro._core.rosters import Member
+from perpro._core.principals import Principals
+from perpro._core.rosters import Member, Rosters
 from perpro._core.sealing import seal_keys_of
 from perpro._core.verifier import ChainVerifier
 from perpro._files.payloads import bare_jwk
@@ -47,8 +48,16 @@ class Witnesses:
             opened.append(data.decode().rstrip())
         return opened
 
-    def signers(self, names: Sequence[str]) -> Iterator[tuple[str, dict[str, Any]]]:
+    def as_of_now(self) -> Principals:
+        """Later rosters do not change it."""
+        (rosters := Rosters()).by_organisation.update(self._verifier.rosters.by_organisation)
+        return Principals(self._verifier.trust, rosters)
+
+    def signers(self, names: Sequence[str], before: Principals) -> Iterator[tuple[str, dict[str, Any]]]:
+        """If an entry has changed since `before`, nothing tells under which roster its signature was checked."""
         for name in dict.fromkeys(names):
+            if self._verifier.principals.entry_of(name) != before.entry_of(name):
+                raise Denied(Reason.UNAVAILABLE, "A roster has changed while this was decided. Send it again.")
             if isinstance(principal := self._verifier.principals.get(name), Member):
                 yield name, {"roster": self._rosters.newest[principal.organisation].id}
             elif principal is not None:
@@ -72,46 +81,42 @@ class Watch:
         self.witness: pb.Witness | None = None
         self._witnesses = witnesses
         self._request = request
-        self._seen: dict[str, Any] = {}
 
     async def over(self, verify: Callable[[Call], Awaitable[pb.VerifyResponse]], call: Call) -> pb.VerifyResponse:
         try:  # first, so that nothing is allowed of which there can be no witness
             key = self._witnesses.keys.unwrap(self._request.record_key).for_witnesses
         except ServiceError as error:
             raise Denied(Reason.UNAVAILABLE, error.message) from None
+        before = self._witnesses.as_of_now()
         try:
             response = await verify(call)
         except Denied:
-            await self.note(call)
-            self._finish(call, key)
+            await self._note(call, key, before)
             raise
-        self._finish(call, key)
+        await self._note(call, key, before)
         return response
 
-    async def note(self, call: Call) -> None:
-        """Call it as soon as the chain is open, while the rosters are still those that it was checked against."""
-        if (chain := call.chain) is not None and not self._seen:
-            shared = "login" if self._request.credentials.access_token else "secret"
-            self._seen = {
-                "version": 1,
-                "decision_id": call.id,
-                "presenter": call.caller,
-                "credential": shared if call.bound is None else "bound_proof" if call.bound else "proof",
-                "chain": [{"iss": link.issuer, "sub": link.subject, "jti": link.id} for link in chain.claims],
-                "signers": dict(self._witnesses.signers([call.caller, *(link.issuer for link in chain.claims)])),
-                "seals": await self._witnesses.seal_keys(call, chain, self._request.voucher),
-            }
-
-    def _finish(self, call: Call, key: bytes) -> None:
+    async def _note(self, call: Call, key: bytes, before: Principals) -> None:
         if (chain := call.chain) is None:
             return
-        asked, approvals = call.approved or (None, {})
-        signers = dict(self._witnesses.signers(list(approvals))) | self._seen["signers"]
-        seen = self._seen | {"approvers": list(approvals), "approvals": list(approvals.values()), "signers": signers}
+        request, (asked, approvals) = self._request, call.approved or (None, {})
+        signers = [call.caller, *(link.issuer for link in chain.claims), *approvals]
+        shared = "login" if request.credentials.access_token else "secret"
+        seen = {
+            "version": 1,
+            "decision_id": call.id,
+            "presenter": call.caller,
+            "credential": shared if call.bound is None else "bound_proof" if call.bound else "proof",
+            "chain": [{"iss": link.issuer, "sub": link.subject, "jti": link.id} for link in chain.claims],
+            "seals": await self._witnesses.seal_keys(call, chain, request.voucher),
+            "signers": dict(self._witnesses.signers(signers, before)),
+            "approvers": list(approvals),
+            "approvals": list(approvals.values()),
+        }
         if asked is not None:
             seen["approval_request"] = dict(takewhile(lambda one: one[0] != "voucher_hash", asdict(asked).items()))
-        facts = self._request.facts
-        sealed = seal(key, dump_json(seen), _place(chain, facts.instance or facts.creates), padded_to=_PADDED_TO)
+        place = _place(chain, request.facts.instance or request.facts.creates)
+        sealed = seal(key, dump_json(seen), place, padded_to=_PADDED_TO)
         self.witness = pb.Witness(tenant=chain.tenant, presenter=call.caller, sealed=sealed)
 
 

@@ -64,8 +64,6 @@ class VoucherService(RecordCalls):
         async def verify(call: Call) -> pb.VerifyResponse:
             nonlocal is_unreached
             asked, chain = read_request(call, request), await self.verification.chain(call, request.voucher)
-            if watch is not None:
-                await watch.note(call)
             response = _allowed(call, chain, asked, request.links)  # it may fail, so before anything is drawn
             try:
                 allowed = await self.totals.allow(call, chain, asked, request)

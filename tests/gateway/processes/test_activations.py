@@ -125,3 +125,12 @@ async def test_a_completion_waits_its_turn_but_not_for_a_gateway_that_has_died(l
     await job.complete(parcels=2)
 
     assert ((await job.progress()).variables, live.sql("gateway", "SELECT * FROM given_values")) == ({"parcels": 2}, [])
+
+
+async def test_a_completion_with_no_values_is_not_taken_to_be_behind_an_approved_one(live):
+    job = await Job(live, "jbpm").start()
+    await live.alter("gateway", f"INSERT INTO approved_changes VALUES ('{job.id}', 1, {2**40})")
+
+    for variables, reason in (({"parcels": 1}, "activation_busy"), ({}, "not_found")):
+        with pytest.raises(ServiceError, match=reason):
+            await job.client.complete(job.voucher, job.id, "0", variables)

@@ -1,9 +1,10 @@
 import json
+import time
 
 import grpc
 import pytest
 
-from perpro import Reason, SealingKey, SigningKey
+from perpro import Reason, SealingKey, SigningKey, issue
 from perpro._clients.messages import credentials_message, read_decision
 from perpro._core.encoding import b64decode
 from perpro._core.link import Link
@@ -11,6 +12,8 @@ from perpro._core.sealing import open_parent_with, seal_keys_of, seal_parent
 from perpro._files.text import read_secret
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.rights.record_keys import RecordKeys
+from perpro_sidecar.rights.totals import Totals
+from tests.companies import Company, make_provider
 
 pytestmark = pytest.mark.parametrize("store", [None])
 
@@ -64,6 +67,34 @@ async def test_a_witness_opens_only_for_a_gateway_and_an_auditor_of_its_tenant_a
     stranger = await sidecar.stub.OpenRecordKey(key_request("wrong", wrapped))
     assert (stranger.decision.allowed, stranger.key, stranger.certificate) == (False, b"", "")
     assert not (await sidecar.stub.GetPastRoster(pb.GetPastRosterRequest(gateway_secret="wrong"))).decision.allowed
+
+
+async def test_no_witness_names_a_roster_that_came_during_the_call(fed, secret, monkeypatch):
+    northwind = Company(fed, make_provider(fed)).admit().add("ann", owns=["ruote/billing"]).add("bob")
+    sidecar, allow = await fed.start_sidecar(), Totals.allow
+    await northwind.publish_at()
+    target = {"engine": "ruote", "workflow": "billing", "actions": ["start"], "valid_for": "1h"}
+    voucher = issue(northwind.keys[northwind["ann"]], issuer=northwind["ann"], subject="clerk", **target)
+    changes = iter(("bob", "ann"))
+
+    async def after_a_removal(*arguments):
+        northwind.remove(next(changes), time.time())
+        await northwind.publish_at()
+        return await allow(*arguments)
+
+    monkeypatch.setattr(Totals, "allow", after_a_removal)
+    request = pb.VerifyRequest(
+        credentials=credentials_message(fed.credentials("clerk"), ""),
+        voucher=voucher.token,
+        engine="ruote",
+        workflow="billing",
+        action="start",
+        record_key=(await sidecar.stub.OpenRecordKey(key_request(secret))).wrapped,
+    )
+    answers = [await sidecar.stub.Verify(request) for _ in range(2)]
+
+    assert [read_decision(one.decision).reason for one in answers] == [None, Reason.UNAVAILABLE]
+    assert [one.HasField("witness") for one in answers] == [True, False]
 
 
 def test_a_record_key_outlives_the_sealing_key_that_first_wrapped_it(store):
