@@ -6,7 +6,7 @@ a give-back frees part of what was drawn in several periods.
 """
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 
 
@@ -77,8 +77,8 @@ class Draw:
 
     ask: Ask
     at: int
-    paid_at: dict
-    """By counter, when what it holds was drawn. It may have taken some over from requests that were given back."""
+    holds: dict
+    """By counter, its entries. It may have taken some over from requests that were given back."""
     given_back_at: int | None = None
     took_effect: bool = False
 
@@ -94,7 +94,7 @@ class Effect:
 
 @dataclass(frozen=True)
 class Entry:
-    """A change to a count, in the period of `at`."""
+    """An amount of a count, in the period of `at`."""
 
     counter: Counter
     at: int
@@ -130,7 +130,7 @@ class Books:
 
     def settled(self, counter):
         """What took effect, if all else has been given back and nothing was drawn in an earlier period."""
-        draws = [one for one in self.draws if counter in one.paid_at]
+        draws = [one for one in self.draws if counter in one.holds]
         is_settled = all((one.took_effect or one.given_back_at) and self._is_now(counter, one.at) for one in draws)
         if is_settled and not self.is_spoilt(counter):
             return sum(one.cost for one in self._of_now(self.effects, counter))
@@ -181,7 +181,7 @@ class Books:
             return False
         if any(map(self.is_spoilt, ask.counters.union(*(one.ask.counters for one in twins)))):
             return None
-        same = [one for one in twins if one.paid_at.keys() == ask.wants().keys()]
+        same = [one for one in twins if one.holds.keys() == ask.wants().keys()]
         if not all(one.given_back_at for one in same):
             return True
         return None if any(one.ask.is_first for one in same) else False
@@ -195,27 +195,26 @@ class Books:
 
     def allow(self, ask, *, is_approved=False):
         self.approved += [ask] if is_approved else []
-        self.draws.append(draw := Draw(ask, self.now, {counter: {self.now} for counter in ask.wants()}))
+        self.draws.append(draw := Draw(ask, self.now, {counter: [] for counter in ask.wants()}))
         for counter in ask.wants():
             cost = _replayed(counter, self._standing_on(counter, ask.instance))[draw]
-            self.entries.append(Entry(counter, self.now, cost, cost))
+            draw.holds[counter].append(entry := Entry(counter, self.now, cost, cost))
+            self.entries.append(entry)
         return draw
 
     def give_back(self, draw):
         """Replays the instance's requests without it, and says whether the others have taken any of it over."""
         if draw.given_back_at:
             return False
-        costs = {one: _replayed(one, self._standing_on(one, draw.ask.instance)) for one in draw.paid_at}
+        costs = {one: _replayed(one, self._standing_on(one, draw.ask.instance)) for one in draw.holds}
         draw.given_back_at, is_taken_over = self.now, False
         for counter, before in costs.items():
             after = _replayed(counter, self._standing_on(counter, draw.ask.instance))
             freed = sum(before.values()) - sum(after.values())
-            periods = {_period(counter.total.per, time): time for time in draw.paid_at[counter]}
-            for time in periods.values():
-                is_sure = len(periods) == 1 or freed == 0
-                self.entries.append(Entry(counter, time, -freed, -freed if is_sure else 0))
+            for one in _part_of(draw.holds[counter], before[draw], freed):
+                self.entries.append(replace(one, least=-one.most, most=-one.least))
             for heir in (one for one in after if after[one] > before[one]):
-                heir.paid_at[counter] |= draw.paid_at[counter]
+                heir.holds[counter] += _part_of(draw.holds[counter], before[draw], after[heir] - before[heir])
                 is_taken_over = True
         return is_taken_over
 
@@ -234,7 +233,18 @@ class Books:
         return [one for one in self.draws if not one.given_back_at]
 
     def _standing_on(self, counter, instance):
-        return [one for one in self._standing() if one.ask.instance == instance and counter in one.paid_at]
+        return [one for one in self._standing() if one.ask.instance == instance and counter in one.holds]
+
+
+def _part_of(entries, whole, part):
+    """How much of `part` may be from each period, if the entries add up to `whole`."""
+    periods, parts = defaultdict(list), []
+    for one in entries:
+        periods[_period(one.counter.total.per, one.at)].append(one)
+    for same in periods.values():
+        least, most = sum(one.least for one in same), sum(one.most for one in same)
+        parts.append(replace(same[0], least=max(part - (whole - least), 0), most=min(part, most)))
+    return parts
 
 
 def _replayed(counter, draws):

@@ -136,6 +136,15 @@ class Totals(SlowMachine):
             request = request | {"voucher": self.voucher(0, {self.play.vouchers[request["voucher"]].link.subject})}
         self.send(action="start", instance=self.label(), **request, **fate)
 
+    @move(voucher=picks, amount=amounts, fails=sometimes)
+    def retry(self, voucher, amount, fails):
+        """A start is sent again while the first is under way, and once more after that has been given back."""
+        self.start(voucher, amount, "r", fails=True, slow=True)
+        first = pick(self.play.pending or [""], 0)
+        self.repeat(0, newest=False, fails=fails)
+        self.do("give_back", draw=first)
+        self.repeat(0, newest=False)
+
     @move(
         voucher=picks,
         instance=picks,
