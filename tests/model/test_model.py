@@ -6,9 +6,11 @@ from tests.model.customers_machine import Customers
 from tests.model.names import Names
 from tests.model.providers import Provider
 from tests.model.rights_machine import Approvals, Renewals
-from tests.model.search import Search
+from tests.model.search import Search, replay
 from tests.model.secrecy import Secrecy
 from tests.model.site import running_site
+from tests.model.total_rules import Total
+from tests.model.totals import Drawing
 from tests.model.totals_machine import Totals
 
 SEED = 1
@@ -42,7 +44,6 @@ SEED = 1
                 "a start: it passes a bound",
                 "a renewal moves a total",
                 "a give-back",
-                "a give-back of what was relied on",
                 "a repeat draws nothing",
                 "a request on an unreached instance is as on a missing one",
                 "a count equals what took effect",
@@ -89,3 +90,26 @@ def test_the_product_does_what_the_model_does(machine, runs, outcomes):
         search.run(machine, runs, SEED)
         assert not search.findings, search.report()
     assert [outcome for outcome in outcomes if not search.outcomes[outcome]] == []
+
+
+def test_what_a_raise_takes_over_goes_back_to_the_period_that_paid_for_it():
+    """Random runs seldom get this far."""
+    request = {"voucher": "v", "instance": "i"}
+    pending = request | {"action": "complete", "fails": True}
+    steps = [
+        ("begin_before", {"per": "day", "minutes": 5}),
+        (
+            "issue",
+            {"new": "v", "owner": "manager", "to": "clerk", "hours": 1, "totals": (Total("budget", 100, "day"),)},
+        ),
+        ("request", request | {"action": "start", "amount": 0}),
+        ("request", pending | {"amount": 20, "slow": "yesterday"}),
+        ("pause", {"minutes": 10}),
+        ("request", pending | {"amount": 30, "slow": "today"}),
+        ("request", request | {"action": "start", "instance": "other", "amount": 40}),
+        ("give_back", {"draw": "yesterday"}),
+        ("give_back", {"draw": "today"}),
+    ]
+    with running_site() as site:
+        assert replay(play := Drawing(site), steps) == {}
+    assert (play.steps, play.outcomes["a give-back of what was relied on"]) == (steps, 1)
