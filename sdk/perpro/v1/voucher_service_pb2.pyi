@@ -521,7 +521,7 @@ class VerifyResponse(_message.Message):
     is_repeat: _builtins.bool
     """Nothing was drawn, and no approval was asked for. Do not act: answer with what the first request made."""
     instance_unreached: _builtins.bool
-    """On a denial: the `instance_origins` lack one of the chain's. Answer as for an instance that does not exist."""
+    """On a denial by Verify: the `instance_origins` lack one of the chain's. Answer as if there were no such instance."""
     @_builtins.property
     def decision(self) -> Global___Decision:
         """Allowed or denied."""

@@ -7,7 +7,7 @@ from decimal import Decimal
 from functools import partial
 from typing import NamedTuple
 
-from perpro import InputError, OwnInstances
+from perpro import Denied, InputError, OwnInstances, Reason
 from perpro._core.caveats import caveat_to_json
 from perpro._core.chain import Chain, Fault
 from perpro._core.counters import counters_of, demands_of, origins_of
@@ -73,6 +73,8 @@ class Totals:
 
     async def give_back(self, draw_id: str) -> bool:
         """Anyone may ask, so an unknown id costs no write."""
+        if len(draw_id) < _SHORTEST_ID:
+            raise Denied(Reason.BAD_CREDENTIALS, "That is no draw's id. Send the one that came with its Verify call.")
         if (await self._ledger.read([name := claim_name(draw_id)])).get(name) is None:
             return False
         await self._ledger.change([name], partial(give_back, name))

@@ -3,10 +3,9 @@
 
 from dataclasses import dataclass
 
-from perpro import SigningKey
+from perpro import Denied, InputError, Reason, SigningKey
 from perpro._core.derived_keys import receipt_key_of
 from perpro._core.encoding import parse_json_object
-from perpro._core.errors import InputError
 from perpro._core.proofs import hash_of
 from perpro._core.receipts import certify
 from perpro._core.request import Request
@@ -45,7 +44,7 @@ class RecordCalls(VoucherServiceServicer):
 
     async def OpenRecordKey(self, request: pb.OpenRecordKeyRequest, context: Context) -> pb.OpenRecordKeyResponse:
         async def open_key(call: Call) -> pb.OpenRecordKeyResponse:
-            self.decider.authenticator.check_gateway(request.gateway_secret)
+            self._require_gateway(request.gateway_secret)
             key, wrapped = self.witnesses.keys.open(request.wrapped)
             try:
                 theirs = SigningKey.from_jwk(parse_json_object(request.receipt_key))
@@ -62,7 +61,7 @@ class RecordCalls(VoucherServiceServicer):
 
     async def OpenWitnesses(self, request: pb.OpenWitnessesRequest, context: Context) -> pb.OpenWitnessesResponse:
         async def open_witnesses(call: Call) -> pb.OpenWitnessesResponse:
-            self.decider.authenticator.check_gateway(request.gateway_secret)
+            self._require_gateway(request.gateway_secret)
             call.facts.update(action="audit", instance=request.instance)
             chain = await self.verification.chain(call, request.voucher)
             engine, workflow, instance = chain.leaf.engine, chain.leaf.workflow, request.instance
@@ -75,7 +74,12 @@ class RecordCalls(VoucherServiceServicer):
 
     async def GetPastRoster(self, request: pb.GetPastRosterRequest, context: Context) -> pb.GetPastRosterResponse:
         async def get_roster(call: Call) -> pb.GetPastRosterResponse:
-            self.decider.authenticator.check_gateway(request.gateway_secret)
+            self._require_gateway(request.gateway_secret)
             return pb.GetPastRosterResponse(roster=await self.past_rosters.get(request.label.replace("\0", "")))
 
         return await self.decider.for_anyone(pb.GetPastRosterResponse, context, get_roster)
+
+    def _require_gateway(self, secret: str) -> None:
+        if not secret:
+            raise Denied(Reason.BAD_CREDENTIALS, "This call is for a gateway. Send its secret.")
+        self.decider.authenticator.check_gateway(secret)

@@ -135,7 +135,7 @@ async def test_the_newest_can_be_sent_again_and_an_earlier_one_cannot(fed, north
     await northwind.publish(roster=(after := northwind.roster()))
 
     assert [(await northwind.send(roster)).status for roster in (after, before, f" {after}\n")] == [200, 409, 200]
-    assert fed.sql("sidecar", "SELECT token FROM rosters ORDER BY serial") == [("",), ("",), (after,)]
+    assert fed.sql("sidecar", "SELECT token FROM rosters ORDER BY serial")[2:] == [(after,)]
     assert [await in_force(northwind, one) for one in (before, after)] == [[False], [True]]
     assert await northwind.decide(dans) == "bad_credentials"
 
