@@ -128,6 +128,13 @@ class HeldBy:
 Caveat = OnlyInstances | OwnInstances | Condition | Uses | Budget | FourEyes | HeldBy
 
 
+def totals_in(caveat: Caveat) -> list[tuple[Total, FourEyes | None]]:
+    """Each with the approval caveat in whose `unless` it stands."""
+    if isinstance(caveat, FourEyes):
+        return [(test, caveat) for test in caveat.unless if isinstance(test, Total)]
+    return [(caveat, None)] if isinstance(caveat, Total) else []
+
+
 def caveat_to_json(caveat: Caveat) -> dict[str, Any]:
     match caveat:
         case OnlyInstances():

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pydantic_core import to_json
 
-from perpro._core.caveats import Caveat, HeldBy, caveat_from_json
+from perpro._core.caveats import Caveat, HeldBy, caveat_from_json, totals_in
 from perpro._core.claims import Claims
 from perpro._core.errors import Denied, InputError, Reason
 from perpro._core.revocations import revocation_key
@@ -43,7 +43,18 @@ class Chain:
     It says nothing yet about time, revocation or any request.
     """
 
-    __slots__ = ("caveats", "claims", "leaf", "links", "revocable_as", "starts_at", "summary", "tenant", "unreadable")
+    __slots__ = (
+        "caveats",
+        "claims",
+        "has_totals",
+        "leaf",
+        "links",
+        "revocable_as",
+        "starts_at",
+        "summary",
+        "tenant",
+        "unreadable",
+    )
 
     def __init__(self, links: Sequence[SignedLink], tenant: str) -> None:
         self.links = links
@@ -53,6 +64,7 @@ class Chain:
         # What each request needs of all the links, gathered once, so that depth costs a request nothing.
         self.starts_at = max([max(claims.issued_at, claims.not_before or 0) for claims in self.claims])
         self.caveats = [(link.claims, caveat) for link in links for caveat in link.caveats]
+        self.has_totals = any(totals_in(caveat) for _, caveat in self.caveats) if self.caveats else False
         replaced = [claims for link in links for claims in link.replaced()] if self.caveats else []
         self.revocable_as = frozenset([revocation_key(claims.issuer, claims.id) for claims in self.claims + replaced])
         self.unreadable = [link for link in links if link.unknown_caveat is not None]

@@ -15,7 +15,7 @@ from decimal import Decimal
 from itertools import pairwise
 from typing import Any
 
-from perpro._core.caveats import Caveat, FourEyes, OwnInstances, caveat_from_json, caveat_to_json
+from perpro._core.caveats import FourEyes, OwnInstances, caveat_from_json, caveat_to_json, totals_in
 from perpro._core.chain import Chain
 from perpro._core.claims import Claims, lineage_of
 from perpro._core.encoding import b64encode, dump_exact
@@ -62,7 +62,7 @@ def demands_of(chain: Chain, request: Request) -> list[Demand]:
             request.action not in counter.total.actions,
             limits(counter.total, counter.approval, request),
         )
-        for counter in (counters_of(chain) if chain.caveats else ())
+        for counter in (counters_of(chain) if chain.has_totals else ())
         if (amount := amount_of(counter.total, request)) is not None
     ]
 
@@ -77,13 +77,6 @@ def origins_of(chain: Chain) -> list[str]:
             if isinstance(caveat, OwnInstances)
         }
     )
-
-
-def totals_in(caveat: Caveat) -> Iterator[tuple[Total, FourEyes | None]]:
-    if isinstance(caveat, Total):
-        yield caveat, None
-    elif isinstance(caveat, FourEyes):
-        yield from ((test, caveat) for test in caveat.unless if isinstance(test, Total))
 
 
 def limits(total: Total, approval: FourEyes | None, request: Request) -> bool:

@@ -16,7 +16,7 @@ from perpro._core.chain import Chain, SignedLink, summarise
 from perpro._core.principals import Principals
 
 # Bytes besides the texts: records, numbers, pointers, and a place in the table when that is at its sparsest.
-_PER_LINK, _PER_TEXT, _PER_CHAIN = 656, 24, 480
+_PER_LINK, _PER_TEXT, _PER_CHAIN = 656, 24, 488
 
 
 @dataclass(slots=True)

@@ -347,7 +347,7 @@ def check_request(chain: Chain, request: Request) -> None:
 
 
 def check_draws_nothing(chain: Chain, request: Request) -> None:
-    for counter in (demand.counter for demand in demands_of(chain, request)):
+    for counter in (demand.counter for demand in demands_of(chain, request)) if chain.has_totals else ():
         if counter.approval is None:
             raise caveat_failed(chain, counter.link, counter.total, not_counted_here(counter.total))
         message = f"This request needs the approval of others. {ASK_FOR_APPROVAL}"

@@ -45,7 +45,7 @@ class Totals:
     async def allow(self, call: Call, chain: Chain, request: Request, asked: pb.VerifyRequest) -> Allowed:
         """Return once all is drawn and any approval is used up. A chain with no total needs no database for it."""
         _check(chain, request, asked.facts)
-        if not chain.caveats or not (demands := demands_of(chain, request)):
+        if not chain.has_totals or not (demands := demands_of(chain, request)):
             return Allowed(await self._approvals.check(call, chain, request, asked.approval_id, asked.approvals))
         if 0 < len(asked.draw_id) < _SHORTEST_ID:
             raise InputError(f"a draw's id is random text of {_SHORTEST_ID} characters or more")

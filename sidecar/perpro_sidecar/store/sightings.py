@@ -54,6 +54,7 @@ class Sightings:
                 ):
                     yield
             finally:
+                self._queue.wake(at_once=True)
                 with suppress(DatabaseError, TimeoutError):
                     await asyncio.wait_for(self._write(_ON_STOPPING), 2 * _ON_STOPPING)
                 self._recording = None
@@ -106,6 +107,7 @@ class Sightings:
 
     async def _write(self, seconds: float, viewer: str | None = None) -> None:
         until = time.monotonic() + seconds
+        self._queue.wake(viewer)
         while await self._write_batch(viewer) and time.monotonic() < until:
             pass
         if viewer is None and self._queue.dropped and not self._queue.size:

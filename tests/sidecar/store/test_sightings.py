@@ -141,3 +141,20 @@ async def test_the_queue_is_bounded_and_issuers_take_turns(fed, monkeypatch):
     (left,) = queue.next(99, None)
     queue.done(left, 2)
     assert (left.token, queue.size) == (root.token, 0)
+
+
+@sqlite_only
+def test_a_voucher_in_constant_use_is_written_seldom_and_no_use_is_lost(fed, monkeypatch):
+    queue, token = SightingQueue(), fed.issue("clerk").token
+    chain = read_chain(verifier_of(fed), token, "clerk")
+
+    def written_after(use, *viewer):
+        queue.put(chain, token, use, used=True)
+        queue.wake(*viewer)
+        for sighting in (waiting := queue.next(9, None)):
+            queue.done(sighting, sighting.last_used_at)
+        return [sighting.last_used_at for sighting in waiting]
+
+    assert [written_after(1), written_after(2), written_after(3, "globex-manager")] == [[1], [], []]
+    monkeypatch.setattr(sighting_queue, "REST", 0)
+    assert [written_after(4, "manager"), written_after(5), queue.size] == [[4], [5], 0]
