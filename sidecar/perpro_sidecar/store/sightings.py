@@ -20,7 +20,7 @@ from perpro_sidecar.store.sighting_queue import SightingQueue
 from perpro_sidecar.store.sighting_rows import Row, RowKeys, sightings
 
 KEPT_AFTER_EXPIRY = 30 * 86_400
-_BATCH = 50
+_BATCH, _BATCH_IN_A_ROUND = 50, 10
 # Seconds. A batch that has begun is finished.
 _PAUSE, _IN_A_ROUND, _BEFORE_A_LISTING, _ON_STOPPING = 1, 0.05, 0.5, 2
 
@@ -49,7 +49,9 @@ class Sightings:
             self._recording = verifier, thread
             try:
                 async with (
-                    repeating("recording who holds what", lambda: self._write(_IN_A_ROUND), _PAUSE),
+                    repeating(
+                        "recording who holds what", lambda: self._write(_IN_A_ROUND, size=_BATCH_IN_A_ROUND), _PAUSE
+                    ),
                     repeating("tidying the record of who holds what", lambda: self.tidy(time.time()), 60),
                 ):
                     yield
@@ -105,25 +107,25 @@ class Sightings:
             if len(rows) < _BATCH:
                 return
 
-    async def _write(self, seconds: float, viewer: str | None = None) -> None:
+    async def _write(self, seconds: float, viewer: str | None = None, size: int = _BATCH) -> None:
         until = time.monotonic() + seconds
         self._queue.wake(viewer)
-        while await self._write_batch(viewer) and time.monotonic() < until:
+        while await self._write_batch(viewer, size) and time.monotonic() < until:
             pass
         if viewer is None and self._queue.dropped and not self._queue.size:
             _log.warning("vouchers came faster than they could be recorded", left_out=self._queue.dropped)
             self._queue.dropped = 0
 
-    async def _write_batch(self, viewer: str | None) -> bool:
+    async def _write_batch(self, viewer: str | None, size: int) -> bool:
         """Whether more may be waiting. If the database fails, they go on waiting."""
         async with self._writing:
-            if not (seen := self._queue.next(_BATCH, viewer)) or (tools := self._current_tools()) is None:
+            if not (seen := self._queue.next(size, viewer)) or (tools := self._current_tools()) is None:
                 return False
             uses = [int(sighting.last_used_at) for sighting in seen]
             await Batch(self._database, *tools).record(seen)
             for sighting, last_used_at in zip(seen, uses, strict=True):
                 self._queue.done(sighting, last_used_at)
-            return len(seen) == _BATCH
+            return len(seen) == size
 
     def _current_tools(self) -> tuple[ChainVerifier, RowKeys, CryptoQueue] | None:
         if self._recording is None or not (verifier := self._recording[0]()).sealing_keys:

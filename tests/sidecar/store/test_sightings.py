@@ -138,6 +138,7 @@ async def test_the_queue_is_bounded_and_issuers_take_turns(fed, monkeypatch):
     put(root, now=2)  # while those are being written
     for sighting in waiting:
         queue.done(sighting, 1)
+    queue.wake(at_once=True)
     (left,) = queue.next(99, None)
     queue.done(left, 2)
     assert (left.token, queue.size) == (root.token, 0)
