@@ -11,8 +11,8 @@ from aiohttp import web
 from perpro import Credentials, Denied, InputError, Reason
 from perpro._clients.binding import Forwarded
 from perpro._core import proofs
-from perpro._core.encoding import b64encode
 from perpro._core.names import composed, is_name
+from perpro._core.receipts import sent_request
 from perpro._core.statements import Statement
 from perpro._service.authorization import plain_credentials, split_authorization
 from perpro._service.failures import Failures
@@ -58,14 +58,9 @@ class Callers:
 
     def as_sent(self, request: web.Request, data: bytes, credentials: Credentials, token: str) -> dict[str, str]:
         """All that a proof speaks of, as evidence shows it. No secret or login is among it."""
-        parts = zip(("query", "idempotency_key", "approval_id", "body"), _bound_parts(request, data), strict=True)
-        return {
-            "method": request.method,
-            "url": self._base(request) + request.rel_url.raw_path,
-            **{name: b64encode(part) for name, part in parts},
-            "voucher": token,
-            **({"proof": credentials.proof.jwt} if isinstance(credentials, Forwarded) else {}),
-        }
+        url = self._base(request) + request.rel_url.raw_path
+        proof = credentials.proof.jwt if isinstance(credentials, Forwarded) else None
+        return sent_request(request.method, url, _bound_parts(request, data), token, proof)
 
     def _with_proof(self, request: web.Request, data: bytes, voucher: UnverifiedVoucher) -> Forwarded:
         proof = pb.Proof(

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import sqlalchemy as sa
+from sqlalchemy.ext.asyncio import AsyncConnection
 
 from perpro import Progress, State, Step
 from perpro._service.database import Database
@@ -70,8 +71,7 @@ class Records:
             "variables": stored_form(record.variables, key, f"variables {record.id}"),
         }
         async with self._database.write(lock=idempotency_key) as connection:
-            same_key = activations.select().where(_column.idempotency_key == idempotency_key)
-            if not (earlier := (await connection.execute(same_key)).first() if idempotency_key else None):
+            if not (earlier := await _row_with_key(connection, idempotency_key) if idempotency_key else None):
                 await connection.execute(activations.insert(), row)
                 if marks:
                     await connection.execute(
@@ -85,8 +85,7 @@ class Records:
     async def with_key(self, idempotency_key: str) -> tuple[Record, str | None] | None:
         """What `add` would give, if there is a record with the key."""
         async with self._database.read() as connection:
-            query = activations.select().where(_column.idempotency_key == idempotency_key)
-            earlier = (await connection.execute(query)).first()
+            earlier = await _row_with_key(connection, idempotency_key)
         return None if earlier is None else await self._with_digest(earlier)
 
     async def origins_of(self, engine: str, activation_id: str) -> Sequence[str]:
@@ -202,6 +201,10 @@ class Records:
             steps=tuple(Step(**step) for step in row.steps),
             is_readable=variables is not None,
         )
+
+
+async def _row_with_key(connection: AsyncConnection, idempotency_key: str) -> _Row | None:
+    return (await connection.execute(activations.select().where(_column.idempotency_key == idempotency_key))).first()
 
 
 def _entering(state: State) -> dict[str, Any]:

@@ -14,10 +14,11 @@ from yarl import URL
 from perpro._clients.receipts import Arrival, Change, log_doubt
 from perpro._clients.urls import check_url
 from perpro._core.credentials import Credentials, basic_authorization
-from perpro._core.encoding import b64encode, dump_exact, load_exact
+from perpro._core.encoding import dump_exact, load_exact
 from perpro._core.errors import Denied, InputError, Reason, ServiceError
 from perpro._core.organisations import organisation_of
 from perpro._core.proofs import http_digest, make_proof
+from perpro._core.receipts import sent_request
 from perpro._core.voucher import Voucher
 from perpro._evidence.routes import route_of
 
@@ -165,14 +166,8 @@ def _bound_parts(request: aiohttp.ClientRequest, body: bytes) -> tuple[bytes, by
 
 
 def _as_sent(request: aiohttp.ClientRequest, voucher: Voucher, body: bytes) -> dict[str, str]:
-    parts = zip(("query", "idempotency_key", "approval_id", "body"), _bound_parts(request, body), strict=True)
-    return {
-        "method": request.method,
-        "url": str(request.url).partition("?")[0],
-        **{name: b64encode(part) for name, part in parts},
-        "voucher": voucher.token,
-        "proof": request.headers["DPoP"],
-    }
+    url = str(request.url).partition("?")[0]
+    return sent_request(request.method, url, _bound_parts(request, body), voucher.token, request.headers["DPoP"])
 
 
 def read_document(status: int, data: bytes) -> dict[str, Any]:

@@ -8,21 +8,21 @@ A renewal that skips links writes the name that its signer has for the counter i
 arrives at the same key. Anyone may write a `counter`, but can reach with it only her own counters and those below her.
 """
 
-import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
-from perpro._core.caveats import FourEyes, OwnInstances, caveat_from_json, caveat_to_json, totals_in
+from perpro._core.caveats import Caveat, FourEyes, OwnInstances, caveat_from_json, caveat_to_json, totals_in
 from perpro._core.chain import Chain
 from perpro._core.claims import Claims, lineage_of
-from perpro._core.encoding import b64encode, dump_exact
+from perpro._core.receipts import canonical_digest
 from perpro._core.request import Request
 from perpro._core.totals import Budget, Total, amount_of
 
 _Named = Total | OwnInstances
+_C = TypeVar("_C", bound=Caveat)
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,11 +98,11 @@ def carried(written: Mapping[str, Any], links: Sequence[Claims], lineage: str) -
     return written if (new := moved(caveat)) == caveat else caveat_to_json(new)
 
 
-def without_counters(caveat: FourEyes) -> FourEyes:
+def without_counters(caveat: _C) -> _C:
     """As it was first written."""
-    return replace(
-        caveat, unless=[replace(one, counter=None) if isinstance(one, Total) else one for one in caveat.unless]
-    )
+    if isinstance(caveat, FourEyes):
+        return replace(caveat, unless=[without_counters(test) for test in caveat.unless])
+    return replace(caveat, counter=None) if isinstance(caveat, _Named) else caveat
 
 
 def _key(caveat: _Named, links: Sequence[Claims]) -> str:
@@ -124,4 +124,4 @@ def _own_name(caveat: _Named, lineage: str) -> str:
 
 
 def _hashed(*parts: object) -> str:
-    return b64encode(hashlib.sha256(dump_exact(parts, sort_keys=True).encode()).digest())
+    return canonical_digest(parts)

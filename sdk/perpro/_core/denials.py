@@ -14,7 +14,7 @@ from perpro._core.encoding import dump_exact
 from perpro._core.errors import Reason, quote
 from perpro._core.names import composed
 from perpro._core.request import UNSEEN_BODY, Request
-from perpro._core.totals import EXACT, Budget, Total, Uses, amount_test, during, is_uncountable
+from perpro._core.totals import EXACT, Budget, Total, Uses, amount_test, during, is_uncountable, surplus
 
 ASK_FOR_APPROVAL = "Ask for it, and send the request again with the approvals. They are good for one request."
 
@@ -90,7 +90,7 @@ def _what_is_left(total: Total, wanted: Decimal, used: Decimal, allows: str) -> 
     if isinstance(total, Uses):
         times = "once" if limit == 1 else f"{_shown(limit)} times"
         return f"{allows} {_listed(list(map(quote, total.actions)), ' or ')} {times} {during(total)}, which is used up."
-    left = _shown(EXACT.normalize(max(EXACT.subtract(limit, used), Decimal(0))))
+    left = _shown(EXACT.normalize(surplus(limit, used)))
     return (
         f"{allows} a total {quote(total.variable)} of {_shown(limit)} {during(total)}, of which {left} is left. "
         f"The request would draw {_shown(EXACT.normalize(wanted))}."

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from perpro._core.encoding import dump_exact
+from perpro._core.encoding import b64encode, dump_exact
 from perpro._core.keys import SigningKey, material_of
 from perpro._core.proofs import hash_of
 from perpro._core.statements import sign_statement
@@ -39,6 +39,15 @@ class ReceiptSigner:
     def _sign(self, typ: str, claims: Mapping[str, Any]) -> str:
         header = {"typ": typ, "cert": self.certificate}
         return sign_statement(header, {"version": 1, "iss": self.engine, **claims}, self.key)
+
+
+def sent_request(
+    method: str, url: str, bound: tuple[bytes, bytes, bytes, bytes], voucher: str, proof: str | None
+) -> dict[str, str]:
+    """As evidence shows it, and as a receipt's `request` is the digest of. `bound` is what `http_digest` takes."""
+    parts = zip(("query", "idempotency_key", "approval_id", "body"), map(b64encode, bound), strict=True)
+    request = {"method": method, "url": url, **dict(parts), "voucher": voucher}
+    return request if proof is None else request | {"proof": proof}
 
 
 def canonical_digest(value: object) -> str:

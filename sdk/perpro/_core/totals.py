@@ -107,6 +107,11 @@ def period_at(per: Period | None, now: float) -> tuple[int, int] | None:
     return starts[(following := bisect(starts, now)) - 1], starts[following]
 
 
+def surplus(amount: Decimal, over: Decimal) -> Decimal:
+    """The difference, or zero if `amount` is the smaller."""
+    return max(EXACT.subtract(amount, over), Decimal(0))
+
+
 def as_text(amount: Decimal) -> str:
     return format(EXACT.normalize(amount), "f")
 

@@ -14,12 +14,11 @@ from perpro import Budget, Denied, FourEyes, Reason
 from perpro._core.chain import Chain, Fault
 from perpro._core.counters import Counter, Demand
 from perpro._core.denials import own_total_used_up
-from perpro._core.encoding import dump_exact
-from perpro._core.proofs import hash_of
+from perpro._core.receipts import canonical_digest
 from perpro._core.request import Request
-from perpro._core.totals import EXACT, as_text, period_at
+from perpro._core.totals import EXACT, as_text, period_at, surplus
 from perpro._core.verifier import caveat_failed
-from perpro_sidecar.rights.marks import Mark, Payment, cost_of
+from perpro_sidecar.rights.marks import Mark, Payment
 from perpro_sidecar.store.ledger import Rows
 
 _GIVE_BACK_WITHIN, _REPEAT_WITHIN = 3_600, 30 * 86_400
@@ -78,7 +77,7 @@ class Draw:
         self._wants = [(one, Count.of(one.counter, now), _mark_name(one.counter, instance)) for one in demands]
         what = [request.action, request.instance, request.variables, request.unnamed, request.detail]
         same = [key, chain.leaf.subject, sorted({one.counter.key for one in demands}), what]
-        self._key = f"key {hash_of(dump_exact(same, sort_keys=True))}" if key else None
+        self._key = f"key {canonical_digest(same)}" if key else None
         self._claim = claim_name(draw_id) if draw_id else None
         names = [name for _, count, mark in self._wants for name in (count.name, mark)]
         self.names = [name for name in (self._key, self._claim, *names) if name]
@@ -126,7 +125,7 @@ class Draw:
     def _shares(self, rows: Rows) -> Iterator[Share]:
         for demand, count, mark in self._wants:
             paid = _mark_in(rows, mark).highest if mark and demand.is_raise else Decimal(0)
-            drawn, used = cost_of(demand.amount, paid), rows.sum(count.name)
+            drawn, used = surplus(demand.amount, paid), rows.sum(count.name)
             passes = EXACT.add(used, drawn) > Decimal(demand.counter.total.at_most)
             is_beyond = passes and demand.is_limited and (drawn > 0 or not demand.is_raise)
             yield Share(demand.counter, count, mark, demand.amount, demand.is_raise, drawn, used, is_beyond)

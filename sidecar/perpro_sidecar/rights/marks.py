@@ -10,7 +10,7 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from perpro._core.totals import EXACT
+from perpro._core.totals import EXACT, surplus
 
 _MOST_OPEN = 32
 _ZERO = Decimal(0)
@@ -46,14 +46,10 @@ class Mark(BaseModel):
         freed = next((payment.drawn for payment in self.open if payment.token == token), {})
         self.open, highest = [payment for payment in self.open if payment.token != token], self.settled
         for payment in self.open:
-            needed = cost_of(payment.amount, highest if payment.is_raise else _ZERO)
+            needed = surplus(payment.amount, highest if payment.is_raise else _ZERO)
             for count in freed:
-                taken = min(freed[count], cost_of(needed, reduce(EXACT.add, payment.drawn.values(), _ZERO)))
+                taken = min(freed[count], surplus(needed, reduce(EXACT.add, payment.drawn.values(), _ZERO)))
                 payment.drawn[count] = EXACT.add(payment.drawn.get(count, _ZERO), taken)
                 freed[count] = EXACT.subtract(freed[count], taken)
             highest = max(highest, payment.amount)
         return freed
-
-
-def cost_of(amount: Decimal, paid: Decimal) -> Decimal:
-    return max(EXACT.subtract(amount, paid), _ZERO)

@@ -12,7 +12,7 @@ from perpro._core.caveats import caveat_to_json
 from perpro._core.chain import Chain, Fault
 from perpro._core.counters import counters_of, demands_of, origins_of
 from perpro._core.request import Request
-from perpro._core.totals import EXACT, as_text
+from perpro._core.totals import as_text, surplus
 from perpro._core.verifier import caveat_failed, check_draws_nothing, check_granted, known_caveats
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.audit.call import Call
@@ -90,7 +90,7 @@ class Totals:
             pb.Balance(
                 caveat=json.dumps(caveat_to_json(counter.total)),
                 used=as_text(used := rows.sum(count.name)),
-                left=as_text(max(EXACT.subtract(Decimal(counter.total.at_most), used), Decimal(0))),
+                left=as_text(surplus(Decimal(counter.total.at_most), used)),
                 resets_at=count.resets_at,
                 then_needs_approval=counter.approval is not None,
             )

@@ -17,6 +17,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from perpro import Denied, Reason
 from perpro._core.encoding import b64decode, b64encode, dump_json
+from perpro._core.proofs import hash_of
 from perpro._core.totals import EXACT, as_text
 from perpro._service.at_rest import seal, unseal
 from perpro._service.database import Database
@@ -191,7 +192,7 @@ async def _locked(connection: AsyncConnection, names: Iterable[str]) -> Rows:
 
 
 def _id_of(name: str) -> str:
-    return b64encode(hashlib.sha256(f"id {name}".encode()).digest())
+    return hash_of(f"id {name}")
 
 
 def _key_of(name: str) -> bytes:

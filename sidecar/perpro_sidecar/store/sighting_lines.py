@@ -11,13 +11,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from perpro._core.caveats import Caveat, FourEyes, HeldBy, OwnInstances, caveat_to_json
+from perpro._core.caveats import Caveat, HeldBy, caveat_to_json
 from perpro._core.chain import Chain, SignedLink
 from perpro._core.claims import lineage_of, public_claims
 from perpro._core.counters import without_counters
 from perpro._core.encoding import dump_exact
 from perpro._core.principals import Principals
-from perpro._core.totals import Total
 from perpro._core.verifier import ChainVerifier
 
 
@@ -114,11 +113,7 @@ def _shown(
 
 
 def _as_first_written(caveat: Caveat) -> Caveat:
-    if isinstance(caveat, HeldBy):
-        return HeldBy(caveat.principal)
-    if isinstance(caveat, FourEyes):
-        return without_counters(caveat)
-    return replace(caveat, counter=None) if isinstance(caveat, Total | OwnInstances) else caveat
+    return HeldBy(caveat.principal) if isinstance(caveat, HeldBy) else without_counters(caveat)
 
 
 def _hashed(*parts: object) -> str:
