@@ -11,7 +11,7 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import Progress
 
-from benchmarks import gateway, paper, receipts, report, revocation_lag, rosters, scale, sidecar, verifying
+from benchmarks import gateway, paper, proxy, receipts, report, revocation_lag, rosters, scale, sidecar, verifying
 from benchmarks.measuring import Figures, Run
 from perpro._service.process import run_loop, settle
 
@@ -19,6 +19,7 @@ PARTS = {
     "verifying": verifying.measure,
     "throughput": sidecar.throughput,
     "gateway": gateway.measure,
+    "proxy": proxy.measure,
     "receipts": receipts.measure,
     "principals": scale.many_principals,
     "vouchers": scale.many_vouchers,

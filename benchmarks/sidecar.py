@@ -3,31 +3,16 @@
 import asyncio
 import functools
 import statistics
-import sys
 import time
 from collections import defaultdict
-from collections.abc import AsyncIterator, Mapping, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager
-
-import psutil
+from collections.abc import Mapping, Sequence
+from contextlib import AsyncExitStack
 
 from benchmarks.load import Call, calling, messages, saturate
 from benchmarks.measuring import Figures, Run, ratio, spread, spreads
-from benchmarks.site import Running, new_site
-from perpro_cli.federation.sample import free_ports
+from benchmarks.site import Running, new_site, running_module
 
 VOUCHERS = 1_000
-
-
-@asynccontextmanager
-async def _empty_server() -> AsyncIterator[Running]:
-    address = f"127.0.0.1:{free_ports(1)[0]}"
-    process = await asyncio.create_subprocess_exec(sys.executable, "-m", "benchmarks.empty_server", address)
-    try:
-        yield Running(address, psutil.Process(process.pid))
-    finally:
-        process.kill()
-        await process.wait()
 
 
 async def _rates(
@@ -50,7 +35,7 @@ async def throughput(run: Run) -> None:
         asked = messages(site, [site.chain()[-1] for _ in range(run.count(VOUCHERS))])
         async with (
             site.serving("sidecar") as sidecar,
-            _empty_server() as empty,
+            running_module("empty_server") as empty,
             calling(sidecar) as to_sidecar,
             calling(empty) as to_empty,
         ):

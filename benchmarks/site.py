@@ -2,9 +2,11 @@
 
 import asyncio
 import functools
+import sys
 import tempfile
+import time
 from collections.abc import AsyncIterator, Iterator, Sequence
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,7 @@ import tomlkit
 
 import perpro
 from perpro import Credentials, SealingKey, SigningKey, Verifier, Voucher
+from perpro._core.addresses import split_address
 from perpro._core.caveats import Caveat
 from perpro._core.keys import Suite
 from perpro._files.text import read_secret
@@ -38,7 +41,8 @@ class Running:
     process: psutil.Process
 
     def cpu_seconds(self) -> float:
-        return sum(sum(one.cpu_times()[:2]) for one in (self.process, *self.process.children()))
+        """From Linux's clock for each process, which counts nanoseconds where /proc counts hundredths of a second."""
+        return sum(time.clock_gettime(~one.pid << 3 | 2) for one in (self.process, *self.process.children()))
 
     def megabytes(self) -> float:
         return self.process.memory_info().rss / 1e6
@@ -46,6 +50,25 @@ class Running:
     def peak_megabytes(self) -> float:
         status = Path(f"/proc/{self.process.pid}/status").read_text()
         return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+
+
+class DecisionLog:
+    """A file with a line for each decision. What has been counted is cut off, or it would grow to gigabytes."""
+
+    def __init__(self, path: Path, allowed: bytes) -> None:
+        self._path, self._allowed = path, allowed
+
+    def skip(self) -> None:
+        self._path.write_bytes(b"")
+
+    async def expect(self, count: int) -> None:
+        """That many allows since `skip`. A server may write them some time after it has answered."""
+        for _ in range(500):
+            if (found := self._path.read_bytes().count(self._allowed)) >= count:
+                break
+            await asyncio.sleep(0.02)
+        if found != count:
+            raise SystemExit(f"{self._path.name} records {found} allows for {count} requests")
 
 
 class Site:
@@ -67,11 +90,13 @@ class Site:
         name = voucher.unverified.subject
         return Credentials(name, read_secret(self.folder / "principals" / name / "secret"))
 
-    def chain(self, depth: int = DEPTH, caveats: Sequence[Caveat] = ()) -> list[Voucher]:
+    def chain(
+        self, depth: int = DEPTH, caveats: Sequence[Caveat] = (), actions: Sequence[str] = ACTIONS
+    ) -> list[Voucher]:
         """Root first. Each link after the root adds one of the caveats, for as long as they last."""
         issuer, subject = PEOPLE[:2]
         root = perpro.issue(
-            self.keys[issuer], issuer=issuer, subject=subject, actions=ACTIONS, valid_for="1d", **TARGET
+            self.keys[issuer], issuer=issuer, subject=subject, actions=actions, valid_for="1d", **TARGET
         )
         chain = [root]
         for hop in range(depth - 1):
@@ -82,6 +107,9 @@ class Site:
         holder = parent.unverified.subject
         subject = PEOPLE[PEOPLE.index(holder) + 1]
         return perpro.delegate(parent, self.keys[holder], subject=subject, sealing_key=self.sealing, caveats=caveats)
+
+    def audit_log(self) -> DecisionLog:
+        return DecisionLog(self.home / "audit.jsonl", b'"allowed":true')
 
     def settings(self, path: Path) -> dict[str, Any]:
         return tomlkit.parse(path.read_text()).unwrap()
@@ -98,6 +126,37 @@ class Site:
             yield Running(f"127.0.0.1:{port}", psutil.Process(service.process.pid))
         finally:
             await asyncio.shield(service.stop())
+
+
+@asynccontextmanager
+async def running(address: str, *command: str, **options: Any) -> AsyncIterator[Running]:
+    """Any server, from when it listens at `address`."""
+    process = await asyncio.create_subprocess_exec(*command, **options)
+    try:
+        while not await _listens(address):
+            if process.returncode is not None:
+                raise SystemExit(f"{' '.join(command)} ended with status {process.returncode}")
+            await asyncio.sleep(0.05)
+        yield Running(address, psutil.Process(process.pid))
+    finally:
+        with suppress(ProcessLookupError):
+            process.kill()
+        await process.wait()
+
+
+def running_module(name: str, *arguments: str) -> AbstractAsyncContextManager[Running]:
+    """One of the servers in this package."""
+    address = f"127.0.0.1:{free_ports(1)[0]}"
+    return running(address, sys.executable, "-m", f"benchmarks.{name}", address, *arguments)
+
+
+async def _listens(address: str) -> bool:
+    try:
+        _, writer = await asyncio.open_connection(*split_address(address))
+    except OSError:
+        return False
+    writer.close()
+    return True
 
 
 @contextmanager

@@ -117,13 +117,13 @@ async def measure(run: Run) -> None:
         for kind in ("signatures", "agreements")
     ]
     times["floor"] = [sum(pair) for pair in zip(*fastest, strict=True)]
-    run.at_most("First sight / floor", times["first sight"], times["floor"], 1.5)
+    run.at_most("First sight / floor", times["first sight"], times["floor"], 1.35)
+    run.at_most("First sight with two caveats / floor", times["first sight, two caveats"], times["floor"], 1.5)
     run.at_most("Seen before / Biscuit", times["seen before, two caveats"], times["biscuit"], 0.1)
     run.at_most("New leaf / first sight", times["new leaf"], times["first sight"], 0.4)
     run.figures["verifying"] = {
         "depth": DEPTH,
         "microseconds": spreads(times),
-        "first sight with two caveats / floor": ratio(times["first sight, two caveats"], times["floor"]),
         "first sight / Biscuit": ratio(times["first sight"], times["biscuit"]),
         "bytes": {"perpro": len(plain), **{name: len(text) for name, (text, _) in peers.items()}},
     }
