@@ -1,9 +1,10 @@
 """The gateway's configuration file."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
+from perpro import InputError
 from perpro._clients.urls import check_url
 from perpro._core.limits import DEFAULT_LIMITS
 from perpro._files.settings import (
@@ -60,6 +61,15 @@ class GatewayConfig(Document):
         dict[Name, Annotated[EngineSettings, BeforeValidator(_settings_of_its_kind)]], Field(min_length=1)
     ]
     sweep_interval: Annotated[Seconds, Field(ge=1)] = 30
+    sweep_rate: Annotated[float, Field(ge=0.1, le=1_000)] = 3
+    keep_finished: Annotated[Seconds, Field(ge=86_400)] | None = None
     launch_timeout: Annotated[Seconds, Field(ge=1)] = 300
     webhooks: WebhooksConfig = WebhooksConfig()
     limits: LimitsConfig = LimitsConfig()
+    workers: Annotated[int, Field(ge=1, le=64)] = 1
+
+    @model_validator(mode="after")
+    def _workers_can_share(self) -> Self:
+        if self.workers > 1 and self.listen.startswith("unix:"):
+            raise InputError("workers: several cannot share a Unix socket; listen on a loopback port instead")
+        return self

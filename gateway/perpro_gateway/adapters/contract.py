@@ -1,7 +1,7 @@
 """What the gateway needs from a kind of engine. See `adapters/` for the kinds there are."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
 
@@ -73,6 +73,24 @@ class Report:
     """Set it if the variables are worked out from what remains of an ended instance, for which `given` matters."""
 
 
+@dataclass(frozen=True, slots=True)
+class News:
+    refs: Collection[str]
+    """The instances that may have changed. Every one that has completed is among them."""
+    cursor: str
+    """For the next call. It is stored, holds no value, and should stay the same while nothing changes."""
+    has_more: bool = False
+    """Set it to be asked again at once."""
+
+
+@dataclass(frozen=True, slots=True)
+class Glance:
+    state: State | None
+    """What `state` would give, or None if the engine cannot tell that for many instances at once."""
+    mark: str = ""
+    """Short, and different whenever the steps are, as far as the engine can tell. It is stored, and holds no value."""
+
+
 class Adapter(ABC):
     """Speaks one engine's protocol. It decides nothing about rights, tenants or allowed states.
 
@@ -134,6 +152,19 @@ class Adapter(ABC):
     @abstractmethod
     async def report(self, instance: Instance) -> Report | None:
         """Steps and variables, or None if the engine has nothing on the instance."""
+
+    async def look(self, instance: Instance) -> tuple[State, Report | None]:
+        """`state`, and `report` unless that is an end. Override it if both take fewer requests together."""
+        state = await self.state(instance)
+        return state, None if state in (State.COMPLETED, State.ABORTED) else await self.report(instance)
+
+    async def news(self, cursor: str) -> News | None:
+        """What has changed since `cursor`, which is empty at first. With None, each instance is looked at in turn."""
+        return None
+
+    async def glance(self, instances: Sequence[Instance]) -> Mapping[str, Glance] | None:
+        """Up to 200 instances by their ids, in a few requests. They have no variables. With None, `state` is used."""
+        return None
 
     @abstractmethod
     async def abort(self, instance: Instance) -> bool:

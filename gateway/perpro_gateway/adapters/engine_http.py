@@ -80,6 +80,23 @@ def noting_orders() -> Iterator[Orders]:
         _orders.reset(token)
 
 
+@dataclass(slots=True)
+class Tally:
+    requests: int = 0
+
+
+_tally: ContextVar[Tally | None] = ContextVar("tally", default=None)
+
+
+@contextmanager
+def counting_requests() -> Iterator[Tally]:
+    token = _tally.set(tally := Tally())
+    try:
+        yield tally
+    finally:
+        _tally.reset(token)
+
+
 class EngineHttp:
     def __init__(self, session: aiohttp.ClientSession, url: str) -> None:
         self._session = session
@@ -99,6 +116,8 @@ class EngineHttp:
         data = None if body is None else dump_exact(body).encode()
         orders = (None if method == "GET" else _orders.get()) or Orders()
         orders.any_sent = True
+        if tally := _tally.get():
+            tally.requests += 1
         try:
             with sending(method) as span:
                 if span is not None:  # not the path, which holds names that callers choose

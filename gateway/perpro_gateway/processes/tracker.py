@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from perpro import State
-from perpro_gateway.adapters.contract import Adapter
+from perpro_gateway.adapters.contract import Adapter, Instance, Report
 from perpro_gateway.adapters.engine_http import EngineError, despite_bad_answers, reading_answers
 from perpro_gateway.store.entries import Entries
 from perpro_gateway.store.records import Record, Records
@@ -34,7 +34,11 @@ class Tracker:
         """`refresh`, with steps and variables."""
         if record.state in FINAL:
             return record
-        return await self.report(record, await self._adapter.state(record.instance), after_giving=after_giving)
+        instance = await self._records.with_given(record) if after_giving else record.instance
+        state, report = await self._adapter.look(instance)
+        if state in FINAL:
+            return await self.report(record, state)
+        return await self._note(record, instance, state, report)
 
     async def settle(self, record: Record, has_settled: Callable[[State], bool]) -> Record:
         """Give an engine that only queues what it is told a moment to act on it."""
@@ -65,9 +69,11 @@ class Tracker:
         """Runs seldom: collect the results that nobody has asked for, and settle unanswered starts."""
         await self._sweep(frozenset(State) - FINAL, thorough=True)
 
-    async def report(self, record: Record, state: State, *, after_giving: bool = False) -> Record:
-        instance = await self._records.with_given(record) if after_giving or state in FINAL else record.instance
-        report = await self._adapter.report(instance)
+    async def report(self, record: Record, state: State) -> Record:
+        instance = await self._records.with_given(record) if state in FINAL else record.instance
+        return await self._note(record, instance, state, await self._adapter.report(instance))
+
+    async def _note(self, record: Record, instance: Instance, state: State, report: Report | None) -> Record:
         ended_meanwhile = report is not None and report.has_ended and state not in FINAL
         if ended_meanwhile and (end := await self._adapter.state(instance)) in FINAL:
             return await self.report(record, end)

@@ -160,7 +160,8 @@ class Records:
 
     async def mark_released(self, record: Record) -> None:
         async with self._database.write() as connection:
-            await connection.execute(activations.update().where(_column.id == record.id).values(released=True))
+            released = {"released": True, "ended_at": int(time.time())}
+            await connection.execute(activations.update().where(_column.id == record.id).values(released))
             await connection.execute(given_values.delete().where(given_values.c.activation_id == record.id))
 
     async def with_given(self, record: Record) -> Instance:

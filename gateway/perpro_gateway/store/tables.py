@@ -17,9 +17,18 @@ FINAL = frozenset({State.COMPLETED, State.ABORTED})
 metadata = sa.MetaData()
 
 
+# Both databases use a partial index only for a query that has its condition as it is written here, with no parameter.
+UNRELEASED = sa.text("NOT released")
+BEHIND = sa.text("ended IS NULL AND changes > changes_told")
+
+
+def _only(condition: sa.TextClause) -> dict[str, Any]:
+    return dict.fromkeys(("sqlite_where", "postgresql_where"), condition)
+
+
 def _only_with(column: str) -> dict[str, Any]:
     """For an index that a start need not write."""
-    return dict.fromkeys(("sqlite_where", "postgresql_where"), sa.text(f"{column} IS NOT NULL"))
+    return _only(sa.text(f"{column} IS NOT NULL"))
 
 
 spent = spent_table("gateway_spent", metadata)
@@ -41,10 +50,29 @@ activations = sa.Table(
     sa.Column("released", sa.Boolean, nullable=False),
     sa.Column("kept_from", sa.BigInteger),  # once it has ended: that time, or its last entry's if later
     sa.Column("forgotten_at", sa.BigInteger),  # when its history was removed
+    # The next four are explained in `schedule`.
+    sa.Column("look_at_ms", sa.BigInteger, nullable=False, server_default="0"),
+    sa.Column("is_urgent", sa.Boolean, nullable=False, server_default=sa.false()),
+    sa.Column("stirred_at_ms", sa.BigInteger, nullable=False, server_default="0"),
+    sa.Column("mark", sa.Text),
+    sa.Column("ended_at", sa.BigInteger),  # when it was released, which is soon after its end
     sa.Index("activations_by_age", "engine", "kept_from", **_only_with("kept_from")),
     sa.Index("activations_by_scope", "tenant", "engine", "workflow", "id"),
     sa.Index("activations_by_key", "idempotency_key", unique=True),
-    sa.Index("activations_to_watch", "engine", "released", "state"),
+    sa.Index("activations_to_look_at", "engine", "is_urgent", "look_at_ms", **_only(UNRELEASED)),
+    sa.Index("activations_by_ref", "engine", "ref", "id", **_only(UNRELEASED)),
+    sa.Index("activations_by_state", "tenant", "engine", "workflow", "state", "id"),
+    sa.Index("activations_by_end", "engine", "ended_at", **_only_with("ended_at")),
+)
+
+turns = sa.Table(
+    "turns",
+    metadata,
+    sa.Column("engine", sa.Text, primary_key=True),
+    sa.Column("name", sa.Text, primary_key=True),
+    sa.Column("taken_at_ms", sa.BigInteger, nullable=False),
+    sa.Column("requests", sa.Integer, nullable=False),
+    sa.Column("cursor", sa.Text, nullable=False),
 )
 
 # The sidecar's marks for the `own_instances` caveats under which an activation was started.
@@ -53,6 +81,7 @@ origins = sa.Table(
     metadata,
     sa.Column("activation_id", sa.Text, primary_key=True),
     sa.Column("origin", sa.Text, primary_key=True),
+    sa.Index("origins_by_origin", "origin", "activation_id"),
 )
 
 record_keys = sa.Table(
@@ -129,8 +158,11 @@ observers = sa.Table(
     sa.Column("sequence", sa.BigInteger, nullable=False),
     sa.Column("failures", sa.Integer, nullable=False),
     sa.Column("due_at_ms", sa.BigInteger, nullable=False),
+    sa.Column("changes", sa.BigInteger, nullable=False, server_default="1"),  # rises with each change of its activation
+    sa.Column("changes_told", sa.BigInteger, nullable=False, server_default="0"),
     sa.Index("observers_by_activation", "activation_id", "principal"),
-    sa.Index("observers_to_serve", "engine", "ended", "due_at_ms"),
+    sa.Index("observers_waiting", "engine", "activation_id", **_only(sa.text("ended IS NULL"))),
+    sa.Index("observers_behind", "engine", "due_at_ms", **_only(BEHIND)),
 )
 
 
