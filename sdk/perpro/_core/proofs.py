@@ -71,7 +71,7 @@ def proof_id(proof: Statement) -> str:
 
 
 def key_named_by(proof: Statement) -> SigningKey:
-    """Good only for finding the registered key. That is what the signature is checked with."""
+    """Anyone's, until a registered key is found to have its thumbprint."""
     members = proof.header.get("jwk")
     if not isinstance(members, dict) or "d" in members:
         raise InputError("its 'jwk' must be a public key")
@@ -136,7 +136,8 @@ class _Place(NamedTuple):
 
 def _names(htu: str, url: str) -> bool:
     """Equal as RFC 3986 has it. But a `..` in the request is not resolved, since its server may route on it."""
-    named, asked = _place_of(htu), _place_of(url)
+    named = _place_of(htu)
+    asked = named if url == htu else _place_of(url)
     return named.origin == asked.origin and asked.segments in (named.segments, _without_dots(named.segments))
 
 

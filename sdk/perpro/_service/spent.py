@@ -1,6 +1,8 @@
 """Things that are good for one use, across all the replicas on a database."""
 
+import asyncio
 import time
+from functools import cache
 
 import sqlalchemy as sa
 
@@ -8,6 +10,10 @@ from perpro._core.errors import Denied, Reason
 from perpro._core.proofs import REMEMBERED_FOR, proof_id
 from perpro._core.statements import Statement
 from perpro._service.database import Database
+from perpro._service.shared_writes import Job, SharedWrites
+
+_FORGOTTEN_AT_ONCE = 500
+_OTHERS_TURN = 0.02  # seconds
 
 
 def spent_table(name: str, metadata: sa.MetaData) -> sa.Table:
@@ -24,25 +30,40 @@ class Spent:
     def __init__(self, database: Database, table: sa.Table) -> None:
         self._database = database
         self._table = table
-        # Both databases spell this alike, and SQLAlchemy has no form of it for both.
-        self._insert = sa.text(f"INSERT INTO {table.name} VALUES (:id, :forget_at) ON CONFLICT DO NOTHING")  # noqa: S608
-
-    async def spend(self, thing: str, remember_for: int | None = None) -> bool:
-        """True for the first caller, and false for every other."""
-        forget_at = None if remember_for is None else int(time.time()) + remember_for
-        async with self._database.write() as connection:
-            return (await connection.execute(self._insert, {"id": thing, "forget_at": forget_at})).rowcount == 1
+        self._writes = SharedWrites(self._spend_all)
 
     async def spend_proof(self, proof: Statement) -> None:
-        if not await self.spend(proof_id(proof), REMEMBERED_FOR):
+        """Return once it is on disk, and for one caller only."""
+        if not await self._writes.ask(proof_id(proof)):
             raise Denied(
                 Reason.BAD_CREDENTIALS, "This DPoP proof has been used before. Make a new one for each request."
             )
 
-    async def has(self, thing: str) -> bool:
-        async with self._database.read() as connection:
-            return await connection.scalar(sa.select(self._table.c.id).where(self._table.c.id == thing)) is not None
-
     async def forget_old(self) -> None:
+        """A little at a time, since on SQLite every other write waits meanwhile."""
+        column = self._table.c
+        old = sa.select(column.id).where(column.forget_at < int(time.time())).order_by(column.forget_at)
+        some = old.limit(_FORGOTTEN_AT_ONCE).with_for_update(skip_locked=True)  # another replica may be at it too
+        statement = self._table.delete().where(column.id.in_(some))
+        while True:
+            async with self._database.write() as connection:
+                if (await connection.execute(statement)).rowcount < _FORGOTTEN_AT_ONCE:
+                    return
+            await asyncio.sleep(_OTHERS_TURN)
+
+    async def _spend_all(self, jobs: list[Job[str]]) -> list[bool]:
+        ids = sorted({job.asked for job in jobs})  # or on PostgreSQL two replicas could each wait for the other's row
+        size = 1 << (len(ids) - 1).bit_length()  # so that there are few statements to prepare
+        values = {f"id{n}": one for n, one in enumerate(ids + ids[-1:] * (size - len(ids)))}
         async with self._database.write() as connection:
-            await connection.execute(self._table.delete().where(self._table.c.forget_at < int(time.time())))
+            given = {**values, "forget_at": int(time.time()) + REMEMBERED_FOR}
+            new = set(await connection.scalars(_insert(self._table.name, size), given))
+        first = {job.asked: job for job in reversed(jobs)}
+        return [job.asked in new and first[job.asked] is job for job in jobs]
+
+
+@cache
+def _insert(table: str, size: int) -> sa.TextClause:
+    """Both databases spell this alike, and SQLAlchemy has no form of it for both."""
+    rows = ", ".join(f"(:id{n}, :forget_at)" for n in range(size))
+    return sa.text(f"INSERT INTO {table} VALUES {rows} ON CONFLICT DO NOTHING RETURNING id")  # noqa: S608

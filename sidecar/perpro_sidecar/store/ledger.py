@@ -3,7 +3,6 @@
 A row has a secret name, from which both its id and its key follow. So the database shows no amount.
 """
 
-import asyncio
 import hashlib
 import json
 import time
@@ -22,13 +21,14 @@ from perpro._core.totals import EXACT, as_text
 from perpro._service.at_rest import seal, unseal
 from perpro._service.database import Database
 from perpro._service.ids import new_id
+from perpro._service.shared_writes import Job, SharedWrites
 from perpro_sidecar.store import durable_writes
 from perpro_sidecar.store.durable_writes import Draws
 from perpro_sidecar.store.rollbacks import Rollbacks
 from perpro_sidecar.store.tables import draws, totals
 
 _T = TypeVar("_T")
-_JOBS_AT_ONCE, _ROWS_AT_ONCE = 128, 5_000
+_ROWS_AT_ONCE = 5_000
 _FIND = sa.select(draws.c.id).where(draws.c.id == sa.bindparam("id"))
 _UPSERT = sa.text(
     "INSERT INTO totals VALUES (:id, :sealed, :forget_at) ON CONFLICT (id) DO UPDATE SET sealed = excluded.sealed"
@@ -99,21 +99,17 @@ Change = Callable[[Rows], Awaitable[_T]]
 """It may refuse by raising `Denied`, but only before it has changed a row."""
 
 
-class _Job(NamedTuple):
+class _Wanted(NamedTuple):
     names: list[str]
     change: Change[Any]
-    done: asyncio.Future[Any]
 
 
 class Ledger:
-    """Changes that arrive while one transaction commits share the next, so a crowd waits for the disk only once."""
-
     def __init__(self, database: Database, engine: str, rollbacks: Rollbacks) -> None:
         self._database = database
         self._engine = engine
         self._rollbacks = rollbacks
-        self._waiting: list[_Job] = []
-        self._writer: asyncio.Task[None] | None = None
+        self._writes = SharedWrites(self._write)
         self._last_write: str | None = None
         """If the database lacks it, the database has gone back in time."""
 
@@ -124,11 +120,8 @@ class Ledger:
 
     async def change(self, names: list[str], change: Change[_T]) -> _T:
         """Return once it is in the database and the journal."""
-        done: asyncio.Future[_T] = asyncio.get_running_loop().create_future()
-        self._waiting.append(_Job(names, change, done))
-        if self._writer is None or self._writer.done():
-            self._writer = asyncio.create_task(self._write_all())
-        return await done
+        outcome: _T = await self._writes.ask(_Wanted(names, change))
+        return outcome
 
     async def change_within(
         self, connection: AsyncConnection, names: list[str], change: Change[object]
@@ -137,26 +130,15 @@ class Ledger:
         await change(rows := await _locked(connection, names))
         return await rows.save(self._engine)
 
-    async def _write_all(self) -> None:
-        while self._waiting:
-            jobs, self._waiting = self._waiting[:_JOBS_AT_ONCE], self._waiting[_JOBS_AT_ONCE:]
-            try:
-                outcomes = await self._write(jobs)
-            except Exception as error:
-                outcomes = [error] * len(jobs)
-            for job, outcome in zip(jobs, outcomes, strict=True):
-                if not job.done.done():
-                    (job.done.set_exception if isinstance(outcome, Exception) else job.done.set_result)(outcome)
-
-    async def _write(self, jobs: list[_Job]) -> list[Any]:
+    async def _write(self, jobs: list[Job[_Wanted]]) -> list[Any]:
         self._rollbacks.require_none()
         outcomes = []
         async with self._database.write(afresh=True) as connection:
-            rows = await _locked(connection, [name for job in jobs for name in job.names])
+            rows = await _locked(connection, [name for job in jobs for name in job.asked.names])
             if is_whole := self._last_write is None or bool(await connection.scalar(_FIND, {"id": self._last_write})):
                 for job in jobs:
                     try:
-                        outcomes.append(None if job.done.cancelled() else await job.change(rows))
+                        outcomes.append(await job.asked.change(rows) if job.is_awaited else None)
                     except Denied as denial:
                         outcomes.append(denial)
             write = await rows.save(self._engine)
