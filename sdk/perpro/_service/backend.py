@@ -1,12 +1,13 @@
 """What differs between SQLite and PostgreSQL."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractAsyncContextManager
-from typing import Protocol
+from typing import Any, Protocol
 
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 
 from perpro._core.encoding import dump_exact, load_exact
+from perpro._service.prepared import Rows
 
 ENGINE_OPTIONS = {"hide_parameters": True, "json_serializer": dump_exact, "json_deserializer": load_exact}
 
@@ -28,6 +29,14 @@ class Backend(Protocol):
 
     def is_replaced(self) -> bool:
         """Whether the database that is open is no longer the one that the URL names."""
+
+    async def look_up(self, statement: str, arguments: Sequence[Any], patience: float) -> Rows | None:
+        """One read, straight from the driver. None if that did not work, and it must be asked in the usual way."""
+
+    async def write_alone(self, statement: str, arguments: Sequence[Any]) -> Rows | None:
+        """One durable transaction, straight from the driver. None only if the statement was not sent."""
+
+    async def close(self) -> None: ...
 
     async def drop_cache(self, connection: AsyncConnection) -> None:
         """Forget what the connection has read."""

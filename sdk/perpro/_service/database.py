@@ -1,9 +1,11 @@
 """A service's database: chosen by URL, migrated at start, written durably."""
 
 import asyncio
+import time
 from collections.abc import AsyncIterator, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from pathlib import Path
+from typing import Any
 
 import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
@@ -12,9 +14,11 @@ from perpro._core.errors import InputError, PerproError
 from perpro._service.backend import Backend
 from perpro._service.database_url import POSTGRES, SQLITE
 from perpro._service.postgres_url import UNREADABLE
+from perpro._service.prepared import Prepared
 from perpro._service.sqlite import Sqlite
 
 _PATIENCE = 10
+_READ_PATIENCE = _PATIENCE / 2
 
 
 class DatabaseError(PerproError):
@@ -34,14 +38,32 @@ class Database:
         self._backend = backend
         self._writers = asyncio.Semaphore(backend.writers)
         self._watchers: dict[asyncio.Event, str] = {}
+        self._failures: tuple[type[Exception], ...] = (sa.exc.SQLAlchemyError, OSError, *backend.errors)
 
     @asynccontextmanager
     async def read(self, *, afresh: bool = False) -> AsyncIterator[AsyncConnection]:
         """With `afresh`, even a change that was made behind the database's back is seen."""
-        async with self._guarded(_PATIENCE / 2), self._backend.engine.connect() as connection:
+        async with self._guarded(_READ_PATIENCE), self._backend.engine.connect() as connection:
             if afresh:
                 await self._backend.drop_cache(connection)
             yield connection
+
+    async def look_up(self, prepared: Prepared, /, **values: Any) -> list[Any]:
+        """What `read` would find, as named tuples, for much less work.
+
+        An index must lead to its few rows: on SQLite it runs on the event loop, and no other task runs meanwhile.
+        """
+        backend, began = self._backend, time.monotonic()
+        compiled = prepared.compiled(backend.engine.dialect)
+        try:
+            self._refuse_if_replaced()
+            found = await backend.look_up(*compiled.statement(values), _READ_PATIENCE)
+        except self._failures as error:
+            raise self._explained(error) from error
+        if found is not None:
+            return compiled.read(found)
+        async with self._guarded(began + _READ_PATIENCE - time.monotonic()), backend.engine.connect() as connection:
+            return [prepared.row(*row) for row in await connection.execute(prepared.source, values)]
 
     @asynccontextmanager
     async def write(
@@ -60,6 +82,18 @@ class Database:
             yield connection
             if announce is not None:
                 await self._backend.announce(connection, announce)
+
+    async def write_alone(self, prepared: Prepared, /, **values: Any) -> list[Any]:
+        """A `write` of one statement, for much less work. Gives the rows that it returns, once it is on disk."""
+        backend = self._backend
+        compiled = prepared.compiled(backend.engine.dialect)
+        async with self._guarded(_PATIENCE), self._writers:
+            if (returned := await backend.write_alone(*compiled.statement(values))) is not None:
+                return compiled.read(returned)
+            async with backend.engine.begin() as connection:
+                await backend.begin(connection, None)
+                result = await connection.execute(prepared.source, values)
+                return [prepared.row(*row) for row in result] if result.returns_rows else []
 
     async def consolidate(self) -> None:
         """Try to make a plain copy of the database's file hold all that is committed."""
@@ -83,15 +117,20 @@ class Database:
 
     @asynccontextmanager
     async def _guarded(self, patience: float | None) -> AsyncIterator[None]:
-        failures: tuple[type[Exception], ...] = (sa.exc.SQLAlchemyError, OSError, *self._backend.errors)
         try:
-            if self._backend.is_replaced():
-                raise DatabaseReplaced(f"{self._backend.name} was deleted or replaced while it was in use")
+            self._refuse_if_replaced()
             async with asyncio.timeout(patience):
                 yield
-        except failures as error:
-            cause = (error.orig if isinstance(error, sa.exc.DBAPIError) else None) or error
-            raise DatabaseError(self._backend.explain(cause) or "it did not answer in time") from error
+        except self._failures as error:
+            raise self._explained(error) from error
+
+    def _refuse_if_replaced(self) -> None:
+        if self._backend.is_replaced():
+            raise DatabaseReplaced(f"{self._backend.name} was deleted or replaced while it was in use")
+
+    def _explained(self, error: Exception) -> DatabaseError:
+        cause = (error.orig if isinstance(error, sa.exc.DBAPIError) else None) or error
+        return DatabaseError(self._backend.explain(cause) or "it did not answer in time")
 
 
 @asynccontextmanager
@@ -100,7 +139,7 @@ async def open_database(url: str, service: str, migrations: Path, *, watch: bool
     backend = await asyncio.to_thread(_backend_for, url)
     database = Database(backend)
     async with AsyncExitStack() as stack:
-        stack.push_async_callback(backend.engine.dispose)
+        stack.push_async_callback(backend.close)
         try:
             async with database.write(lock="migration", patience=None) as connection:
                 version = sa.table(f"{service}_version", sa.column("version_num"))

@@ -2,7 +2,7 @@
 
 import asyncio
 import hashlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from typing import Any
 
@@ -13,7 +13,9 @@ from sqlalchemy.ext.asyncio import AsyncConnection, create_async_engine
 from perpro._service.backend import ENGINE_OPTIONS, Wake
 from perpro._service.background import repeating
 from perpro._service.postgres_connection import DRIVER_ERRORS, PATIENCE, Connector
+from perpro._service.postgres_kept import KeptConnections
 from perpro._service.postgres_url import PostgresUrl
+from perpro._service.prepared import Rows
 
 _CHANNEL = "perpro"
 _POOL = 8
@@ -47,6 +49,8 @@ class Postgres:
             **ENGINE_OPTIONS,
         )
         sa.event.listen(self.engine.sync_engine, "checkout", _ping)
+        self._for_reads = KeptConnections(self.engine, pool // 4)
+        self._for_writes = KeptConnections(self.engine, pool // _POOL)
 
     def explain(self, error: BaseException) -> str:
         advice = _ADVICE.get(getattr(error, "sqlstate", ""))
@@ -54,6 +58,18 @@ class Postgres:
 
     def is_replaced(self) -> bool:
         return False  # a server that is replaced ends its connections
+
+    async def look_up(self, statement: str, arguments: Sequence[Any], patience: float) -> Rows | None:
+        async with asyncio.timeout(patience):
+            return await self._for_reads.read(statement, arguments)
+
+    async def write_alone(self, statement: str, arguments: Sequence[Any]) -> Rows | None:
+        return await self._for_writes.write(statement, arguments)
+
+    async def close(self) -> None:
+        await self._for_reads.close()
+        await self._for_writes.close()
+        await self.engine.dispose()
 
     async def drop_cache(self, connection: AsyncConnection) -> None:
         """A connection has none."""

@@ -59,6 +59,8 @@ class Connection(asyncpg.Connection):  # type: ignore[misc]
     is_pooled = False  # isinstance cannot tell, as the driver answers it alike for all its subclasses
     opening = ""
     """Sent with each BEGIN, in the same round trip."""
+    reads_need_opening = True
+    """Whether it holds more than the safeguards for writing."""
 
     async def execute(self, query: str, *arguments: Any, **options: Any) -> Any:
         if not query.startswith("BEGIN"):
@@ -141,6 +143,7 @@ class Connector:
                 connection.keep_alive(self._url)
                 steps = [*(_AS_A_NEW_SESSION if is_pooled else ()), *self._settings]
                 connection.opening = "; ".join([*steps, _READ_ONLY_IF_MEANT, *_SAFEGUARDS] if steps else _SAFEGUARDS)
+                connection.reads_need_opening = bool(steps)
                 return connection
             await connection.close()
         except BaseException:

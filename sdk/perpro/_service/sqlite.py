@@ -3,7 +3,8 @@
 import asyncio
 import sqlite3
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, closing, suppress
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection, create_async_engine
 from perpro._core.errors import InputError
 from perpro._service.backend import ENGINE_OPTIONS, Wake
 from perpro._service.background import repeating
+from perpro._service.prepared import Rows
 
 _LOOK_EVERY = 0.02
 _CHECKPOINT_PATIENCE = 0.25
@@ -32,6 +34,9 @@ class Sqlite:
             path.touch(mode=0o600)
         _use_wal(path)
         self._path, self._inode = path.absolute(), path.stat().st_ino
+        self._on_the_loop: sqlite3.Connection | None = None
+        self._writing = ThreadPoolExecutor(1, "sqlite")
+        self._on_the_thread: sqlite3.Connection | None = None
 
     def explain(self, error: BaseException) -> str:
         return str(error)
@@ -42,6 +47,37 @@ class Sqlite:
             return self._path.stat().st_ino != self._inode
         except FileNotFoundError:
             return True
+
+    async def look_up(self, statement: str, arguments: Sequence[Any], patience: float) -> Rows | None:
+        """On the event loop, which is far cheaper than a thread. With no time-out it never waits for a lock."""
+        try:
+            if self._on_the_loop is None:
+                self._on_the_loop = sqlite3.connect(self._path, timeout=0)
+            return self._on_the_loop.execute(statement, arguments).fetchall()
+        except sqlite3.Error:
+            return None
+
+    async def write_alone(self, statement: str, arguments: Sequence[Any]) -> Rows:
+        return await asyncio.get_running_loop().run_in_executor(self._writing, self._write, statement, arguments)
+
+    def _write(self, statement: str, arguments: Sequence[Any]) -> Rows:
+        if self._on_the_thread is None:
+            _prepare(connection := sqlite3.connect(self._path), None)
+            self._on_the_thread = connection
+        return self._on_the_thread.execute(statement, arguments).fetchall()  # it commits after its last row
+
+    def _stop_writing(self) -> None:
+        if self._on_the_thread is not None:
+            self._on_the_thread.close()
+            self._on_the_thread = None
+
+    async def close(self) -> None:
+        await asyncio.get_running_loop().run_in_executor(self._writing, self._stop_writing)
+        self._writing.shutdown(wait=False)
+        if self._on_the_loop is not None:
+            self._on_the_loop.close()
+            self._on_the_loop = None
+        await self.engine.dispose()
 
     async def drop_cache(self, connection: AsyncConnection) -> None:
         """SQLite trusts its cache until the -wal changes, and so does not see a file being copied over its own."""
