@@ -6,8 +6,8 @@ from typing import Generic
 
 from perpro import Credentials, State
 from perpro_gateway.guard.request import ParsedRequest
-from perpro_gateway.http.hal import Links, links_to
-from perpro_gateway.http.operations import BodyT, Operation
+from perpro_gateway.http.hal import Document, Links, links_on, links_to, with_self
+from perpro_gateway.http.operations import GET, ON_ACTIVATION, BodyT, Operation
 from perpro_gateway.processes.activations import Activations
 from perpro_gateway.processes.deployments import Deployments
 from perpro_gateway.processes.health import Health
@@ -29,6 +29,7 @@ class Grant(Generic[BodyT]):
     request: ParsedRequest[BodyT]
     authorisation: Authorisation
     engine: str
+    workflow: str
     capabilities: frozenset[str]
     """The actions that this kind of engine has."""
     activations: Activations
@@ -45,6 +46,22 @@ class Grant(Generic[BodyT]):
         links = links_to((operation for operation in candidates if self.offers(operation, state)), **values)
         marked = links.keys() & self.authorisation.links_needing_approval
         return links | {rel: links[rel].model_copy(update={"needs_approval": True}) for rel in marked}
+
+    def links_on(self, activation_id: str, state: State, candidates: Iterable[Operation], own: Operation) -> Document:
+        """`links` for a document about one activation, with `self` leading to `own`."""
+        offered = [operation for operation in candidates if self.offers(operation, state)]
+        return with_self(links_on(activation_id, offered, self.authorisation.links_needing_approval), own)
+
+    def activation(self, activation_id: str, state: State, started_at: int) -> Document:
+        """An `Activation`, as this holder is shown it."""
+        return {
+            "_links": self.links_on(activation_id, state, ON_ACTIVATION, GET),
+            "id": activation_id,
+            "engine": self.engine,
+            "workflow": self.workflow,
+            "state": state,
+            "started_at": started_at,
+        }
 
 
 @dataclass(frozen=True, slots=True)

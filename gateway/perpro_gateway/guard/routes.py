@@ -191,6 +191,7 @@ class Guard:
             request=request,
             authorisation=allowed,
             engine=scope.engine,
+            workflow=scope.workflow,
             capabilities=engine.adapter.actions | {"audit"},  # a history is the gateway's own
             activations=Activations(scope, engine, deployments, allowed, asked.facts.creates, exchange.attempt),
             deployments=deployments,

@@ -2,7 +2,7 @@
 
 from aiohttp import web
 
-from perpro import Activation, InputError, Signal, Task
+from perpro import InputError, Signal, Task
 from perpro_gateway.guard.access import Grant
 from perpro_gateway.guard.routes import Guard
 from perpro_gateway.http import bodies, hal
@@ -108,12 +108,5 @@ def _queued(grant: Grant, record: Record, *, before: Record) -> web.Response:
     return hal.reply(_activation(grant, record), 202 if record.state is before.state else 200)
 
 
-def _activation(grant: Grant, record: Record) -> Activation:
-    return Activation(
-        id=record.id,
-        engine=record.scope.engine,
-        workflow=record.scope.workflow,
-        state=record.state,
-        started_at=record.started_at,
-        links=hal.with_self(grant.links(op.ON_ACTIVATION, record.state, id=record.id), op.GET),
-    )
+def _activation(grant: Grant, record: Record) -> hal.Document:
+    return grant.activation(record.id, record.state, record.started_at)

@@ -1,9 +1,9 @@
 """Replies in HAL, and lists in pages."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 from urllib.parse import quote, urlencode
 
 from aiohttp import web
@@ -18,7 +18,11 @@ from perpro_gateway.http.public_url import href_of
 DEFAULT_PAGE, MAX_PAGE = 50, 200
 MEDIA_TYPE = "application/hal+json"
 
+_LinkT = TypeVar("_LinkT")
+
 Links = dict[str, HalLink]
+Document = dict[str, Any]
+"""A resource as `document_of` gives it. Where many are written, making it directly saves most of the work."""
 
 
 def filled(path: str, **values: str) -> str:
@@ -42,21 +46,34 @@ def links_to(operations: Iterable[Operation], **values: str) -> Links:
     return {operation.rel: link_to(operation, **values) for operation in operations}
 
 
-def with_self(links: Links, operation: Operation) -> Links:
+def links_on(activation_id: str, operations: Iterable[Operation], needing_approval: Collection[str]) -> Document:
+    """The `_links` of a document about one activation."""
+    root, segment, links = href_of(""), quote(activation_id, safe=""), dict[str, Document]()
+    for operation in operations:
+        href = root + operation.path.replace("{id}", segment)
+        links[operation.rel] = {"href": href, "title": operation.title, "method": operation.method}
+        if operation.rel in needing_approval:
+            links[operation.rel]["needs_approval"] = True
+    return links
+
+
+def with_self(links: dict[str, _LinkT], operation: Operation) -> dict[str, _LinkT]:
     """Add `self`, but only where the holder could follow it."""
     return {"self": links[operation.rel], **links} if operation.rel in links else links
 
 
-def document_of(resource: Resource) -> dict[str, Any]:
+def document_of(resource: Resource | Mapping[str, Any]) -> Document:
     """pydantic's JSON would turn a `Decimal` among the users' own values into text."""
+    if isinstance(resource, Mapping):
+        return dict(resource)
     values = {name: getattr(resource, name) for name in ("variables", "definition") if hasattr(resource, name)}
     return resource.model_dump(mode="json") | values
 
 
 def reply(content: Resource | Mapping[str, Any], status: int = 200, location: str | None = None) -> web.Response:
-    document = document_of(content) if isinstance(content, Resource) else dict(content)
+    document = document_of(content)
     embedded = [item for items in document.get("_embedded", {}).values() for item in items]
-    rels = [rel for resource in (document, *embedded) for rel in resource.get("_links", ())]
+    rels = {rel for resource in (document, *embedded) for rel in resource.get("_links", ())}
     if "_links" in document:
         document["_links"] = document.pop("_links")  # last, where a person reading with curl expects them
     if prefixes := sorted({rel.partition(":")[0] for rel in rels if ":" in rel}):
@@ -93,7 +110,7 @@ class Paging:
     def reply(
         self,
         operation: Operation,
-        items: Sequence[tuple[str, Resource]],
+        items: Sequence[tuple[str, Resource | Document]],
         links: Links | None = None,
         *,
         has_more: bool = False,
@@ -111,17 +128,18 @@ class Paging:
         return reply(
             {
                 **members,
-                "_embedded": {operation.page: [document_of(self._with_self(operation, *item)) for item in page]},
+                "_embedded": {operation.page: [self._with_self(operation, *item) for item in page]},
                 "_links": {rel: link.model_dump() for rel, link in every.items()},
             }
         )
 
-    def _with_self(self, operation: Operation, cursor: str, item: Resource) -> Resource:
+    def _with_self(self, operation: Operation, cursor: str, item: Resource | Document) -> Document:
         """HAL clients know an embedded resource by this link, and drop one that has none."""
+        document = document_of(item)
         if operation.item is None:
-            return item
-        values = {"engine": getattr(item, "engine", ""), **self.parameters, operation.cursor_name: cursor}
-        return item.model_copy(update={"links": {"self": link_to_item(operation, **values), **item.links}})
+            return document
+        values = {"engine": document.get("engine", ""), **self.parameters, operation.cursor_name: cursor}
+        return document | {"_links": {"self": link_to_item(operation, **values).model_dump(), **document["_links"]}}
 
     def _link(self, title: str, query: Mapping[str, str]) -> HalLink:
         return HalLink(href=href_of(self.path) + (f"?{urlencode(query)}" if query else ""), title=title)

@@ -18,7 +18,7 @@ from perpro_gateway.http import bodies, replies
 BodyT = TypeVar("BodyT", bound=bodies.Body, default=bodies.Body, covariant=True)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Operation(Generic[BodyT]):
     rel: str
     method: str
