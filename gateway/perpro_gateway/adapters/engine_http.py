@@ -36,6 +36,8 @@ class EngineError(ServiceError):
 class Answer:
     status: int
     text: str
+    date: str = ""
+    """The Date header: the engine's clock."""
 
     def json(self, status: int = 200) -> Any:
         """The body, provided that the status is the expected one."""
@@ -149,7 +151,7 @@ class EngineHttp:
         if answer is None:
             message = f"The engine's answer has over {_LARGEST_ANSWER >> 20} MiB. Tell its operator."
             raise EngineError(502, "engine_error", message)
-        return Answer(response.status, answer.decode(errors="replace"))
+        return Answer(response.status, answer.decode(errors="replace"), response.headers.get("Date", ""))
 
 
 async def _only_once(request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType) -> aiohttp.ClientResponse:
