@@ -12,6 +12,7 @@ from perpro_gateway.processes.activations import Activations
 from perpro_gateway.processes.deployments import Deployments
 from perpro_gateway.processes.health import Health
 from perpro_gateway.processes.histories import Histories
+from perpro_gateway.processes.listing import Listing
 from perpro_gateway.processes.observers import Observers
 from perpro_gateway.sidecars.client import Authorisation
 from perpro_gateway.sidecars.router import Sidecars
@@ -36,6 +37,7 @@ class Grant(Generic[BodyT]):
     deployments: Deployments
     observers: Observers
     histories: Histories
+    listing: Listing
 
     def offers(self, operation: Operation, state: State | None = None) -> bool:
         """Voucher ∩ engine capability ∩ state. The guard lets through exactly what this offers."""

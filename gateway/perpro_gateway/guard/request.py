@@ -26,6 +26,7 @@ class ParsedRequest(Generic[BodyT]):
     path: str
     parameters: Mapping[str, str]
     query: Mapping[str, str]
+    """A name that is repeated gives its first value, and has all of them among the items."""
     item: str | None
     """On the route of one item of a list: its cursor."""
     idempotency_key: str | None
@@ -47,7 +48,7 @@ class ParsedRequest(Generic[BodyT]):
         return self.body_if_readable
 
     def paging(self) -> Paging:
-        return Paging.of(self.path, self.query, self.parameters, self.item)
+        return Paging.of(self.path, dict(self.query), self.parameters, self.item)
 
 
 def parse_request(request: web.Request, data: bytes, operation: Operation[BodyT]) -> ParsedRequest[BodyT]:
@@ -64,7 +65,7 @@ def parse_request(request: web.Request, data: bytes, operation: Operation[BodyT]
     return ParsedRequest(
         path=request.rel_url.raw_path,
         parameters=parameters,
-        query=dict(request.query) if item is None else parameters,  # an item's path names its engine
+        query=request.query if item is None else parameters,  # an item's path names its engine
         item=item,
         idempotency_key=key and unquoted(key),
         key_as_sent=key,

@@ -35,6 +35,7 @@ from perpro_gateway.processes.deployments import Deployments
 from perpro_gateway.processes.engines import ConnectedEngine
 from perpro_gateway.processes.health import Health
 from perpro_gateway.processes.histories import Histories
+from perpro_gateway.processes.listing import Listing
 from perpro_gateway.processes.observers import Observers
 from perpro_gateway.sidecars.router import Sidecars
 from perpro_gateway.sidecars.unverified import UnverifiedVoucher
@@ -83,8 +84,10 @@ class Guard:
         """An operation on one activation. The handler runs only if the link to it is on offer."""
 
         async def on_record(grant: Grant[BodyT]) -> web.Response:
-            record = await grant.activations.get(grant.request.parameters["id"])
-            if operation.action != "audit":  # a history can be read while the engine is down
+            if operation.action == "audit":  # a history can be read while the engine is down, and after an expiry
+                record = await grant.histories.activation(grant.request.parameters["id"])
+            else:
+                record = await grant.activations.get(grant.request.parameters["id"])
                 record = await grant.activations.refresh(record, must_be_fresh=operation is not operations.ABORT)
             if operation.action not in grant.capabilities:
                 raise ServiceError(409, "unsupported", f"This kind of engine cannot {operation.action}.")
@@ -196,7 +199,8 @@ class Guard:
             activations=Activations(scope, engine, deployments, allowed, asked.facts.creates, exchange.attempt),
             deployments=deployments,
             observers=Observers(scope, engine.sidecar, self._database, allowed.presenter, credentials, voucher.token),
-            histories=Histories(engine, credentials, voucher.token),
+            histories=Histories(scope, engine, allowed.origins, credentials, voucher.token),
+            listing=Listing(scope, engine, self._database, allowed),
         )
 
     async def _origins_of(self, engine: str, activation_id: str) -> Sequence[str]:

@@ -5,6 +5,7 @@ from aiohttp import web
 from perpro import InputError, Signal, Task
 from perpro_gateway.guard.access import Grant
 from perpro_gateway.guard.routes import Guard
+from perpro_gateway.handlers import activation_list
 from perpro_gateway.http import bodies, hal
 from perpro_gateway.http import operations as op
 from perpro_gateway.store.records import Record
@@ -14,7 +15,7 @@ _MAX_KEY_LENGTH = 255
 
 def add_routes(guard: Guard) -> None:
     guard.workflow(op.START, _start)
-    guard.workflow(op.LIST, _list)
+    guard.workflow(op.LIST, activation_list.answer)
     guard.activation(op.GET, _get)
     guard.activation(op.ABORT, _abort)
     guard.activation(op.PAUSE, _pause)
@@ -35,13 +36,6 @@ async def _start(grant: Grant[bodies.Start]) -> web.Response:
         body.variables, tokens, grant.authorisation.subject, key, grant.request.key_as_sent
     )
     return hal.reply(_activation(grant, record), 201, location=hal.link_to(op.GET, id=record.id).href)
-
-
-async def _list(grant: Grant) -> web.Response:
-    paging = grant.request.paging()
-    records = await grant.activations.page(paging.after, paging.wanted)
-    items = [(record.id, _activation(grant, record)) for record in records]
-    return paging.reply(op.LIST, items, grant.links([op.START]))
 
 
 async def _get(grant: Grant, record: Record) -> web.Response:

@@ -11,8 +11,9 @@ from pydantic import BaseModel, ValidationError
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaMode, models_json_schema
 from pydantic_core import core_schema
 
-from perpro import HalLink
+from perpro import HalLink, State
 from perpro_gateway.http import hal, operations, replies
+from perpro_gateway.http.filters import ORDERS
 from perpro_gateway.http.operations import Operation
 from perpro_gateway.http.problems import Problem
 
@@ -59,6 +60,25 @@ _PUBLIC: dict[str, tuple[str, str, str, type[BaseModel] | Json]] = {
     "/readyz": ("readyz", "Whether its database, sidecars and engines all answer", _JSON, replies.Status),
 }
 _LINKS = {"$ref": "#/components/schemas/Links"}
+_STATES = {"type": "array", "items": {"$ref": f"#/components/schemas/{State.__name__}"}, "minItems": 1}
+_ORDER = {**_TEXT, "enum": list(ORDERS)}
+_A_TIME = "An RFC 3339 time, a date for the start of that day in UTC, or seconds since the epoch."
+_FILTERS: list[Json] = [
+    {"name": "state", "schema": _STATES, "explode": False, "description": "Only those in any of these states."},
+    {"name": "started_after", "schema": _TEXT, "description": f"Only those started then or later. {_A_TIME}"},
+    {"name": "started_before", "schema": _TEXT, "description": f"Only those started earlier. {_A_TIME}"},
+    {"name": "sort", "schema": {**_ORDER, "default": ORDERS[0]}, "description": "Which come first."},
+]
+_FILTER_APPLIED = {
+    **_OBJECT,
+    "description": "The filters and the order as they were understood, if any was given.",
+    "properties": {
+        "state": _STATES,
+        "started_after": {"type": "integer"},
+        "started_before": {"type": "integer"},
+        "sort": _ORDER,
+    },
+}
 
 
 class _ForGenerators(GenerateJsonSchema):
@@ -141,6 +161,8 @@ def _operation(operation: Operation) -> Json:
             {"name": "limit", "in": "query", "schema": limit},
             {"name": "after", "in": "query", "schema": _TEXT},
         ]
+    if operation is operations.LIST:
+        parameters += [{**parameter, "in": "query"} for parameter in _FILTERS]
     if operation in (operations.INBOX, operations.REVOCATIONS, operations.ME):
         parameters.append({"name": "engine", "in": "query", "schema": _TEXT})
     if operation is operations.START:
@@ -159,6 +181,8 @@ def _operation(operation: Operation) -> Json:
         success = {"description": "An evidence file.", "content": {_JSON: {"schema": _ANY_OBJECT}}}
     elif operation.reply:
         schema = _page_schema(operation.page, operation.reply) if operation.page else _ref(operation.reply)
+        if operation is operations.LIST:
+            schema["properties"]["filter"] = _FILTER_APPLIED
         success["content"] = {_JSON if operation.takes_form else hal.MEDIA_TYPE: {"schema": schema}}
     if operation in operations.CHANGES:
         success["headers"] = _RECEIPT

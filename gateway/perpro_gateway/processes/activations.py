@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 from perpro import Denied, InputError, ServiceError, State, Task
 from perpro._core.errors import quote
 from perpro._service.database import DatabaseError
+from perpro._service.ids import time_of
 from perpro_gateway.adapters.contract import Instance, Variables
 from perpro_gateway.adapters.engine_http import EngineError, despite_bad_answers, reading_answers
 from perpro_gateway.adapters.json_values import without_vouchers
@@ -66,7 +67,7 @@ class Activations:
         """The record is written before the engine is asked, so no instance is ever without an owner."""
         self._check(variables)
         definition = await self._deployments.current()
-        record = Record(self._new_id, self._scope, int(time.time()), without_vouchers(variables))
+        record = Record(self._new_id, self._scope, time_of(self._new_id), without_vouchers(variables))
         scoped_key = None if key is None else await self._scoped(subject, key, key_as_sent)
         digest = "" if key is None else _digest([variables, vouchers])
         origins, deadline = self._authorisation.origins, time.monotonic() + _WAIT_FOR_FIRST_ATTEMPT
@@ -148,11 +149,6 @@ class Activations:
         with suppress(EngineError), reading_answers():
             return await self._tracker.refresh(record)
         return record
-
-    async def page(self, after: str, limit: int) -> list[Record]:
-        allowed = self._authorisation
-        records = await self._records.page(self._scope, after, limit, allowed.instances, allowed.origins)
-        return list(await asyncio.gather(*map(self._fresh_if_readable, records)))
 
     async def _fresh_if_readable(self, record: Record) -> Record:
         with despite_bad_answers():

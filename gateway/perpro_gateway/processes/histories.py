@@ -11,10 +11,12 @@ from perpro import Credentials, ServiceError
 from perpro._core.receipts import RECEIPT_TYP
 from perpro._core.statements import Statement
 from perpro.v1 import voucher_service_pb2 as pb
+from perpro_gateway.http.problems import not_found
 from perpro_gateway.processes.engines import ConnectedEngine
 from perpro_gateway.store.entries import Entry
 from perpro_gateway.store.records import Record
 from perpro_gateway.store.sealing import RecordKey, unreadable
+from perpro_gateway.store.tables import Scope
 
 _BATCH = 50
 _BYTES_IN_A_CALL = 2 << 20  # gRPC takes 4 MiB
@@ -35,10 +37,22 @@ class Witnessed:
 
 
 class Histories:
-    def __init__(self, engine: ConnectedEngine, credentials: Credentials, token: str) -> None:
+    def __init__(
+        self, scope: Scope, engine: ConnectedEngine, marks: Sequence[str], credentials: Credentials, token: str
+    ) -> None:
+        self._scope = scope
         self._engine = engine
+        self._marks = marks
         self._credentials = credentials
         self._token = token
+
+    async def activation(self, activation_id: str) -> Record:
+        """As it is on record. Of one that has expired, only its start and its last state are known."""
+        if (record := await self._engine.records.get(self._scope, activation_id, self._marks)) is not None:
+            return record
+        if (stub := await self._engine.entries.stub(self._scope, activation_id, self._marks)) is None:
+            raise not_found("activation")
+        return Record(activation_id, self._scope, stub.started_at, {}, state=stub.state, is_readable=False)
 
     async def page(self, record: Record, after: int, limit: int) -> list[Witnessed]:
         await self._prepare(record)

@@ -6,7 +6,7 @@ activation's entries are closed one at a time across all replicas, so their rece
 
 import json
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -18,8 +18,9 @@ from perpro._core.encoding import b64decode, b64encode, dump_json
 from perpro._core.proofs import hash_of
 from perpro._core.receipts import canonical_digest
 from perpro._service.database import Database
+from perpro_gateway.store.expiry import IS_STUB, Stub, delete_activations, remove_in_batches
 from perpro_gateway.store.sealing import Keyring, RecordKey, key_id_of, unreadable
-from perpro_gateway.store.tables import FINAL, activations, entries, wipe_what_is_deleted
+from perpro_gateway.store.tables import FINAL, Scope, activations, entries, origins
 
 Outcome = Literal["done", "refused", "failed", "unknown"]
 
@@ -87,7 +88,7 @@ class Entries:
             if row is None and only_if_open:
                 return None
             if row is None or row.receipt is None:
-                if not await _takes(connection, entry, ending):
+                if not await _takes(connection, entry, ending, holding=True):
                     await connection.execute(entries.delete().where(own))
                     return None
                 closed = sa.select(_column.seq, _column.receipt_hash).where(_closed_in(entry.activation_id))
@@ -143,21 +144,23 @@ class Entries:
             found.append((row.seq, entry, receipt))
         return found
 
+    async def stub(self, scope: Scope, activation_id: str, marks: Sequence[str]) -> Stub | None:
+        """If the activation has expired and its history has not."""
+        of = activations.c
+        has_marks = (sa.exists().where(origins.c.activation_id == of.id, origins.c.origin == mark) for mark in marks)
+        query = sa.select(of.started_at, of.state).where(of.id == activation_id, scope.covers(activations), IS_STUB)
+        return next((Stub(row.started_at, State(row.state)) for row in await self._rows(query.where(*has_marks))), None)
+
     async def forgotten_at(self, activation_id: str) -> int | None:
+        """A stub that has gone with its history counts as forgotten just now."""
         query = sa.select(activations.c.forgotten_at).where(activations.c.id == activation_id)
-        return next((row.forgotten_at for row in await self._rows(query)), None)
+        return next((row.forgotten_at for row in await self._rows(query)), int(time.time()))
 
     async def forget_old(self, engine: str, keep_for: int) -> None:
         """Remove whole histories, since a part of one would prove nothing."""
-        now, of = int(time.time()), activations.c
-        is_old = sa.and_(of.engine == engine, of.kept_from < now - keep_for)
-        while batch := await self._rows(sa.select(of.id).where(is_old).limit(_BATCH)):
-            for row in batch:
-                forget = activations.update().where(of.id == row.id, is_old).values(kept_from=None, forgotten_at=now)
-                async with self._database.write(lock=row.id) as connection:
-                    await wipe_what_is_deleted(connection)
-                    if (await connection.execute(forget)).rowcount:
-                        await connection.execute(entries.delete().where(_column.activation_id == row.id))
+        of = activations.c
+        old = sa.select(of.id).where(of.engine == engine, of.kept_from < int(time.time()) - keep_for)
+        await remove_in_batches(self._database, old.order_by(of.kept_from), _forget)
 
     async def _entry_in(self, row: _Row) -> Entry | None:
         data = await self._keys.unseal(row.content, _place("entry", row.id, row.activation_id))
@@ -204,10 +207,22 @@ async def _execute(connection: AsyncConnection, statement: sa.TextClause, values
         await connection.execute(statement, values)
 
 
-async def _takes(connection: AsyncConnection, entry: Entry, ending: Ending) -> bool:
+async def _forget(connection: AsyncConnection, ids: Sequence[str]) -> None:
+    own = activations.c.id.in_(ids)
+    await connection.execute(entries.delete().where(_column.activation_id.in_(ids)))
+    await delete_activations(
+        connection, (await connection.scalars(sa.select(activations.c.id).where(own, IS_STUB))).all()
+    )
+    await connection.execute(activations.update().where(own).values(kept_from=None, forgotten_at=int(time.time())))
+
+
+async def _takes(connection: AsyncConnection, entry: Entry, ending: Ending, *, holding: bool = False) -> bool:
+    """With `holding`, neither the activation nor its history can be removed until the transaction ends."""
     kept = sa.select(activations.c.id).where(
         activations.c.id == entry.activation_id, activations.c.forgotten_at.is_(None)
     )
+    if holding:
+        kept = kept.with_for_update(read=True, key_share=True)
     if await connection.scalar(kept) is None:  # or it would begin again at 1
         return False
     if not ending.had_no_effect:

@@ -5,11 +5,13 @@ import secrets
 import time
 from collections.abc import AsyncGenerator, Awaitable, Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import aclosing, suppress
-from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+from datetime import datetime
+from typing import Any, Concatenate, Literal, ParamSpec, Self, TypeVar
 from urllib.parse import urlencode
 
 import aiohttp
 
+from perpro._clients.filters import filter_query
 from perpro._clients.pasted import engines_in
 from perpro._clients.records import Balance, HistoryEntry, Holding
 from perpro._clients.resources import (
@@ -24,6 +26,7 @@ from perpro._clients.resources import (
     Progress,
     Revocation,
     Signal,
+    State,
     Task,
     Verdicts,
 )
@@ -90,9 +93,21 @@ class GatewayClient:
     async def get(self, voucher: Voucher, activation_id: str) -> Activation:
         return read_model(Activation, await self._http.send("GET", path_of("activations", activation_id), voucher))
 
-    def activations(self, voucher: Voucher) -> AsyncGenerator[Activation]:
-        """Your tenant's activations of the voucher's workflow, newest first."""
-        return self._http.pages("/activations", "activations", Activation, voucher)
+    def activations(
+        self,
+        voucher: Voucher,
+        *,
+        state: State | str | Iterable[State | str] | None = None,
+        started_after: datetime | None = None,
+        started_before: datetime | None = None,
+        sort: Literal["newest", "oldest"] = "newest",
+    ) -> AsyncGenerator[Activation]:
+        """Your tenant's activations of the voucher's workflow. `started_after` is included, and `started_before` not.
+
+        A gateway that cannot filter or sort raises `ServiceError` with the reason `unsupported`.
+        """
+        query = filter_query(state, started_after, started_before, sort)
+        return self._http.pages(f"/activations{query}", "activations", Activation, voucher)
 
     async def pause(self, voucher: Voucher, activation_id: str) -> Activation:
         return await self._change("PUT", path_of("activations", activation_id, "pause"), voucher)

@@ -10,6 +10,7 @@ import aiohttp
 from pydantic import BaseModel, ValidationError
 from yarl import URL
 
+from perpro._clients.filters import require_filtered
 from perpro._clients.forward_proxy import proxy_for, proxy_trouble
 from perpro._clients.links import below
 from perpro._clients.receipts import Arrival, Change, log_doubt
@@ -108,6 +109,8 @@ class Transport:
         except ServiceError as error:
             error.receipt = receipt()
             raise
+        if method == "GET":
+            require_filtered(path, document)
         return document, receipt(document.get("id"))
 
     @asynccontextmanager
