@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pydantic_core import to_json
 
-from perpro._core.caveats import Caveat, HeldBy, caveat_from_json, totals_in
+from perpro._core.caveats import Caveat, FourEyes, HeldBy, caveat_from_json, totals_in
 from perpro._core.claims import Claims
 from perpro._core.errors import Denied, InputError, Reason
 from perpro._core.revocations import revocation_key
@@ -46,6 +46,7 @@ class Chain:
     __slots__ = (
         "caveats",
         "claims",
+        "has_approvals",
         "has_totals",
         "leaf",
         "links",
@@ -65,6 +66,7 @@ class Chain:
         self.starts_at = max([max(claims.issued_at, claims.not_before or 0) for claims in self.claims])
         self.caveats = [(link.claims, caveat) for link in links for caveat in link.caveats]
         self.has_totals = any(totals_in(caveat) for _, caveat in self.caveats) if self.caveats else False
+        self.has_approvals = any(isinstance(caveat, FourEyes) for _, caveat in self.caveats) if self.caveats else False
         replaced = [claims for link in links for claims in link.replaced()] if self.caveats else []
         self.revocable_as = frozenset([revocation_key(claims.issuer, claims.id) for claims in self.claims + replaced])
         self.unreadable = [link for link in links if link.unknown_caveat is not None]

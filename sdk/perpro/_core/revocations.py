@@ -87,7 +87,7 @@ class RevocationIndex:
         return not (
             self._ids.isdisjoint(keys)
             and self._given_up.isdisjoint(keys)
-            and self._cutoffs.keys().isdisjoint(map(_ISSUER, links))
+            and (not self._cutoffs or self._cutoffs.keys().isdisjoint(map(_ISSUER, links)))
         )
 
 

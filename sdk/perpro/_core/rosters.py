@@ -64,7 +64,8 @@ class Rosters:
     def __init__(self) -> None:
         self.version = 0
         """Rises after each change."""
-        self.by_organisation: dict[str, Roster] = {}
+        self.by_organisation: Mapping[str, Roster] = {}
+        """Replaced at each change, so whoever keeps it has the rosters as they were."""
         self._by_key: dict[str, tuple[str, ...]] = {}
         self._by_issuer: dict[str, tuple[str, ...]] = {}
 
@@ -73,10 +74,12 @@ class Rosters:
         _reindex(self._by_key, organisation, *(set(one.by_key if one else ()) for one in (old, roster)))
         issuers = ({one.login.issuer} if one and one.login else set() for one in (old, roster))
         _reindex(self._by_issuer, organisation, *issuers)
+        rosters = dict(self.by_organisation)
         if roster is None:
-            self.by_organisation.pop(organisation, None)
+            rosters.pop(organisation, None)
         else:
-            self.by_organisation[organisation] = roster
+            rosters[organisation] = roster
+        self.by_organisation = rosters
         self.version += 1
 
     def listing_key(self, thumbprint: str) -> tuple[str, ...]:

@@ -97,8 +97,10 @@ class Trust:
 
 def accepts_secret(principal: Principal | None, secret: str) -> bool:
     expected = principal.secret_hashes if principal and not principal.require_dpop else ()
-    given = hash_secret(secret)
-    return True in [hmac.compare_digest(given, one) for one in expected or ["-" * len(given)]]
+    given, matches = hash_secret(secret), False
+    for one in expected or ("-" * len(given),):
+        matches |= hmac.compare_digest(given, one)
+    return matches
 
 
 def _freeze(record: object, *tables: str) -> None:

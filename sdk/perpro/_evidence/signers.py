@@ -141,7 +141,7 @@ class Signers:
         rosters, admitted = Rosters(), {}
         for name, enclosed in self._rosters.items():
             signer = enclosed.roster.signer
-            rosters.by_organisation[signer.name] = enclosed.roster
+            rosters.put(signer.name, enclosed.roster)
             admitted[signer.name] = Admission(id="", key=signer.key, tenant=self.tenant_of(name))
         return People(Principals(Trust(in_file, {}, admitted=admitted), rosters))
 

@@ -35,10 +35,11 @@ class AuditLog:
 
     def record(self, call: Call, refusal: Denied | str | None) -> None:
         """`refusal` is a denial, the reason for refusing a request that made no sense, or None."""
-        entry: dict[str, object] = {"version": 1, "time": _timestamp(call.now), "decision_id": call.id}
+        when = f"{_whole_second(int(call.now))}.{int(call.now % 1 * 1e6):06}+00:00"
+        entry: dict[str, object] = {"version": 1, "time": when, "decision_id": call.id}
         if call.trace_id:
             entry["trace_id"] = call.trace_id
-        entry.update(sidecar=self._engine, rpc=call.rpc, caller=call.caller or None)
+        entry["sidecar"], entry["rpc"], entry["caller"] = self._engine, call.rpc, call.caller or None
         if call.bound is not None:
             entry["proof_bound"] = call.bound
         for name, value in call.facts.items():
@@ -52,11 +53,14 @@ class AuditLog:
                 told = {"claimed": refusal.claimed, "key": refusal.key, "login": refusal.login, "cause": refusal.cause}
                 entry |= {name: scrub(value[:MAX_NAME_LENGTH]) for name, value in told.items() if value}
         line = b'%b,"chain":%b}\n' % (to_json(entry, ensure_ascii=True)[:-1], call.summary or summarise(call.links))
-        if self._workers is None:
-            self._write(line)
-        else:
-            with self._workers.exclusive():  # a pipe would let two long lines mingle
-                self._write(line)
+        try:
+            if self._workers is None:
+                self._file.write(line)
+            else:
+                with self._workers.exclusive():  # a pipe would let two long lines mingle
+                    self._file.write(line)
+        except OSError as error:
+            raise AuditError(error.strerror) from None
         self._metrics.count(call.rpc, outcome, time.monotonic() - call.began)
 
     def pass_over(self, call: Call) -> None:
@@ -69,16 +73,6 @@ class AuditLog:
         if (now := time.monotonic()) >= self._quiet_until.get(trouble, 0):
             self._quiet_until[trouble] = now + 10
             _log.error(trouble, exc_info=error, **({"why": str(error)} if isinstance(error, AuditError) else {}))
-
-    def _write(self, line: bytes) -> None:
-        try:
-            self._file.write(line)
-        except OSError as error:
-            raise AuditError(error.strerror) from None
-
-
-def _timestamp(now: float) -> str:
-    return f"{_whole_second(int(now))}.{int(now % 1 * 1e6):06}+00:00"
 
 
 @lru_cache(maxsize=4)

@@ -19,7 +19,7 @@ class LogFile:
         """With no path, it is standard output."""
         self._descriptor = os.dup(1) if path is None else _opened(path)
         self._status = os.fstat(self._descriptor)
-        self._path = path if stat.S_ISREG(self._status.st_mode) else None
+        self._path = str(path) if path and stat.S_ISREG(self._status.st_mode) else None
         self._look_at = 0.0
         self._is_cut_short = self._has_complained = False
 
@@ -36,9 +36,9 @@ class LogFile:
     def close(self) -> None:
         os.close(self._descriptor)
 
-    def _follow(self, path: Path) -> None:
+    def _follow(self, path: str) -> None:
         try:
-            if os.path.samestat(path.stat(), self._status):
+            if os.path.samestat(os.stat(path), self._status):  # noqa: PTH116
                 return
         except OSError:
             pass
@@ -56,6 +56,6 @@ class LogFile:
         os.close(old)
 
 
-def _opened(path: Path) -> int:
+def _opened(path: Path | str) -> int:
     """For appending, so that workers can share it, and so that a truncated file gets no hole."""
     return os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o600)

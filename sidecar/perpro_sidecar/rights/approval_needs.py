@@ -11,7 +11,7 @@ from perpro._core.people import People
 from perpro._core.request import Request
 from perpro._core.verifier import approval_required
 from perpro_sidecar.rights.draws import Share
-from perpro_sidecar.store.approved_values import Approvers, History
+from perpro_sidecar.store.approved_values import Approvers, History, sets_values
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,6 +35,11 @@ class ApprovalNeed:
         return Fault(Reason.APPROVAL_REQUIRED, message, at=chain.leaf, note=note)
 
 
+def may_need_approval(chain: Chain, request: Request) -> bool:
+    """If not, `needs_of` would find nothing: no caveat asks, and no approved value can be changed."""
+    return chain.has_approvals or sets_values(request)
+
+
 def needs_of(
     chain: Chain, presenter: str, history: History, people: People, beyond: Sequence[Share]
 ) -> list[ApprovalNeed]:
@@ -44,7 +49,7 @@ def needs_of(
 def _by_caveats(
     chain: Chain, presenter: str, history: History, people: People, beyond: Sequence[Share]
 ) -> Iterator[ApprovalNeed]:
-    if not any(isinstance(caveat, FourEyes) for _, caveat in chain.caveats):
+    if not chain.has_approvals:
         return
     for link, caveat, panel in panels(chain, presenter, people):
         applies = caveat.applies_to(history.request) or history.may_undo(caveat)

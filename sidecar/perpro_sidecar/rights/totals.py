@@ -16,6 +16,7 @@ from perpro._core.totals import as_text, surplus
 from perpro._core.verifier import caveat_failed, check_draws_nothing, check_granted, known_caveats
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.audit.call import Call
+from perpro_sidecar.rights.approval_needs import may_need_approval
 from perpro_sidecar.rights.approvals import Approvals
 from perpro_sidecar.rights.draws import ApprovalNowNeeded, Count, Draw, Share, claim_name, give_back
 from perpro_sidecar.store.approved_values import sets_values
@@ -30,7 +31,7 @@ class Allowed(NamedTuple):
     is_repeat: bool = False
 
 
-_REPEAT = Allowed(0, is_repeat=True)
+_AT_ONCE, _REPEAT = Allowed(0), Allowed(0, is_repeat=True)
 
 
 class Unreached(Fault):
@@ -45,6 +46,8 @@ class Totals:
     async def allow(self, call: Call, chain: Chain, request: Request, asked: pb.VerifyRequest) -> Allowed:
         """Return once all is drawn and any approval is used up. A chain with no total needs no database for it."""
         _check(chain, request, asked.facts)
+        if not chain.has_totals and not may_need_approval(chain, request):
+            return _AT_ONCE
         if not chain.has_totals or not (demands := demands_of(chain, request)):
             return Allowed(await self._approvals.check(call, chain, request, asked.approval_id, asked.approvals))
         if 0 < len(asked.draw_id) < _SHORTEST_ID:

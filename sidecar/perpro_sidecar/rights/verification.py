@@ -2,8 +2,9 @@
 
 import json
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
+from typing import Any
 
 from perpro import Denied, FourEyes, InputError, OnlyInstances, Reason
 from perpro._clients.messages import reason_number
@@ -85,10 +86,22 @@ class Verification:
 
 def read_request(call: Call, asked: pb.VerifyRequest | pb.Check) -> Request:
     """The audit record gets the target, and not the values: they are the tenant's business."""
+    request, noted = Request(engine=asked.engine, workflow=asked.workflow, action=asked.action), call.facts
+    noted["engine"], noted["workflow"], noted["action"] = request.engine, request.workflow, request.action
+    if not asked.HasField("facts"):
+        return request
     facts = asked.facts
-    call.facts.update(engine=asked.engine, workflow=asked.workflow, action=asked.action)
-    if facts.instance or facts.creates:
-        call.facts["instance"] = facts.instance or facts.creates
+    request.instance, request.creates = facts.instance or None, facts.creates or None
+    if instance := request.instance or request.creates:
+        noted["instance"] = instance
+    request.listing, request.preview = facts.listing, facts.preview
+    request.detail, request.checks_origins = facts.detail, facts.checks_origins
+    if facts.variables or facts.unnamed:
+        request.variables, request.unnamed = _values_in(facts)
+    return request
+
+
+def _values_in(facts: pb.Facts) -> tuple[dict[str, Any], list[Any]]:
     try:
         variables = parse_json_object(facts.variables, exact=True) if facts.variables else {}
         unnamed = parse_json(facts.unnamed, exact=True) if facts.unnamed else []
@@ -99,19 +112,7 @@ def read_request(call: Call, asked: pb.VerifyRequest | pb.Check) -> Request:
     if len(unnamed) > _MAX_UNNAMED:
         counts = f"{len(unnamed):,} values that the engine could store under any name, and the limit is {_MAX_UNNAMED}"
         raise Denied(Reason.MALFORMED, f"The request has {counts}. Send fewer, or put them in one object.")
-    return Request(
-        engine=asked.engine,
-        workflow=asked.workflow,
-        action=asked.action,
-        instance=facts.instance or None,
-        creates=facts.creates or None,
-        variables=variables,
-        unnamed=unnamed,
-        listing=facts.listing,
-        preview=facts.preview,
-        detail=facts.detail,
-        checks_origins=facts.checks_origins,
-    )
+    return variables, unnamed
 
 
 def allowing_response(call: Call, chain: Chain, asked: Request, links: Sequence[pb.Link]) -> pb.VerifyResponse:
@@ -129,27 +130,29 @@ def granted_links(links: Sequence[pb.Link], chain: Chain, asked: Request | None 
     """Those that some request could follow, given the right values and approvals."""
     if len(links) > _MAX_LINKS:
         raise InputError(f"a call can have {_MAX_LINKS} links filtered at most")
-    caveats, leaf, granted = [caveat for _, caveat in known_caveats(chain)], chain.leaf, []
-    approved = {action for caveat in caveats if isinstance(caveat, FourEyes) for action in caveat.actions}
-    for link in links:
-        if link.action not in leaf.actions:
-            continue
-        if caveats:
-            instance = link.instance or (asked.instance if asked else None)
-            probe = Request(
-                engine=leaf.engine,
-                workflow=leaf.workflow,
-                action=link.action,
-                instance=instance,
-                listing=asked is not None and asked.listing,
-                checks_origins=asked is not None and asked.checks_origins and not link.instance,
-                preview=link.preview or not link.bodiless,  # values are not known yet, so conditions are not judged
-            )
-            if any(refuses(caveat, probe) for caveat in caveats):
-                continue
-        granted.append(link)
-        link.needs_approval = link.action in approved and not link.preview
+    actions = chain.leaf.actions
+    approved: Collection[str] = ()
+    granted = [link for link in links if link.action in actions]
+    if caveats := known_caveats(chain):
+        granted = [link for link in granted if _could_follow(link, chain, asked)]
+        approved = {action for _, caveat in caveats if isinstance(caveat, FourEyes) for action in caveat.actions}
+    for link in granted:
+        if approved or link.needs_approval:
+            link.needs_approval = link.action in approved and not link.preview
     return granted
+
+
+def _could_follow(link: pb.Link, chain: Chain, asked: Request | None) -> bool:
+    probe = Request(
+        engine=chain.leaf.engine,
+        workflow=chain.leaf.workflow,
+        action=link.action,
+        instance=link.instance or (asked.instance if asked else None),
+        listing=asked is not None and asked.listing,
+        checks_origins=asked is not None and asked.checks_origins and not link.instance,
+        preview=link.preview or not link.bodiless,  # values are not known yet, so conditions are not judged
+    )
+    return not any(refuses(caveat, probe) for _, caveat in chain.caveats)
 
 
 def listable_instances(chain: Chain) -> pb.Instances | None:

@@ -50,7 +50,7 @@ class Witnesses:
 
     def as_of_now(self) -> Principals:
         """Later rosters do not change it."""
-        (rosters := Rosters()).by_organisation.update(self._verifier.rosters.by_organisation)
+        (rosters := Rosters()).by_organisation = self._verifier.rosters.by_organisation
         return Principals(self._verifier.trust, rosters)
 
     def signers(self, names: Sequence[str], before: Principals) -> Iterator[tuple[str, dict[str, Any]]]:

@@ -7,7 +7,7 @@ may each fill the last places.
 import asyncio
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import TypeVar, TypeVarTuple
 
 import sqlalchemy as sa
@@ -39,6 +39,14 @@ _NAMES = ", ".join(_column.keys())
 _PUT = sa.text(
     f"INSERT INTO sightings ({_NAMES}) VALUES ({', '.join(f':{column.name}' for column in _column)}) "  # noqa: S608
     "ON CONFLICT (line, voucher) DO UPDATE SET sealed_to = excluded.sealed_to, sealed = excluded.sealed"
+)
+_UNSEALED = [column.name for column in _column if column.name != "sealed"]
+_ROWS = sa.select(*(_column[name] for name in _UNSEALED)).where(_column.line.in_(sa.bindparam("lines")))
+_WEIGHT = sa.func.sum(_column.weight)
+_WEIGHTS = (
+    sa.select(_column.share, _WEIGHT.filter(_column.expires_at > sa.bindparam("now")), _WEIGHT)
+    .where(_column.share.in_(sa.bindparam("shares")))
+    .group_by(_column.share)
 )
 ONE_ROW = sa.and_(_column.line == sa.bindparam("of_line"), _column.voucher == sa.bindparam("of_voucher"))
 _USED = sa.bindparam("used_at", type_=sa.BigInteger)
@@ -94,15 +102,13 @@ class Batch:
         return _Opened(views, int(sighting.first_seen_at), int(sighting.last_used_at), {sighting.digest: leaf})
 
     async def _read(self, lines: Sequence[Line], now: int) -> None:
-        rows = sa.select(*(column for column in _column if column.name != "sealed"))
-        unexpired = sa.func.sum(_column.weight).filter(_column.expires_at > now)
-        weights = sa.select(_column.share, unexpired, sa.func.sum(_column.weight)).group_by(_column.share)
         async with self._database.read() as connection:
             for ids in _pieces({line.id for line in lines}):
-                for row in await connection.execute(rows.where(_column.line.in_(ids))):
-                    self._rows[row.line][row.voucher] = Row(**row._asdict())
+                for values in await connection.execute(_ROWS, {"lines": ids}):
+                    row = Row(**dict(zip(_UNSEALED, values, strict=True)))
+                    self._rows[row.line][row.voucher] = row
             for shares in _pieces({line.share for line in lines if line.voucher not in self._rows[line.id]}):
-                for share, taken, total in await connection.execute(weights.where(_column.share.in_(shares))):
+                for share, taken, total in await connection.execute(_WEIGHTS, {"shares": shares, "now": now}):
                     self._taken[share] = taken or 0
                     if total - self._taken[share] > 2 * MAX_EXPIRED:
                         self._cluttered.append(share)
@@ -131,8 +137,8 @@ class Batch:
 
     def _make_room(self, line: Line, token: str, now: int) -> Row | None:
         """Of a grant's earlier vouchers, the one that lasts longest and the one that was used last stay."""
-        earlier, weight = self._rows[line.id], 1 + len(token) // _BYTES_PER_WEIGHT
-        is_full = self._taken[line.share] + weight > (MAX_OWN if line.is_own else MAX_DELEGATED)
+        earlier, share, weight = self._rows[line.id], line.share, 1 + len(token) // _BYTES_PER_WEIGHT
+        is_full = self._taken[share] + weight > (MAX_OWN if line.is_own else MAX_DELEGATED)
         if is_full and not any(row.weight >= weight and row.expires_at > now for row in earlier.values()):
             return None
         row = Row(
@@ -140,7 +146,7 @@ class Batch:
             voucher=line.voucher,
             engine=self._verifier.engine,
             viewer=line.viewer,
-            share=line.share,
+            share=share,
             weight=weight,
             expires_at=line.link.claims.expires_at,
             first_seen_at=min([now, *(one.first_seen_at for one in earlier.values())]),
@@ -151,11 +157,11 @@ class Batch:
             kept = max(rows, key=lambda one: one.expires_at), max(rows, key=lambda one: one.last_used_at)
             self._replaced += [earlier.pop(one.voucher) for one in rows if one not in kept]
         earlier[row.voucher] = row
-        self._taken[line.share] += weight
+        self._taken[share] += weight
         return row
 
     async def _write(self, now: int) -> None:
-        new = [asdict(row) for rows in self._rows.values() for row in rows.values() if row.sealed]
+        new = [vars(row) for rows in self._rows.values() for row in rows.values() if row.sealed]
         if not (new or self._used):
             return
         async with self._database.write(lock=f"sightings {self._verifier.engine}") as connection:

@@ -11,6 +11,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from pydantic_core import to_json
+
 from perpro._core.caveats import Caveat, HeldBy, caveat_to_json
 from perpro._core.chain import Chain, SignedLink
 from perpro._core.claims import lineage_of, public_claims
@@ -20,24 +22,27 @@ from perpro._core.principals import Principals
 from perpro._core.verifier import ChainVerifier
 
 
-@dataclass(frozen=True, kw_only=True, slots=True)
+@dataclass(kw_only=True, slots=True)
 class Line:
     """One voucher, as one issuer sees it."""
 
     id: str
+    voucher: str
+    """Tells a grant's renewals apart."""
     parent: str
     viewer: str
     link: SignedLink
-    claims: Mapping[str, Any]
+    caveats: tuple[Mapping[str, Any], ...]
+    """Those that the viewer is shown."""
     through: Sequence[str]
     """The colleagues by whom it came down from the viewer's own link."""
     signed_at: int
     """The `iat` of that own link."""
 
     @property
-    def voucher(self) -> str:
-        """Tells a grant's renewals apart."""
-        return _hashed(self.id, self.link.digest.hex())
+    def claims(self) -> Mapping[str, Any]:
+        # A renewal's depth is the tightest of its whole chain, and so may be an ancestor's.
+        return public_claims(replace(self.link.claims, caveats=self.caveats, depth=None))
 
     @property
     def is_own(self) -> bool:
@@ -73,16 +78,16 @@ def _lines(links: Sequence[SignedLink], principals: Principals) -> Iterator[Line
         if position + 1 < len(links) and _skips_for(link, links[position + 1]):
             hidden += link.caveats
             continue
-        caveats = _shown(link, hidden, own.issuer, principals)
+        caveats = _shown(link, hidden, own.issuer, principals) if link.caveats or hidden else ()
         limits = sorted(dump_exact(caveat, sort_keys=True) for caveat in caveats if caveat["type"] != "held_by")
         grant = (claims.engine, claims.workflow, claims.issuer, lineage_of(claims.id), claims.subject)
         line = Line(
-            id=_hashed(own.issuer, parent, grant, sorted(claims.actions), limits),
+            id=(line_id := _hashed(own.issuer, parent, grant, sorted(claims.actions), limits)),
+            voucher=_hashed(line_id, link.digest.hex()),
             parent=parent,
             viewer=own.issuer,
             link=link,
-            # A renewal's depth is the tightest of its whole chain, and so may be an ancestor's.
-            claims=public_claims(replace(claims, caveats=caveats, depth=None)),
+            caveats=caveats,
             through=[above.claims.subject for above in links[:position]],
             signed_at=own.issued_at,
         )
@@ -116,5 +121,5 @@ def _as_first_written(caveat: Caveat) -> Caveat:
     return HeldBy(caveat.principal) if isinstance(caveat, HeldBy) else without_counters(caveat)
 
 
-def _hashed(*parts: object) -> str:
-    return hashlib.sha256(dump_exact(parts).encode()).hexdigest()[:32]
+def _hashed(*parts: str | Sequence[str]) -> str:
+    return hashlib.sha256(to_json(parts)).hexdigest()[:32]

@@ -45,6 +45,9 @@ class _Lane:
     size: int = 0
 
 
+_NO_LANE = _Lane()
+
+
 class SightingQueue:
     def __init__(self) -> None:
         self.size = 0
@@ -55,9 +58,8 @@ class SightingQueue:
 
     def put(self, seen: Chain, token: str, now: float, *, used: bool) -> None:
         """What finds no room is dropped. It gets another chance whenever it is used."""
-        issuer, digest = seen.leaf.issuer, seen.links[0].digest
-        lane, resting = self._lanes.get(issuer) or _Lane(), self._resting.get(digest)
-        if (waiting := resting.sighting if resting else lane.sightings.get(digest)) is not None:
+        digest, lane = seen.links[0].digest, self._lanes.get(seen.leaf.issuer, _NO_LANE)
+        if waiting := resting.sighting if (resting := self._resting.get(digest)) else lane.sightings.get(digest):
             if used:
                 waiting.last_used_at = now
             return

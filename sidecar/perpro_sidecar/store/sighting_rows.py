@@ -1,7 +1,7 @@
 """The table of who holds what: a row for each voucher in each list that shows it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import sqlalchemy as sa
@@ -39,7 +39,7 @@ _VERSION = 1
 _PADDING = 512
 
 
-@dataclass(kw_only=True, slots=True)
+@dataclass(kw_only=True)
 class Row:
     line: str
     voucher: str
@@ -59,7 +59,7 @@ class Row:
         return f"{self.engine}\n{self.viewer}\n{self.line}\n{self.voucher}"
 
 
-@dataclass(frozen=True, kw_only=True, slots=True)
+@dataclass(kw_only=True)
 class Content:
     """What is sealed in a row."""
 
@@ -105,7 +105,7 @@ class RowKeys:
         self.thumbprints = list(self._keys)
 
     def seal(self, row: Row, content: Content) -> None:
-        members = {"version": _VERSION} | {one.name: getattr(content, one.name) for one in fields(content)}
+        members = {"version": _VERSION, **vars(content)}
         row.sealed_to = self.thumbprints[0]
         row.sealed = seal(self._keys[row.sealed_to], dump_exact(members).encode(), row.place, padded_to=_PADDING)
 
