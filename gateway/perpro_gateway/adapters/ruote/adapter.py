@@ -1,12 +1,5 @@
-"""The adapter for Ruote, through ruote-kit.
+"""The adapter for Ruote, through ruote-kit."""
 
-ruote-kit answers 404 for a process that is not launched yet, one that completed and one that was
-cancelled. A launched process always stops at a last participant until its result is on record (see
-`trees`), so a 404 is never a completion: it means pending until the process has been seen, and
-aborted from then on.
-"""
-
-import asyncio
 import time
 from collections.abc import Sequence
 from itertools import takewhile
@@ -14,20 +7,18 @@ from typing import Any
 
 import structlog
 
-from perpro import InputError, State, Step, Task
+from perpro import InputError, State, Task
 from perpro._core.errors import quote
 from perpro._files.settings import Name
 from perpro_gateway.adapters.contract import VOUCHERS_VARIABLE, Adapter, EngineSettings, Instance, Report, Variables
-from perpro_gateway.adapters.engine_http import Answer, EngineHttp
-from perpro_gateway.adapters.ruote import trees
+from perpro_gateway.adapters.engine_http import EngineHttp
+from perpro_gateway.adapters.ruote import progress, trees
 from perpro_gateway.adapters.ruote.attributes import ENGINE_FIELDS
 from perpro_gateway.adapters.ruote.definitions import checked_definition
-from perpro_gateway.adapters.ruote.evaluation import SCRATCH
+from perpro_gateway.adapters.ruote.kit import ALL, ENDING, Document, Kit, found, is_result
 from perpro_gateway.adapters.ruote.legacy_processes import refuse_misread
-from perpro_gateway.adapters.ruote.numbers import boxed, unboxed
+from perpro_gateway.adapters.ruote.numbers import boxed
 
-_ENDING = ("cancelling", "cancelled", "dying")
-_ALL = 1_000_000  # paging past the end repeats items or fails, so one large page it is
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 60.0
 
 _log = structlog.get_logger()
@@ -44,6 +35,7 @@ class Ruote(Adapter):
 
     def __init__(self, settings: RuoteSettings, http: EngineHttp) -> None:
         super().__init__(settings, http)
+        self._kit = Kit(http)
         self._participants = settings.participants
         self._lingering: dict[str, tuple[float, float]] = {}
         """For each ended process that Ruote still has: when to look again, and the pause after that."""
@@ -79,35 +71,18 @@ class Ruote(Adapter):
         return str((await self.http.send("POST", "processes", body=launch)).json(201)["launched"]), State.PENDING
 
     async def find(self, activation_id: str) -> str | None:
-        live = (await self.http.send("GET", "processes", query={"limit": _ALL})).json()["processes"]
+        live = (await self.http.send("GET", "processes", query={"limit": ALL})).json()["processes"]
         return next((p["wfid"] for p in live if p["definition_revision"] == _mark(activation_id)), None)
 
     async def state(self, instance: Instance) -> State:
-        process = await self._get("processes", instance.ref, "process")
-        if process is None:
-            return State.PENDING if instance.state is State.PENDING else State.ABORTED
-        if process["root_expression_state"] in _ENDING:
-            return State.ABORTED
-        if process["stored_workitems"] and any(map(_is_result, await self._workitems(instance))):
-            return State.COMPLETED
-        if process["root_expression_state"] == "paused":
-            return State.PAUSED
-        return State.FAILED if process["errors"] else State.ACTIVE
+        return await progress.state_of(self._kit, instance)
 
     async def report(self, instance: Instance) -> Report | None:
-        # In this order, a step that ends between the calls shows as active rather than not at all.
-        expressions = await self._get("expressions", instance.ref, "expressions")
-        process = await self._get("processes", instance.ref, "process")
-        if expressions is None or process is None:
-            return None
-        live = {_expid(expression["fei"]) for expression in expressions}
-        steps = [
-            Step(name=step.name, state="active" if step.expid in live else "completed")
-            for step in trees.steps_of(process["original_tree"])
-            if step.expid in live or step.done_variable in process["variables"]
-        ]
-        fields = await self._fields(instance, expressions)
-        return Report(steps, {name: unboxed(value) for name, value in fields.items() if _is_data(name)})
+        return (await progress.state_and_report(self._kit, instance))[1]
+
+    async def look(self, instance: Instance) -> tuple[State, Report | None]:
+        state, report = await progress.state_and_report(self._kit, instance)
+        return state, None if state in (State.COMPLETED, State.ABORTED) else report
 
     async def abort(self, instance: Instance) -> bool:
         (await self.http.send("DELETE", "processes", instance.ref)).json()["status"]
@@ -137,95 +112,49 @@ class Ruote(Adapter):
         """True if the process is gone already."""
         if instance.state is State.ABORTED:
             await self.abort(instance)  # again, in case the first crossed with the launch
-        process = await self._get("processes", instance.ref, "process")
+        process = await self._kit.process(instance.ref)
         if process is None:
             return True
         if instance.state is not State.ABORTED:
-            for workitem in filter(_is_result, await self._workitems(instance)):
+            for workitem in filter(is_result, await self._kit.parts("workitems", instance.ref)):
                 await self._proceed(workitem, {})
             await self.resume(instance)  # a pause that came too late would hold it for ever
-        elif process["errors"] and process["root_expression_state"] in _ENDING:
+        elif process["errors"] and process["root_expression_state"] in ENDING:
             # A participant that fails to cancel holds up a cancel, but not a kill.
-            _found(await self.http.send("DELETE", "processes", instance.ref, query={"_kill": 1}))
+            found(await self.http.send("DELETE", "processes", instance.ref, query={"_kill": 1}))
         return False
 
     async def pause(self, instance: Instance) -> bool:
-        return _found(await self.http.send("PUT", "processes", instance.ref, body={"state": "paused"})) is not None
+        return found(await self.http.send("PUT", "processes", instance.ref, body={"state": "paused"})) is not None
 
     async def resume(self, instance: Instance) -> bool:
-        return _found(await self.http.send("PUT", "processes", instance.ref, body={"state": "resuming"})) is not None
+        return found(await self.http.send("PUT", "processes", instance.ref, body={"state": "resuming"})) is not None
 
     async def tasks(self, instance: Instance) -> list[Task]:
-        workitems = await self._workitems(instance)
-        return [Task(id=_task_id(item), name=item["participant_name"]) for item in workitems if not _is_result(item)]
+        workitems = await self._kit.parts("workitems", instance.ref)
+        return [Task(id=_task_id(item), name=item["participant_name"]) for item in workitems if not is_result(item)]
 
     async def complete(self, instance: Instance, task_id: str, variables: Variables) -> bool:
         fields = boxed(dict(variables))
         if fields:
-            process = await self._get("processes", instance.ref, "process")
+            process = await self._kit.process(instance.ref)
             if process is None:
                 return False
             if trees.COMPILED not in process["original_tree"][1]:
                 refuse_misread(fields, process["original_tree"])
-        for workitem in await self._workitems(instance):
-            if _task_id(workitem) == task_id and not _is_result(workitem):
+        for workitem in await self._kit.parts("workitems", instance.ref):
+            if _task_id(workitem) == task_id and not is_result(workitem):
                 return await self._proceed(workitem, fields)
         return False
 
-    async def _proceed(self, workitem: Variables, variables: Variables) -> bool:
+    async def _proceed(self, workitem: Document, variables: Variables) -> bool:
         body = {"fields": {**workitem["fields"], **variables}, "_proceed": "1"}  # fields replace, so merge here
-        return _found(await self.http.send("PUT", "workitems", workitem["fei"], body=body)) is not None
-
-    async def _fields(self, instance: Instance, expressions: list[Any]) -> Variables:
-        if workitems := await self._workitems(instance):
-            return {name: value for workitem in workitems for name, value in workitem["fields"].items()}
-        deepest = max(expressions, key=lambda expression: _expid(expression["fei"]).count("_"))
-        answer = await self.http.send("GET", "expressions", deepest["fei"])
-        if answer.status != 500:
-            found = _found(answer)
-            fields: Variables = instance.variables if found is None else found["expression"]["applied_workitem"]
-        else:  # on Sinatra 3 this route always fails
-            errors = await self._get("errors", instance.ref, "errors") or []
-            workitems = [error["msg"]["workitem"] for error in errors if "workitem" in error["msg"]]
-            fields = workitems[0]["fields"] if workitems else instance.variables
-        return fields
-
-    async def _workitems(self, instance: Instance) -> list[Any]:
-        return await self._get("workitems", instance.ref, "workitems") or []
-
-    async def _get(self, collection: str, name: str, member: str) -> Any:
-        # ruote-kit fails while the worker has removed an expression and not yet its children.
-        answer = await self.http.send("GET", collection, name)
-        for pause in (0, 0.05, 0.2, 0.5):
-            if answer.status == 500:
-                await asyncio.sleep(pause)
-                answer = await self.http.send("GET", collection, name)
-        document = _found(answer)
-        return None if document is None else document[member]
-
-
-def _found(answer: Answer) -> Any:
-    """The reply, or None for ruote-kit's own 404. A proxy's 404 must not pass for a process that is gone."""
-    if answer.status == 404 and answer.json(404)["http_error"]["code"] == 404:
-        return None
-    return answer.json()
+        return found(await self.http.send("PUT", "workitems", workitem["fei"], body=body)) is not None
 
 
 def _mark(activation_id: str) -> str:
     return f"perpro-{activation_id}"
 
 
-def _expid(fei: str) -> str:
-    return fei.partition("!")[0]
-
-
-def _is_data(name: str) -> bool:
-    return name != SCRATCH and not ENGINE_FIELDS.fullmatch(name)
-
-
-def _is_result(workitem: Variables) -> bool:
-    return _expid(workitem["fei"]) == trees.RESULT_EXPID
-
-
-def _task_id(workitem: Variables) -> str:
+def _task_id(workitem: Document) -> str:
     return "-".join(workitem["fei"].split("!")[:2])

@@ -17,6 +17,8 @@ from perpro_gateway.adapters.ruote.evaluation import Tree, addition, assignment,
 
 RESULT_PARTICIPANT = "perpro_result"
 RESULT_EXPID = "0_1"
+RESULT_TAG = "perpro_ended"
+"""Ruote makes a variable of a live expression's tag, so the view of a process shows that it is at its end."""
 COMPILED = "perpro_compiled"
 """An attribute of the root. Trees without it leave their conditions to Ruote."""
 
@@ -41,7 +43,7 @@ def launch_tree(definition: Expression) -> Tree:
     return [
         "define",
         {**names, COMPILED: True},
-        [body, ["participant", {"ref": RESULT_PARTICIPANT}, []]],
+        [body, ["participant", {"ref": RESULT_PARTICIPANT, "tag": RESULT_TAG}, []]],
     ]
 
 
@@ -51,13 +53,32 @@ def launch_text(tree: Tree, mark: str) -> str:
     return re.sub(r"(?<=Ruote)\.|[<>#]", lambda found: f"\\u{ord(found[0]):04x}", text)
 
 
+def tags_its_end(launched: Tree) -> bool:
+    """The trees of earlier releases do not."""
+    return bool(launched[2][-1][1].get("tag") == RESULT_TAG)
+
+
+def is_in_a_branch(launched: Tree, expid: str) -> bool:
+    node = launched
+    for index in expid.split("_")[1:]:
+        # A position outside the tree belongs to an expression that an operator has applied again with another tree.
+        if node[0] == "concurrence" or int(index) >= len(node[2]):
+            return True
+        node = node[2][int(index)]
+    return False
+
+
 def steps_of(launched: Tree) -> Iterator[LaunchedStep]:
-    for expid, (_, _, children) in walk(launched, "0"):
+    # Every report runs this, and a condition can have thousands of leaves. So unlike `walk`, it visits none.
+    pending = [("0", launched[2])]
+    while pending:
+        expid, children = pending.pop()
         match children[-2:]:
             case [["participant", {"ref": name}, _], ["set", {"variable": done}, _]]:
                 yield LaunchedStep(name, f"{expid}_{len(children) - 2}", done)
             case [["wait", {"for": duration}, _], ["set", {"variable": done}, _]]:
                 yield LaunchedStep(f"wait {duration}", f"{expid}_{len(children) - 2}", done)
+        pending += [(f"{expid}_{index}", child[2]) for index, child in enumerate(children) if child[2]][::-1]
 
 
 class _Compiler:
