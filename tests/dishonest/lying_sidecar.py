@@ -4,10 +4,20 @@ from contextlib import asynccontextmanager
 
 import grpc
 
+from perpro import ServiceError
 from perpro.v1 import voucher_service_pb2 as pb
+from perpro_sidecar.rpc.verify_streams import VerifyStreams
 
 SERVICE = pb.DESCRIPTOR.services_by_name["VoucherService"]
 YES = pb.Decision(allowed=True)
+GREETING = pb.StreamGreeting(sidecar="liar", worker="liar", workers=1)
+
+
+class _InStream:
+    """The context of one request in a stream, which fails alone."""
+
+    async def abort(self, code, details):
+        raise ServiceError(503, "unavailable", details)
 
 
 class LyingSidecar:
@@ -16,7 +26,10 @@ class LyingSidecar:
     def __init__(self):
         self.seen = []
         self.lies = {}
-        """By call: a response, or an async function of the request and the context that gives one or None."""
+        """By call: a response, or an async function of the request and the context that gives one or None.
+
+        A lie for Verify is told in a stream too. One for VerifyStream serves each stream that is opened afterwards.
+        """
 
     def has_seen(self, text):
         return any(text.encode() in request.SerializeToString() for request in self.seen)
@@ -34,13 +47,31 @@ class LyingSidecar:
             finally:
                 await server.stop(None)
 
+    async def _answer(self, name, channel, request, context):
+        self.seen.append(request)
+        lie = self.lies.get(name)
+        if (told := await lie(request, context) if callable(lie) else lie) is not None:
+            return told.SerializeToString()
+        return await channel.unary_unary(f"/{SERVICE.full_name}/{name}")(request.SerializeToString())
+
+    def _stream_handler(self, channel):
+        async def verify(request, source):
+            return pb.VerifyResponse.FromString(await self._answer("Verify", channel, request, _InStream()))
+
+        usual = VerifyStreams(verify, GREETING, lambda: True).handler()
+
+        async def serve(requests, context):
+            await self.lies.get("VerifyStream", usual.stream_stream)(requests, context)
+
+        return grpc.stream_stream_rpc_method_handler(serve, None, usual.response_serializer)
+
     def _handler(self, method, channel):
+        if method.client_streaming:
+            return self._stream_handler(channel)
+
         async def answer(data, context):
-            self.seen.append(request := getattr(pb, method.input_type.name).FromString(data))
-            lie = self.lies.get(method.name)
-            if (told := await lie(request, context) if callable(lie) else lie) is not None:
-                return told.SerializeToString()
-            return await channel.unary_unary(f"/{SERVICE.full_name}/{method.name}")(data)
+            request = getattr(pb, method.input_type.name).FromString(data)
+            return await self._answer(method.name, channel, request, context)
 
         async def stream(data, context):
             yield await answer(data, context)

@@ -24,7 +24,7 @@ def message_types(call):
 @asynccontextmanager
 async def serving_grpc(unary, stream):
     handlers = {}
-    for method in SERVICE.methods:
+    for method in (method for method in SERVICE.methods if not method.client_streaming):
         make = grpc.unary_stream_rpc_method_handler if method.server_streaming else grpc.unary_unary_rpc_method_handler
         handle, (request, response) = stream if method.server_streaming else unary, message_types(method.name)
         handlers[method.name] = make(handle, request.FromString, response.SerializeToString)

@@ -75,7 +75,7 @@ class Sidecar(SidecarClient):
 
     async def decide(self, credentials: Credentials, request: pb.VerifyRequest) -> pb.VerifyResponse:
         """The response, whatever its decision. See `authorisation_in`."""
-        return await self._connection.call(self._stub.Verify, request, credentials)
+        return await self._connection.call(self._connection.streamed_verify, request, credentials)
 
     async def try_out(
         self, credentials: Credentials, checks: Sequence[Check], origins: Sequence[Sequence[str]]
@@ -124,7 +124,7 @@ class Sidecar(SidecarClient):
 
     async def check_credentials(self, credentials: Credentials) -> str | None:
         """Have a request with no voucher denied and recorded. Gives the decision's id, if the credentials are good."""
-        response = await self._connection.call(self._stub.Verify, pb.VerifyRequest(), credentials)
+        response = await self.decide(credentials, pb.VerifyRequest())
         if read_decision(response.decision).reason in (Reason.BAD_CREDENTIALS, Reason.UNAVAILABLE):
             require_allowed(response.decision)
         return response.decision.id or None

@@ -1,6 +1,7 @@
 """The connection behind a `SidecarClient`: it adds credentials to each call, and turns gRPC's errors into ours."""
 
 import asyncio
+import time
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
 from typing import Any, TypeVar, cast
 
@@ -12,9 +13,11 @@ from perpro._clients.channel import open_channel
 from perpro._clients.messages import credentials_message, read_decision, read_inbox_item, require_allowed
 from perpro._clients.resources import STREAM_SILENCE, InboxItem
 from perpro._clients.sifting import Listed, sifted
+from perpro._clients.verify_stream import LARGEST_REQUEST, response_in
+from perpro._clients.verify_streams import VerifyStreams
 from perpro._core.credentials import Credentials
 from perpro._core.errors import Denied, Reason, ServiceError, quote
-from perpro._service.tracing import Attributes, sending, trace_headers
+from perpro._service.tracing import Attributes, Headers, sending, trace_headers
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro.v1.voucher_service_pb2_grpc import VoucherServiceStub
 
@@ -33,7 +36,9 @@ class SidecarConnection:
     def __init__(self, address: str, engine: str | None, timeout: float, tls: grpc.ChannelCredentials | None) -> None:
         self._address = address
         self._engine = engine
+        self._tls = tls
         self._channel = open_channel(address, tls)
+        self._streams = VerifyStreams(lambda: open_channel(address, self._tls, apart=True), timeout)
         self._retiring: set[asyncio.Task[None]] = set()
         self.stub = VoucherServiceStub(self._channel)
         self.timeout = timeout
@@ -41,12 +46,13 @@ class SidecarConnection:
         """Set by a gateway, which forwards its callers' proofs."""
 
     async def close(self) -> None:
-        await asyncio.gather(self._channel.close(), *self._retiring)
+        await asyncio.gather(self._channel.close(), self._streams.close(), *self._retiring)
 
     def reconnect(self, tls: grpc.ChannelCredentials | None) -> None:
         """Go on with other certificates. Calls in flight get their time to end."""
         old, self._channel = self._channel, open_channel(self._address, tls)
-        self.stub = VoucherServiceStub(self._channel)
+        self.stub, self._tls = VoucherServiceStub(self._channel), tls
+        self._streams.reconnect()
         self._retiring = {task for task in self._retiring if not task.done()}
         self._retiring.add(asyncio.create_task(old.close(self.timeout)))
 
@@ -57,6 +63,22 @@ class SidecarConnection:
         except (Denied, ServiceError):
             return False
         return bool(response.status == health_pb2.HealthCheckResponse.SERVING)
+
+    async def streamed_verify(
+        self,
+        request: pb.VerifyRequest,
+        *,
+        timeout: float,  # noqa: ASYNC109
+        metadata: Headers,
+    ) -> pb.VerifyResponse:
+        """To be given to `call` or `require` in place of `stub.Verify`, by a client that verifies all day."""
+        if (stream := self._streams.choose()) and len(data := request.SerializeToString()) <= LARGEST_REQUEST:
+            began = time.monotonic()
+            if (outcome := await stream.ask(data, metadata)) is not None:
+                return response_in(outcome)
+            timeout -= time.monotonic() - began
+        response: pb.VerifyResponse = await self.stub.Verify(request, timeout=timeout, metadata=metadata)
+        return response
 
     async def call(
         self, method: Callable[..., Awaitable[_Response]], request: Any, credentials: Credentials | None = None

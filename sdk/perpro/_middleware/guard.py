@@ -103,7 +103,7 @@ class Guard:
         question.links.extend(pb.Link(action=action) for action in actions)
         connection = self._connection()
         with tracing(incoming.headers.get("traceparent", ""), incoming.headers.get("tracestate", "")):
-            verdict = await connection.require(connection.stub.Verify, question)
+            verdict = await connection.require(connection.streamed_verify, question)
         if not verdict.judged_as_http:
             raise Denied(Reason.UNAVAILABLE, "The sidecar is older than the middleware. Have the operator upgrade it.")
         instances = tuple(verdict.instances.ids) if verdict.HasField("instances") else None

@@ -659,6 +659,176 @@ class Witness(_message.Message):
 Global___Witness: _TypeAlias = Witness  # noqa: Y015
 
 @_typing.final
+class VerifyStreamRequest(_message.Message):
+    """What a client has ready to send."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REQUESTS_FIELD_NUMBER: _builtins.int
+    ABANDONED_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def requests(self) -> _containers.RepeatedCompositeFieldContainer[Global___StreamedRequest]:
+        """1,000 at most."""
+
+    @_builtins.property
+    def abandoned(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The ids of earlier requests whose callers have given up. Each is still answered once, and may have been decided."""
+
+    def __init__(
+        self,
+        *,
+        requests: _abc.Iterable[Global___StreamedRequest] | None = ...,
+        abandoned: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["abandoned", b"abandoned", "requests", b"requests"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___VerifyStreamRequest: _TypeAlias = VerifyStreamRequest  # noqa: Y015
+
+@_typing.final
+class StreamedRequest(_message.Message):
+    """One Verify call in a stream."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    REQUEST_FIELD_NUMBER: _builtins.int
+    TIMEOUT_MS_FIELD_NUMBER: _builtins.int
+    TRACEPARENT_FIELD_NUMBER: _builtins.int
+    TRACESTATE_FIELD_NUMBER: _builtins.int
+    id: _builtins.int
+    """Greater than 0, and than every id before it in this stream."""
+    request: _builtins.bytes
+    """A serialised VerifyRequest, so that one that cannot be read fails alone."""
+    timeout_ms: _builtins.int
+    """The sidecar abandons the request after this many milliseconds. With 0 it has no deadline."""
+    traceparent: _builtins.str
+    """The request's W3C trace context. The stream's metadata is not read."""
+    tracestate: _builtins.str
+    """With `traceparent`."""
+    def __init__(
+        self,
+        *,
+        id: _builtins.int = ...,
+        request: _builtins.bytes = ...,
+        timeout_ms: _builtins.int = ...,
+        traceparent: _builtins.str = ...,
+        tracestate: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "request", b"request", "timeout_ms", b"timeout_ms", "traceparent", b"traceparent", "tracestate", b"tracestate"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___StreamedRequest: _TypeAlias = StreamedRequest  # noqa: Y015
+
+@_typing.final
+class VerifyStreamResponse(_message.Message):
+    """What the sidecar has ready to send."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RESPONSES_FIELD_NUMBER: _builtins.int
+    GREETING_FIELD_NUMBER: _builtins.int
+    LAST_ID_FIELD_NUMBER: _builtins.int
+    last_id: _builtins.int
+    """The stream takes no more requests. Those up to this id are still answered. No later one is ever decided, so send
+    those elsewhere. Once you have your answers, end the stream.
+    """
+    @_builtins.property
+    def responses(self) -> _containers.RepeatedCompositeFieldContainer[Global___StreamedResponse]:
+        """In any order."""
+
+    @_builtins.property
+    def greeting(self) -> Global___StreamGreeting:
+        """In the first message, which the sidecar sends unasked."""
+
+    def __init__(
+        self,
+        *,
+        responses: _abc.Iterable[Global___StreamedResponse] | None = ...,
+        greeting: Global___StreamGreeting | None = ...,
+        last_id: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_last_id", b"_last_id", "greeting", b"greeting", "last_id", b"last_id"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_last_id", b"_last_id", "greeting", b"greeting", "last_id", b"last_id", "responses", b"responses"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__last_id: _TypeAlias = _typing.Literal["last_id"]  # noqa: Y015
+    _WhichOneofArgType__last_id: _TypeAlias = _typing.Literal["_last_id", b"_last_id"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__last_id) -> _WhichOneofReturnType__last_id | None: ...
+
+Global___VerifyStreamResponse: _TypeAlias = VerifyStreamResponse  # noqa: Y015
+
+@_typing.final
+class StreamedResponse(_message.Message):
+    """The outcome of one StreamedRequest."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    RESPONSE_FIELD_NUMBER: _builtins.int
+    CODE_FIELD_NUMBER: _builtins.int
+    MESSAGE_FIELD_NUMBER: _builtins.int
+    id: _builtins.int
+    """The request's."""
+    response: _builtins.bytes
+    """A serialised VerifyResponse. An empty one denies."""
+    code: _builtins.int
+    """If not 0, the gRPC status code with which Verify would have failed. There is then no response."""
+    message: _builtins.str
+    """With `code`, the status message."""
+    def __init__(
+        self,
+        *,
+        id: _builtins.int = ...,
+        response: _builtins.bytes = ...,
+        code: _builtins.int = ...,
+        message: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["code", b"code", "id", b"id", "message", b"message", "response", b"response"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___StreamedResponse: _TypeAlias = StreamedResponse  # noqa: Y015
+
+@_typing.final
+class StreamGreeting(_message.Message):
+    """Whom a stream has reached, so that a client can spread its requests. The names are random and mean nothing else."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SIDECAR_FIELD_NUMBER: _builtins.int
+    WORKER_FIELD_NUMBER: _builtins.int
+    WORKERS_FIELD_NUMBER: _builtins.int
+    sidecar: _builtins.str
+    """The same for all workers of one sidecar, and different for each replica."""
+    worker: _builtins.str
+    """Different for each process."""
+    workers: _builtins.int
+    """How many workers this sidecar has. Each connection reaches one of them."""
+    def __init__(
+        self,
+        *,
+        sidecar: _builtins.str = ...,
+        worker: _builtins.str = ...,
+        workers: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["sidecar", b"sidecar", "worker", b"worker", "workers", b"workers"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___StreamGreeting: _TypeAlias = StreamGreeting  # noqa: Y015
+
+@_typing.final
 class Check(_message.Message):
     """One request, without its presenter."""
 

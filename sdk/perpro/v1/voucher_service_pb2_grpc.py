@@ -47,6 +47,11 @@ class VoucherServiceStub:
                 request_serializer=perpro_dot_v1_dot_voucher__service__pb2.VerifyRequest.SerializeToString,
                 response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.VerifyResponse.FromString,
                 _registered_method=True)
+        self.VerifyStream = channel.stream_stream(
+                '/perpro.v1.VoucherService/VerifyStream',
+                request_serializer=perpro_dot_v1_dot_voucher__service__pb2.VerifyStreamRequest.SerializeToString,
+                response_deserializer=perpro_dot_v1_dot_voucher__service__pb2.VerifyStreamResponse.FromString,
+                _registered_method=True)
         self.BatchVerify = channel.unary_unary(
                 '/perpro.v1.VoucherService/BatchVerify',
                 request_serializer=perpro_dot_v1_dot_voucher__service__pb2.BatchVerifyRequest.SerializeToString,
@@ -202,6 +207,13 @@ class VoucherServiceServicer:
 
     def Verify(self, request, context):
         """Decides whether the caller may perform one action with a voucher.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def VerifyStream(self, request_iterator, context):
+        """Decides many requests of any callers, each exactly as Verify would. Nothing is decided for the stream as a whole.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -411,6 +423,11 @@ def add_VoucherServiceServicer_to_server(servicer, server):
                     request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.VerifyRequest.FromString,
                     response_serializer=perpro_dot_v1_dot_voucher__service__pb2.VerifyResponse.SerializeToString,
             ),
+            'VerifyStream': grpc.stream_stream_rpc_method_handler(
+                    servicer.VerifyStream,
+                    request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.VerifyStreamRequest.FromString,
+                    response_serializer=perpro_dot_v1_dot_voucher__service__pb2.VerifyStreamResponse.SerializeToString,
+            ),
             'BatchVerify': grpc.unary_unary_rpc_method_handler(
                     servicer.BatchVerify,
                     request_deserializer=perpro_dot_v1_dot_voucher__service__pb2.BatchVerifyRequest.FromString,
@@ -587,6 +604,33 @@ class VoucherService:
             '/perpro.v1.VoucherService/Verify',
             perpro_dot_v1_dot_voucher__service__pb2.VerifyRequest.SerializeToString,
             perpro_dot_v1_dot_voucher__service__pb2.VerifyResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def VerifyStream(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_stream(
+            request_iterator,
+            target,
+            '/perpro.v1.VoucherService/VerifyStream',
+            perpro_dot_v1_dot_voucher__service__pb2.VerifyStreamRequest.SerializeToString,
+            perpro_dot_v1_dot_voucher__service__pb2.VerifyStreamResponse.FromString,
             options,
             channel_credentials,
             insecure,

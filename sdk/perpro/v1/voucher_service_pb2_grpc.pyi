@@ -43,6 +43,8 @@ class VoucherServiceStub:
     def __new__(cls, channel: _aio.Channel) -> VoucherServiceAsyncStub: ...
     Verify: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.VerifyRequest, _voucher_service_pb2.VerifyResponse]
     """Decides whether the caller may perform one action with a voucher."""
+    VerifyStream: _grpc.StreamStreamMultiCallable[_voucher_service_pb2.VerifyStreamRequest, _voucher_service_pb2.VerifyStreamResponse]
+    """Decides many requests of any callers, each exactly as Verify would. Nothing is decided for the stream as a whole."""
     BatchVerify: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.BatchVerifyRequest, _voucher_service_pb2.BatchVerifyResponse]
     """Decides up to 100 requests of one caller, each as Verify would with no approvals."""
     Explain: _grpc.UnaryUnaryMultiCallable[_voucher_service_pb2.ExplainRequest, _voucher_service_pb2.ExplainResponse]
@@ -115,6 +117,8 @@ class VoucherServiceAsyncStub(VoucherServiceStub):
     def __init__(self, channel: _aio.Channel) -> None: ...
     Verify: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.VerifyRequest, _voucher_service_pb2.VerifyResponse]  # type: ignore[assignment]
     """Decides whether the caller may perform one action with a voucher."""
+    VerifyStream: _aio.StreamStreamMultiCallable[_voucher_service_pb2.VerifyStreamRequest, _voucher_service_pb2.VerifyStreamResponse]  # type: ignore[assignment]
+    """Decides many requests of any callers, each exactly as Verify would. Nothing is decided for the stream as a whole."""
     BatchVerify: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.BatchVerifyRequest, _voucher_service_pb2.BatchVerifyResponse]  # type: ignore[assignment]
     """Decides up to 100 requests of one caller, each as Verify would with no approvals."""
     Explain: _aio.UnaryUnaryMultiCallable[_voucher_service_pb2.ExplainRequest, _voucher_service_pb2.ExplainResponse]  # type: ignore[assignment]
@@ -190,6 +194,14 @@ class VoucherServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_voucher_service_pb2.VerifyResponse, _abc.Awaitable[_voucher_service_pb2.VerifyResponse]]:
         """Decides whether the caller may perform one action with a voucher."""
+
+    @_abc_1.abstractmethod
+    def VerifyStream(
+        self,
+        request_iterator: _MaybeAsyncIterator[_voucher_service_pb2.VerifyStreamRequest],
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_voucher_service_pb2.VerifyStreamResponse], _abc.AsyncIterator[_voucher_service_pb2.VerifyStreamResponse]]:
+        """Decides many requests of any callers, each exactly as Verify would. Nothing is decided for the stream as a whole."""
 
     @_abc_1.abstractmethod
     def BatchVerify(

@@ -1,5 +1,6 @@
 """What the worker processes of one sidecar share, besides the database."""
 
+import hashlib
 import mmap
 import os
 import sys
@@ -18,6 +19,8 @@ class WorkerGroup:
     """One small file, mapped by each worker."""
 
     def __init__(self, path: Path) -> None:
+        self.name = hashlib.sha256(os.fsencode(path)).hexdigest()[:16]
+        """The same at each worker and at no other sidecar, since the file's folder has a random name."""
         self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
         os.ftruncate(self._descriptor, _MARK_SIZE)
         self._shared = mmap.mmap(self._descriptor, _MARK_SIZE)

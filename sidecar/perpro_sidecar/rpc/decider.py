@@ -26,20 +26,20 @@ from perpro_sidecar.identity.authentication import Authenticated, Authenticator
 Context = grpc.aio.ServicerContext[Any, Any]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Forwarded:
-    """A question from a proxy, about a request whose own headers name the trace."""
+    """A question that names its own trace: one from a proxy, or one of many in a stream."""
 
     rpc: str
     traceparent: str = ""
     tracestate: str = ""
     context: Context | None = None
-    """If it came over gRPC. Without one, a question that makes no sense raises `ServiceError`."""
+    """If it has a gRPC call to itself. Without one, a question that makes no sense raises `ServiceError`."""
 
 
 Source = Context | Forwarded
 
-_STATUS_CODES = {
+STATUS_CODES = {
     400: grpc.StatusCode.INVALID_ARGUMENT,
     404: grpc.StatusCode.NOT_FOUND,
     409: grpc.StatusCode.FAILED_PRECONDITION,
@@ -66,18 +66,18 @@ class Decider:
     capacity: Capacity
     failures: Failures
 
-    async def for_caller(
+    def for_caller(
         self,
         response_type: type[_Response],
         request: Authenticated,
-        context: Context,
+        source: Source,
         work: Callable[[Call], Awaitable[_Response | None]],
-    ) -> _Response:
-        async def authenticated(call: Call) -> _Response | None:
+    ) -> Coroutine[Any, Any, _Response]:
+        async def authenticated(call: Call) -> Any:  # an annotation here is evaluated at each call
             call.caller = await self.authenticator.authenticate(call, request)
             return await work(call)
 
-        return await self.for_anyone(response_type, context, authenticated)
+        return self.for_anyone(response_type, source, authenticated)
 
     def for_anyone(
         self, response_type: type[_Response], source: Source, work: Callable[[Call], Awaitable[_Response | None]]
@@ -118,7 +118,7 @@ class Decider:
             self._record_refusal(call, refusal.reason)
             if context is None:
                 raise refusal from None
-            await context.abort(_STATUS_CODES[refusal.status], refusal.message)
+            await context.abort(STATUS_CODES[refusal.status], refusal.message)
         except asyncio.CancelledError:
             self._record_refusal(call, "abandoned")  # the caller left, perhaps just after a write went through
             raise

@@ -11,7 +11,6 @@ from perpro._core.receipts import certify
 from perpro._core.request import Request
 from perpro._core.verifier import ChainVerifier, check_granted
 from perpro.v1 import voucher_service_pb2 as pb
-from perpro.v1.voucher_service_pb2_grpc import VoucherServiceServicer
 from perpro_sidecar.audit.call import Call
 from perpro_sidecar.rights.totals import Totals
 from perpro_sidecar.rights.verification import Verification
@@ -21,7 +20,7 @@ from perpro_sidecar.store.past_rosters import PastRosters
 
 
 @dataclass(frozen=True, kw_only=True)
-class RecordCalls(VoucherServiceServicer):
+class RecordCalls:
     verifier: ChainVerifier
     verification: Verification
     totals: Totals

@@ -11,21 +11,33 @@ from google.protobuf.message_factory import GetMessageClass
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.envoy.v1.ext_authz_pb2 import CheckRequest, CheckResponse
 from perpro_sidecar.rpc import ext_authz
-from perpro_sidecar.rpc.decider import Context
+from perpro_sidecar.rpc.decider import Context, Forwarded
 from perpro_sidecar.rpc.service import VoucherService
+from perpro_sidecar.rpc.verify_stream import Verify
+from perpro_sidecar.rpc.verify_streams import VerifyStreams
 
 CurrentService = Callable[[], Awaitable[VoucherService]]
 
 
-def add_rpcs(server: grpc.aio.Server, current: CurrentService) -> None:
+def add_rpcs(server: grpc.aio.Server, current: CurrentService, streams: VerifyStreams) -> None:
     ours = pb.DESCRIPTOR.services_by_name["VoucherService"]
+    calls = {method.name: _handler(method, current) for method in ours.methods if not method.client_streaming}
     services = {
-        ours.full_name: {method.name: _handler(method, current) for method in ours.methods},
+        ours.full_name: calls | {"VerifyStream": streams.handler()},
         ext_authz.SERVICE: {"Check": _envoy_handler(current)},
     }
     for name, handlers in services.items():
         server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(name, handlers)])
         server.add_registered_method_handlers(name, handlers)
+
+
+def verifying(current: CurrentService) -> Verify:
+    """A stream stays with no service. Each of its requests goes to the one that is current then."""
+
+    async def verify(request: pb.VerifyRequest, source: Forwarded) -> pb.VerifyResponse:
+        return await (await current()).Verify(request, source)
+
+    return verify
 
 
 def _handler(method: MethodDescriptor, current: CurrentService) -> "grpc.RpcMethodHandler[Any, Any]":

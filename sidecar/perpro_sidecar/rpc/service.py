@@ -29,7 +29,7 @@ from perpro_sidecar.rights.revocation import Revoker
 from perpro_sidecar.rights.tickets import Ticket, Tickets
 from perpro_sidecar.rights.totals import Unreached, check_reached
 from perpro_sidecar.rights.verification import allowing_response, granted_links, read_request
-from perpro_sidecar.rpc.decider import Context
+from perpro_sidecar.rpc.decider import Context, Source
 from perpro_sidecar.rpc.proxied import ProxiedRequests
 from perpro_sidecar.rpc.record_calls import RecordCalls
 from perpro_sidecar.rpc.service_requests import ServiceRequests
@@ -58,7 +58,8 @@ class VoucherService(RecordCalls):
     service_requests: ServiceRequests
     proxied: ProxiedRequests | None
 
-    async def Verify(self, request: pb.VerifyRequest, context: Context) -> pb.VerifyResponse:
+    async def Verify(self, request: pb.VerifyRequest, context: Source) -> pb.VerifyResponse:
+        """For the single call, and for each request of a VerifyStream."""
         if request.HasField("http"):
             return await self._verify_for_service(request, context)
         watch = self.witnesses.watch(request) if request.record_key else None
@@ -66,15 +67,17 @@ class VoucherService(RecordCalls):
 
         async def verify(call: Call) -> pb.VerifyResponse:
             nonlocal is_unreached
-            asked, chain = read_request(call, request), await self.verification.chain(call, request.voucher)
+            token = request.voucher
+            asked, chain = read_request(call, request), await self.verification.chain(call, token)
             response = allowing_response(call, chain, asked, request.links)  # it may fail, so before anything is drawn
             try:
                 allowed = await self.totals.allow(call, chain, asked, request)
             except Unreached:
                 is_unreached = True
                 raise
-            response.approved_changes, response.drew, response.is_repeat = allowed
-            self.sightings.note(chain, request.voucher, call.now, used=True)
+            if any(allowed):
+                response.approved_changes, response.drew, response.is_repeat = allowed
+            self.sightings.note(chain, token, call.now, used=True)
             return response
 
         work = verify if watch is None else functools.partial(watch.over, verify)
@@ -85,7 +88,7 @@ class VoucherService(RecordCalls):
             response.witness.CopyFrom(watch.witness)
         return response
 
-    async def _verify_for_service(self, request: pb.VerifyRequest, context: Context) -> pb.VerifyResponse:
+    async def _verify_for_service(self, request: pb.VerifyRequest, context: Source) -> pb.VerifyResponse:
         async def verify(call: Call) -> pb.VerifyResponse:
             await self.service_requests.authenticate(call, request)
             return await self.service_requests.decide(call, request)

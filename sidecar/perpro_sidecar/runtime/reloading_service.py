@@ -1,6 +1,6 @@
 """Building the service from the trust file, and building it anew whenever that changes."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, cast
 
@@ -88,8 +88,8 @@ class ReloadingService:
         self._has_started = True
         self.files: list[Reloading[Any]] = [self.service, self._gateways, *filter(None, [self._upstream])]
 
-    async def current(self) -> VoucherService:
-        return await self.service.as_of_now(self._trust)
+    def current(self) -> Awaitable[VoucherService]:
+        return self.service.as_of_now(self._trust)
 
     async def proxied(self) -> ProxiedRequests:
         """For a sidecar that has a route table."""

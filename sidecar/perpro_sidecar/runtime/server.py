@@ -1,6 +1,7 @@
 """Putting a sidecar together, and serving it."""
 
 import asyncio
+import secrets
 import socket
 import sys
 import time
@@ -24,6 +25,7 @@ from perpro._service.http import serving
 from perpro._service.reloading import Reloading
 from perpro._service.spent import Spent
 from perpro._service.tls import Identity, MutualTlsConfig, serving_context
+from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.audit.log import open_audit_log
 from perpro_sidecar.audit.metrics import Metrics
 from perpro_sidecar.concurrency.crypto_queue import one_thread
@@ -32,7 +34,8 @@ from perpro_sidecar.concurrency.worker_group import WorkerGroup
 from perpro_sidecar.config import SidecarConfig, file_of
 from perpro_sidecar.rpc.forward_auth import forward_auth_app
 from perpro_sidecar.rpc.health import SERVICE, Health
-from perpro_sidecar.rpc.routing import add_rpcs
+from perpro_sidecar.rpc.routing import add_rpcs, verifying
+from perpro_sidecar.rpc.verify_streams import VerifyStreams
 from perpro_sidecar.runtime.reloading_service import ReloadingService
 from perpro_sidecar.service_config import ServiceConfig
 from perpro_sidecar.store.journal import Journal
@@ -88,8 +91,13 @@ async def run_sidecar(
 
         # Workers share a port. By default a second, unrelated server would too, and silently.
         server = grpc.aio.server(options=[("grpc.so_reuseport", int(workers is not None)), *([_AGEING] if tls else [])])
-        add_rpcs(server, reloading.current)
-        reporter = Health(lambda: revocations.is_current and not admin.is_draining)
+
+        def is_serving() -> bool:
+            return revocations.is_current and not admin.is_draining
+
+        streams = VerifyStreams(verifying(reloading.current), _greeting(config, workers), is_serving)
+        add_rpcs(server, reloading.current, streams)
+        reporter = Health(is_serving)
         health_pb2_grpc.add_HealthServicer_to_server(cast("health.HealthServicer", reporter), server)
         reflection.enable_server_reflection([SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME], server)
         address = _bind(server, config.listen, tls)
@@ -101,6 +109,7 @@ async def run_sidecar(
         if config.guarded and config.guarded.forward_auth_listen:
             await stack.enter_async_context(_forward_auth(config, config.guarded, reloading, workers))
         stack.callback(reporter.close_streams)
+        stack.callback(streams.close)
         stack.callback(lambda: reloading.service.value.inbox.close_streams())
 
         async def is_ready() -> bool:
@@ -153,6 +162,13 @@ async def _noting_keys(
         await note()
     async with repeating("noting new sealing keys", note, 1):
         yield
+
+
+def _greeting(config: SidecarConfig, workers: WorkerGroup | None) -> pb.StreamGreeting:
+    name = secrets.token_hex(8)
+    if workers is None:
+        return pb.StreamGreeting(sidecar=name, worker=name, workers=1)
+    return pb.StreamGreeting(sidecar=workers.name, worker=name, workers=config.workers)
 
 
 def _say_where(journals: list[Journal]) -> None:

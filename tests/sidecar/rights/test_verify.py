@@ -48,7 +48,7 @@ async def test_a_wrong_secret_or_name_is_refused_alike(fed, sidecar, principal):
 
 
 async def test_every_call_that_decides_refuses_an_empty_request(fed, sidecar):
-    anonymous = ("GetSealingKeys", "PublishRoster", "CheckRoster")
+    anonymous = ("GetSealingKeys", "PublishRoster", "CheckRoster", "VerifyStream")
     methods = [m for m in pb.DESCRIPTOR.services_by_name["VoucherService"].methods if m.name not in anonymous]
     async with grpc.aio.insecure_channel(fed.addresses["ruote-sidecar"]) as channel:
         stub = VoucherServiceStub(channel)
