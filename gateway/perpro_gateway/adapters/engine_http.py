@@ -1,5 +1,6 @@
 """HTTP to an engine: with a deadline, without redirects, and with none of its text reaching a caller."""
 
+import re
 import ssl
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -13,11 +14,13 @@ import structlog
 from yarl import URL
 
 from perpro import InputError, ServiceError
-from perpro._core.encoding import dump_exact, load_exact
+from perpro._core.encoding import dump_exact, load_writable
 from perpro._service.downloads import read_at_most
 from perpro._service.tracing import sending, trace_headers
 
 _LARGEST_ANSWER = 64 << 20
+_UNRESERVED = re.compile(r"[A-Za-z0-9_.~-]+")
+_MISREADINGS = (LookupError, TypeError, ValueError, AttributeError, RecursionError)
 
 _log = structlog.get_logger()
 
@@ -43,11 +46,9 @@ class Answer:
         """The body, provided that the status is the expected one."""
         self.expect(status)
         try:
-            value = load_exact(self.text)
-            dump_exact(value)  # NaN or half a character could be neither stored nor shown
+            return load_writable(self.text)
         except InputError as error:  # which would blame the caller
             raise ValueError(error) from None
-        return value
 
     def expect(self, status: int) -> None:
         if self.status != status:
@@ -111,13 +112,10 @@ class EngineHttp:
         self, method: str, *path: object, body: Any = None, query: Mapping[str, Any] | None = None
     ) -> Answer:
         """Each item of `path` is one segment, whatever characters it holds."""
-        segments = [quote(str(segment), safe="") for segment in path]
-        if {"", ".", ".."} & set(segments):
-            raise InputError("a name is empty or only dots")
-        url = "/".join([self._url, *segments]) + (f"?{urlencode(query, doseq=True)}" if query else "")
+        url = "/".join([self._url, *map(_segment, path)]) + (f"?{urlencode(query, doseq=True)}" if query else "")
         data = None if body is None else dump_exact(body).encode()
-        orders = (None if method == "GET" else _orders.get()) or Orders()
-        orders.any_sent = True
+        if orders := None if method == "GET" else _orders.get():
+            orders.any_sent = True
         if tally := _tally.get():
             tally.requests += 1
         try:
@@ -137,7 +135,8 @@ class EngineHttp:
                         span.note({"http.response.status_code": response.status})
                         if response.status >= 500:
                             span.fail(str(response.status))
-                    orders.any_taken |= response.status < 400
+                    if orders and response.status < 400:
+                        orders.any_taken = True
                     answer = await read_at_most(response, _LARGEST_ANSWER)
         except aiohttp.ClientConnectorError:
             message = "The engine cannot be reached. Try again shortly."
@@ -154,6 +153,12 @@ class EngineHttp:
         return Answer(response.status, answer.decode(errors="replace"), response.headers.get("Date", ""))
 
 
+def _segment(name: object) -> str:
+    if (text := str(name)) in ("", ".", ".."):
+        raise InputError("a name is empty or only dots")
+    return text if _UNRESERVED.fullmatch(text) else quote(text, safe="")
+
+
 async def _only_once(request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType) -> aiohttp.ClientResponse:
     """aiohttp repeats a PUT or a DELETE when the connection breaks. An engine's PUT completes a task."""
     try:
@@ -164,16 +169,17 @@ async def _only_once(request: aiohttp.ClientRequest, send: aiohttp.ClientHandler
         raise aiohttp.ClientPayloadError from error
 
 
-@contextmanager
-def reading_answers() -> Iterator[None]:
+class reading_answers:  # noqa: N801 (like `suppress`, and as a class it costs each request less)
     """Around an adapter's work: an answer of an unexpected shape is the engine's fault, not a crash."""
-    try:
-        yield
-    except InputError:
-        raise
-    except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
-        _log.warning("an engine's answer was not understood", exc_info=error)
-        raise EngineError(502, "engine_error", "The engine's answer was not understood. Tell its operator.") from None
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if error is not None and isinstance(error, _MISREADINGS) and not isinstance(error, InputError):
+            _log.warning("an engine's answer was not understood", exc_info=error)
+            message = "The engine's answer was not understood. Tell its operator."
+            raise EngineError(502, "engine_error", message) from None
 
 
 @contextmanager

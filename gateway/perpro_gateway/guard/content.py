@@ -14,6 +14,8 @@ _ALWAYS_UNPACKED, _MOST_GROWTH = 1 << 16, 50
 
 
 async def content_of(request: web.Request, most: int) -> bytes:
+    if not request.body_exists:
+        return b""
     data = await request.read()
     listed = ",".join(request.headers.getall("Content-Encoding", ())).lower().replace(",", " ").split()
     if not data or not (codings := [coding for coding in listed if coding != "identity"]):

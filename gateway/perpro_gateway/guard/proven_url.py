@@ -10,7 +10,9 @@ from perpro._core.statements import Statement
 
 def with_proven_url(sent: dict[str, str]) -> dict[str, str]:
     """A proxy may respell a path, as nginx turns %40 into @. The caller checks the receipt by their own spelling."""
-    with suppress(KeyError, InputError, UnicodeError):
+    if "proof" not in sent:
+        return sent
+    with suppress(InputError, UnicodeError):
         url = Statement.parse(sent["proof"], proofs.TYP).text("htu")
         if not {"?", "#"} & set(url) and _segments(url) == _segments(sent["url"]):
             return sent | {"url": url}

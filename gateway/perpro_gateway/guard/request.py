@@ -52,7 +52,8 @@ class ParsedRequest(Generic[BodyT]):
 
 
 def parse_request(request: web.Request, data: bytes, operation: Operation[BodyT]) -> ParsedRequest[BodyT]:
-    if any("\0" in text for text in (*request.match_info.values(), *request.query.values())):
+    parameters, query = dict(request.match_info), request.query
+    if "\0" in "".join((*parameters.values(), *query.values())):
         raise InputError("the URL holds a NUL character")  # on which PostgreSQL would fail
     approvals = ",".join(request.headers.getall("Approval", ())).encode(errors="replace").decode()
     try:
@@ -60,12 +61,12 @@ def parse_request(request: web.Request, data: bytes, operation: Operation[BodyT]
         body_error = None
     except InputError as error:
         exact, body, body_error = {}, None, error
-    parameters, key = dict(request.match_info), single_header(request, "Idempotency-Key")
-    item = parameters.get(operation.cursor_name)
+    key = single_header(request, "Idempotency-Key")
+    item = parameters.get(operation.cursor_name) if operation.item else None
     return ParsedRequest(
         path=request.rel_url.raw_path,
         parameters=parameters,
-        query=request.query if item is None else parameters,  # an item's path names its engine
+        query=query if item is None else parameters,  # an item's path names its engine
         item=item,
         idempotency_key=key and unquoted(key),
         key_as_sent=key,

@@ -12,7 +12,7 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from perpro import Credentials, Denied, Reason, ServiceError
+from perpro import Credentials, Denied, Reason, ServiceError, State
 from perpro._service.database import Database
 from perpro._service.overload import Capacity, Shares
 from perpro._service.spent import Spent
@@ -83,18 +83,24 @@ class Guard:
     def activation(self, operation: Operation[BodyT], handler: Callable[[Grant[BodyT], Record], Reply]) -> None:
         """An operation on one activation. The handler runs only if the link to it is on offer."""
 
+        async def freshen(grant: Grant[BodyT], record: Record) -> Record:
+            if operation is operations.INSPECT and operation.action in grant.capabilities:
+                return await grant.activations.inspect(record)
+            return await grant.activations.refresh(record, must_be_fresh=operation is not operations.ABORT)
+
         async def on_record(grant: Grant[BodyT]) -> web.Response:
             if operation.action == "audit":  # a history can be read while the engine is down, and after an expiry
                 record = await grant.histories.activation(grant.request.parameters["id"])
             else:
-                record = await grant.activations.get(grant.request.parameters["id"])
-                record = await grant.activations.refresh(record, must_be_fresh=operation is not operations.ABORT)
+                record = await freshen(grant, await grant.activations.get(grant.request.parameters["id"]))
             if operation.action not in grant.capabilities:
                 raise ServiceError(409, "unsupported", f"This kind of engine cannot {operation.action}.")
             if not grant.offers(operation, record.state):
                 record = await grant.activations.await_launch(record)  # a caller right behind its own start
-            if not grant.offers(operation, record.state):
-                raise wrong_state(record.state)
+                if operation is operations.INSPECT and record.state is not State.PENDING:
+                    record = await freshen(grant, record)  # waiting has brought its state alone
+                if not grant.offers(operation, record.state):
+                    raise wrong_state(record.state)
             return await handler(grant, record)
 
         self._add_checked(operation, on_record)

@@ -92,9 +92,16 @@ async def _signal(grant: Grant[bodies.SignalValue], record: Record) -> web.Respo
 
 
 async def _inspect(grant: Grant, record: Record) -> web.Response:
-    record = await grant.activations.inspect(record)
-    links = hal.with_self(grant.links([*op.ON_ACTIVATION, op.OBSERVERS], record.state, id=record.id), op.INSPECT)
-    return hal.reply(record.progress.model_copy(update={"links": links}))
+    progress = record.progress
+    return hal.reply(
+        {
+            "id": progress.id,
+            "state": progress.state,
+            "steps": [{"name": step.name, "state": step.state} for step in progress.steps],
+            "variables": progress.variables,
+            "_links": grant.links_on(record.id, record.state, op.ON_PROGRESS, op.INSPECT),
+        }
+    )
 
 
 def _queued(grant: Grant, record: Record, *, before: Record) -> web.Response:

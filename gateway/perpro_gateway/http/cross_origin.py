@@ -15,6 +15,8 @@ class CrossOrigin:
     @web.middleware
     async def answer_preflights(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         """Also for a route that does not exist, so that the page can read the 404."""
+        if request.method != "OPTIONS":
+            return await handler(request)
         origin, method = request.headers.get("Origin"), request.headers.get("Access-Control-Request-Method")
         if not cors.is_preflight(request.method, origin, method):
             return await handler(request)
@@ -24,4 +26,5 @@ class CrossOrigin:
         )
 
     async def add_headers(self, request: web.Request, response: web.StreamResponse) -> None:
-        response.headers.extend(cors.reply_headers(self._allowed, request.headers.get("Origin")))
+        if self._allowed:
+            response.headers.extend(cors.reply_headers(self._allowed, request.headers.get("Origin")))

@@ -26,7 +26,11 @@ Document = dict[str, Any]
 
 
 def filled(path: str, **values: str) -> str:
-    return path.format(**{name: quote(value, safe="") for name, value in values.items()})
+    return path.format_map({name: _segment(value) for name, value in values.items()})
+
+
+def _segment(value: str) -> str:
+    return value if value.isascii() and value.isalnum() else quote(value, safe="")
 
 
 def link_to(operation: Operation, **values: str) -> HalLink:
@@ -48,7 +52,7 @@ def links_to(operations: Iterable[Operation], **values: str) -> Links:
 
 def links_on(activation_id: str, operations: Iterable[Operation], needing_approval: Collection[str]) -> Document:
     """The `_links` of a document about one activation."""
-    root, segment, links = href_of(""), quote(activation_id, safe=""), dict[str, Document]()
+    root, segment, links = href_of(""), _segment(activation_id), dict[str, Document]()
     for operation in operations:
         href = root + operation.path.replace("{id}", segment)
         links[operation.rel] = {"href": href, "title": operation.title, "method": operation.method}

@@ -14,7 +14,7 @@ _STRING = re.compile(r'"((?:[^"\\]|\\["\\])*)"')
 def single_header(request: web.Request, name: str) -> str | None:
     value = _only(request, name)
     # Bytes that are not UTF-8 arrive as lone surrogates, which nothing downstream can encode.
-    return value and value.encode(errors="replace").decode()
+    return value if value is None or value.isascii() else value.encode(errors="replace").decode()
 
 
 def single_header_bytes(request: web.Request, name: str) -> bytes:
@@ -28,11 +28,15 @@ def unquoted(value: str) -> str:
 
 
 def _only(request: web.Request, name: str) -> str | None:
-    values = [value for line in request.headers.getall(name, ()) for value in _apart(name, line)]
+    if not (lines := request.headers.getall(name, ())):
+        return None
+    if len(lines) == 1 and "," not in lines[0]:
+        return lines[0]
+    values = [value for line in lines for value in _apart(name, line)]
     # Of two that differ, a proxy in front of us might have looked at the other. RFC 9449 refuses even equal proofs.
     if len(values if name == "DPoP" else set(values)) > 1:
         raise InputError(f"there is more than one {name} header")
-    return values[0] if values else None
+    return values[0]
 
 
 def _apart(name: str, line: str) -> list[str]:

@@ -155,5 +155,8 @@ ALL = tuple(value for value in list(globals().values()) if isinstance(value, Ope
 ON_ACTIVATION = (GET, ABORT, PAUSE, RESUME, TASKS, SIGNALS, INSPECT, HISTORY, EVIDENCE)
 """The links that an activation may carry."""
 
+ON_PROGRESS = (*ON_ACTIVATION, OBSERVERS)
+"""The links that its progress may carry."""
+
 CHANGES = (START, ABORT, PAUSE, RESUME, COMPLETE, SIGNAL)
 """Each request for one of these gets an entry in its activation's history, and a receipt."""

@@ -1,5 +1,6 @@
 """Around every request: its trace, and the counts. No label or attribute holds a caller's text."""
 
+import functools
 import time
 
 from aiohttp import hdrs, web
@@ -16,28 +17,38 @@ def telemetry(registry: CollectorRegistry) -> Middleware:
     requests = Counter("perpro_http_requests", "Requests answered.", ["route", "status"], registry=registry)
     seconds = Histogram("perpro_http_request_seconds", "Time to answer.", ["route"], registry=registry, buckets=SECONDS)
 
+    @functools.cache
+    def series(method: str, template: str | None, status: int) -> tuple[Counter, Histogram]:
+        route = f"{method} {template}" if template else "none"
+        return requests.labels(route, status), seconds.labels(route)
+
     @web.middleware
     async def observe(request: web.Request, handler: Handler) -> web.StreamResponse:
-        began, resource = time.monotonic(), request.match_info.route.resource
+        began, resource, headers = time.monotonic(), request.match_info.route.resource, request.headers
         template = (resource.canonical.rstrip("/") or "/") if resource else None
-        response = await _in_its_trace(request, handler, template)
-        route = f"{request.method} {template}" if template else "none"
-        requests.labels(route, response.status).inc()
-        seconds.labels(route).observe(time.monotonic() - began)
+        trace = ",".join(headers.getall("traceparent", ())), ",".join(headers.getall("tracestate", ()))
+        if tracing.spans is None or template in _PROBES:
+            entered = tracing.enter_trace(*trace)
+            try:
+                response = await handler(request)
+            finally:
+                tracing.leave_trace(entered)
+        else:
+            response = await _in_a_span(tracing.spans, tracing.received_trace(*trace), request, handler, template)
+        answered, durations = series(request.method if template else "", template, response.status)
+        answered.inc()
+        durations.observe(time.monotonic() - began)
         return response
 
     return observe
 
 
-async def _in_its_trace(request: web.Request, handler: Handler, template: str | None) -> web.StreamResponse:
-    traceparent, tracestate = (",".join(request.headers.getall(name, ())) for name in ("traceparent", "tracestate"))
-    if tracing.spans is None or template in _PROBES:
-        given = (traceparent, tracestate) if tracing.trace_id_of(traceparent) else (tracing.new_traceparent(), "")
-        with tracing.tracing(*given):
-            return await handler(request)
+async def _in_a_span(
+    spans: tracing.Spans, parent: tracing.Headers, request: web.Request, handler: Handler, template: str | None
+) -> web.StreamResponse:
     method = request.method if request.method in hdrs.METH_ALL else "_OTHER"
     name = f"{method} {template}" if template else method
-    with tracing.spans.served(name, tracing.received_trace(traceparent, tracestate)) as span:
+    with spans.served(name, parent) as span:
         span.note({"http.request.method": method, **({"http.route": template} if template else {})})
         response = await handler(request)
         span.note({"http.response.status_code": response.status})

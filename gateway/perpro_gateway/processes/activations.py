@@ -159,8 +159,8 @@ class Activations:
         return self._seen(await self._tracker.settle(record, lambda state: state is not State.PENDING))
 
     async def inspect(self, record: Record) -> Record:
-        """`record` has just been refreshed."""
-        return record if record.state in FINAL else await self._tracker.report(record, record.state)
+        """`refresh`, with steps and variables."""
+        return self._seen(await self._tracker.snapshot(record))
 
     async def abort(self, record: Record) -> Record:
         record = self._seen(await self._tracker.last_look(record))

@@ -59,7 +59,7 @@ class Keyring:
             sealed = b64decode(stored.removeprefix(MARK))
         except ValueError:
             return None
-        return None if (data := await self.unseal(sealed, place)) is None else load_exact(data)
+        return None if (data := await self.unseal(sealed, place)) is None else load_exact(data.decode())
 
 
 def stored_form(value: Any, key: RecordKey | None, place: str) -> Any:

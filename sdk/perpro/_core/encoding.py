@@ -42,6 +42,16 @@ def dump_json(value: object) -> bytes:
 
 def dump_exact(value: object, *, sort_keys: bool = False, for_people: bool = False) -> str:
     """JSON in which a `Decimal` is written digit for digit. For people, it is indented and in ASCII."""
+    if not (sort_keys or for_people):
+        try:
+            text = _PLAIN_ENCODER.encode(value)
+            return text if text.isascii() else text.encode().decode()
+        except (TypeError, ValueError):  # it holds a `Decimal` or a fault
+            pass
+    return _with_stand_ins(value, sort_keys=sort_keys, for_people=for_people)
+
+
+def _with_stand_ins(value: object, *, sort_keys: bool, for_people: bool) -> str:
     numbers: list[str] = []
 
     def stand_in(member: object) -> object:
@@ -65,7 +75,20 @@ def dump_exact(value: object, *, sort_keys: bool = False, for_people: bool = Fal
 
 def load_exact(data: bytes | str) -> Any:
     """JSON from a service or a store, with no number rounded. `parse_json` is for what callers write."""
-    return json.loads(data, parse_float=unrounded)
+    return _UNROUNDED_DECODER.decode(data) if isinstance(data, str) else json.loads(data, parse_float=unrounded)
+
+
+def load_writable(text: str) -> Any:
+    """`load_exact`, refusing NaN, infinity and half a character, which could be neither stored nor shown."""
+    value = load_exact(text)
+    # Writing takes longer than reading, so it is tried only if the text could spell one of those.
+    if "NaN" in text or "Infinity" in text or "\\ud" in text or "\\uD" in text or _holds_half_a_character(text):
+        dump_exact(value)
+    return value
+
+
+def _holds_half_a_character(text: str) -> bool:
+    return not text.isascii() and text.encode(errors="ignore").decode() != text
 
 
 def unrounded(number: Decimal | str) -> float | Decimal:
@@ -158,6 +181,8 @@ def _too_nested() -> InputError:
     return InputError(f"it is nested more than {MAX_NESTING} levels deep")
 
 
+_PLAIN_ENCODER = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False, allow_nan=False)
+_UNROUNDED_DECODER = json.JSONDecoder(parse_float=unrounded)
 _DECODER, _EXACT_DECODER = (
     json.JSONDecoder(
         object_pairs_hook=_without_repeats,

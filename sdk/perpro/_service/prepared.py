@@ -13,9 +13,9 @@ Rows = Iterable[Sequence[Any]]
 class Prepared:
     """Make it once, with a `bindparam` for each value: text, bytes, a whole number, or for `in_` a list of those."""
 
-    def __init__(self, source: sa.Select[*tuple[Any, ...]] | UpdateBase) -> None:
+    def __init__(self, source: sa.Select[*tuple[Any, ...]] | sa.TextualSelect | UpdateBase) -> None:
         self.source = source
-        self.columns = source.selected_columns if isinstance(source, sa.Select) else source.exported_columns
+        self.columns = source.exported_columns
         self.row: Any = namedtuple("Row", map(str, self.columns.keys()), rename=True)  # type: ignore[misc]
         self._compiled: dict[str, Compiled] = {}
 

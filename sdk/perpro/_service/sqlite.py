@@ -1,6 +1,7 @@
 """SQLite: one file, one writer at a time, shared by the processes of one machine."""
 
 import asyncio
+import os
 import sqlite3
 import time
 from collections.abc import AsyncIterator, Sequence
@@ -34,6 +35,7 @@ class Sqlite:
             path.touch(mode=0o600)
         _use_wal(path)
         self._path, self._inode = path.absolute(), path.stat().st_ino
+        self._absolute = bytes(self._path)
         self._on_the_loop: sqlite3.Connection | None = None
         self._writing = ThreadPoolExecutor(1, "sqlite")
         self._on_the_thread: sqlite3.Connection | None = None
@@ -44,7 +46,7 @@ class Sqlite:
     def is_replaced(self) -> bool:
         """SQLite would go on with the file that it has open, which nobody will ever read again."""
         try:
-            return self._path.stat().st_ino != self._inode
+            return os.stat(self._absolute).st_ino != self._inode  # noqa: PTH116 (it comes before every read)
         except FileNotFoundError:
             return True
 

@@ -3,12 +3,12 @@
 Nothing here imports OpenTelemetry. With no span of ours, the caller's stays the parent of the next hop's.
 """
 
+import random
 import re
-import secrets
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from contextvars import ContextVar
+from contextvars import ContextVar, Token
 from typing import Protocol
 
 _TRACEPARENT = re.compile(r"(?!ff)[0-9a-f]{2}-(?!0{32})([0-9a-f]{32})-(?!0{16})([0-9a-f]{16})-([0-9a-f]{2})(-.*)?")
@@ -18,6 +18,7 @@ Headers = tuple[tuple[str, str], ...]
 Attributes = Mapping[str, str | int | bool]
 
 _headers: ContextVar[Headers] = ContextVar("trace_headers", default=())
+_NO_SPAN = nullcontext()
 
 
 class Span(Protocol):
@@ -44,7 +45,7 @@ spans: Spans | None = None
 
 
 def sending(name: str) -> AbstractContextManager[Span | None]:
-    return nullcontext() if spans is None else spans.sent(name)
+    return _NO_SPAN if spans is None else spans.sent(name)
 
 
 def trace_id_of(traceparent: str) -> str | None:
@@ -54,13 +55,14 @@ def trace_id_of(traceparent: str) -> str | None:
 
 def received_trace(traceparent: str, tracestate: str) -> Headers:
     """As much of a caller's headers as is well formed."""
-    if not (found := _parse(traceparent)):
+    if not (traceparent and (found := _parse(traceparent))):
         return ()
     return _pair("-".join(["00", *found.groups()[:3]]), tracestate)
 
 
 def new_traceparent() -> str:
-    return f"00-{secrets.token_hex(16)}-{secrets.token_hex(8)}-00"
+    """Its ids guard nothing, so they are not worth a call to the system. Neither may be zero."""
+    return f"00-{random.getrandbits(128) or 1:032x}-{random.getrandbits(64) or 1:016x}-00"
 
 
 @contextmanager
@@ -71,6 +73,15 @@ def tracing(traceparent: str, tracestate: str) -> Iterator[None]:
         yield
     finally:
         _headers.reset(reset)
+
+
+def enter_trace(traceparent: str, tracestate: str) -> Token[Headers]:
+    """Go on with the caller's trace, or else start one, until `leave_trace`."""
+    return _headers.set(received_trace(traceparent, tracestate) or (("traceparent", new_traceparent()),))
+
+
+def leave_trace(entered: Token[Headers]) -> None:
+    _headers.reset(entered)
 
 
 def trace_headers() -> Headers:
