@@ -5,21 +5,37 @@ import json
 import os
 import platform
 import sys
+import sysconfig
 from importlib.metadata import version
 from pathlib import Path
 
 from rich.console import Console
 from rich.progress import Progress
 
-from benchmarks import gateway, paper, proxy, receipts, report, revocation_lag, rosters, scale, sidecar, verifying
+from benchmarks import (
+    cerbos,
+    gateway,
+    paper,
+    proxy,
+    receipts,
+    report,
+    revocation_lag,
+    rosters,
+    scale,
+    sidecar,
+    sizing,
+    verifying,
+)
 from benchmarks.measuring import Figures, Run
 from perpro._service.process import run_loop, settle
 
 PARTS = {
     "verifying": verifying.measure,
     "throughput": sidecar.throughput,
+    "cerbos": cerbos.measure,
     "gateway": gateway.measure,
     "proxy": proxy.measure,
+    "sizing": sizing.measure,
     "receipts": receipts.measure,
     "principals": scale.many_principals,
     "vouchers": scale.many_vouchers,
@@ -39,6 +55,7 @@ def _machine() -> Figures:
         "processor": model or platform.machine(),
         "cores": len(os.sched_getaffinity(0)),
         "python": platform.python_version(),
+        "python built with PGO": "--enable-optimizations" in sysconfig.get_config_var("CONFIG_ARGS"),
         **{name: version(name) for name in libraries},
     }
 

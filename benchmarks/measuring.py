@@ -49,6 +49,10 @@ class Run:
         found = ratio(times, base)
         self.target(name, found["median"], f"<= {bound}", found["median"] <= bound, spread=found)
 
+    def at_least(self, name: str, rates: Sequence[float], base: Sequence[float], bound: float) -> None:
+        found = ratio(rates, base)
+        self.target(name, found["median"], f">= {bound}", found["median"] >= bound, spread=found)
+
     async def interleave(
         self, what: str, rounds: int, cases: Mapping[str, Callable[[], object]], *, in_a_row: int = 1
     ) -> dict[str, list[float]]:

@@ -43,8 +43,7 @@ async def throughput(run: Run) -> None:
             rates, figures = await _rates(run, "Verify beside an empty handler", 30, servers, asked * 2)
             one_by_one = {name: functools.partial(call, asked[0]) for name, (_, call) in servers.items()}
             figures["round trip microseconds"] = spreads(await run.interleave("Round trips", 2_000, one_by_one))
-    found = ratio(rates["sidecar"], rates["empty"])
-    run.target("gRPC throughput / empty handler", found["median"], ">= 0.8", found["median"] >= 0.8, spread=found)
+    run.at_least("gRPC throughput / empty handler", rates["sidecar"], rates["empty"], 0.8)
     run.figures["throughput"] = figures
 
 
