@@ -139,6 +139,9 @@ def meet_the_limits():
     for line, cause in (("workers = 2", "set it to 1"), ('local_listen = "unix:s"', "no Unix sockets")):
         path.write_text(f"{line}\n{settings}", "utf-8")
         assert cause in perpro("sidecar --config", path, status=2)
+    (path := Path("site/gateway.toml")).write_text(f"workers = 2\n{path.read_text('utf-8')}", "utf-8")
+    for command in ("gateway --config", "check-config --gateway"):
+        assert "set it to 1" in perpro(command, path, status=2)
 
 
 if __name__ == "__main__":

@@ -32,12 +32,14 @@ def gateway(config: Config) -> None:
     """Run the gateway."""
     from perpro_gateway.config import GatewayConfig
     from perpro_gateway.runtime.server import run_gateway
+    from perpro_gateway.runtime.workers import run_workers
 
     with reporting():
         settings = read_settings(config, GatewayConfig)
         for connected in settings.engines.values():
             require_supported(connected.sidecar)
-        run_loop(serve("gateway", run_gateway(settings), traced=True))
+        is_alone = settings.workers == 1
+        run_loop(serve("gateway", run_gateway(settings) if is_alone else run_workers(settings), traced=is_alone))
 
 
 def engine(config: Config) -> None:

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import signal
 import subprocess
 import sys
 from collections.abc import AsyncIterator, Callable
@@ -76,6 +77,8 @@ class Service:
                     process.terminate()
                 await asyncio.wait_for(process.wait(), 8)
             with suppress(ProcessLookupError):
+                if process.returncode is None and sys.platform != "win32" and hasattr(os, "killpg"):
+                    os.killpg(process.pid, signal.SIGKILL)  # with its workers, if it has any
                 process.kill()
             await process.wait()
 

@@ -12,6 +12,7 @@ from perpro._files.faults import Faults
 from perpro._files.settings import read_settings
 from perpro._files.text import read_secret
 from perpro._service.database_url import check_database
+from perpro._service.shared_port import lack_of_workers
 from perpro._service.tls import Identity
 from perpro_gateway.adapters import adapter_for
 from perpro_gateway.adapters.engine_http import EngineHttp
@@ -28,6 +29,8 @@ def check_gateway_file(path: Path) -> None:
 async def _check(config: GatewayConfig, faults: Faults) -> None:
     with faults.at("database"):
         check_database(config.database)
+    if config.workers > 1 and (lack := lack_of_workers()):
+        faults.add("workers", lack)
     segments = urlsplit(config.public_url or "").path.split("/")[1:]
     if "activations" in segments:
         faults.add("public_url", "receipts and evidence cannot be checked under a path with `activations`; rename it")

@@ -43,12 +43,12 @@ from perpro_gateway.processes.engines import ConnectedEngine, connect_engine
 from perpro_gateway.processes.health import database_is_up
 from perpro_gateway.store.tables import open_store, spent
 
-_LAST_REQUESTS = 15  # seconds
+LAST_REQUESTS = 15  # seconds
 _IDLE = 75  # longer than proxies keep a connection, or they would send on one that is closing
 
 
 @asynccontextmanager
-async def run_gateway(config: GatewayConfig) -> AsyncIterator[str]:
+async def run_gateway(config: GatewayConfig, *, is_worker: bool = False) -> AsyncIterator[str]:
     """Serve for the length of the block, and give the address that was bound."""
     async with AsyncExitStack() as stack:
         admin = Admin()
@@ -70,7 +70,7 @@ async def run_gateway(config: GatewayConfig) -> AsyncIterator[str]:
             "keepalive_timeout": _IDLE,
             "auto_decompress": False,
         }
-        server = serving(app, config.listen, tls=tls, shutdown_timeout=_LAST_REQUESTS, **options)
+        server = serving(app, config.listen, tls=tls, shutdown_timeout=LAST_REQUESTS, reuse_port=is_worker, **options)
         address = await stack.enter_async_context(server)
         # Not the engines: one that is down must not take the gateway away from the others' callers.
         async with admin.serving(config.admin_listen, lambda: database_is_up(database), config.drain):

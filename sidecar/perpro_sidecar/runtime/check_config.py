@@ -10,6 +10,7 @@ from perpro._files.key_files import read_private_keys
 from perpro._files.settings import read_settings
 from perpro._routes.table import RouteTable
 from perpro._service.database_url import check_database
+from perpro._service.shared_port import lack_of_workers
 from perpro._service.tls import Identity
 from perpro_sidecar.config import SidecarConfig, load_gateway_hashes, load_signer, verifier_for
 
@@ -27,6 +28,8 @@ def check_sidecar_file(path: Path) -> None:
         load_gateway_hashes(config)
     with faults.at("database"):
         check_database(config.database)
+    if config.workers > 1 and (lack := lack_of_workers()):
+        faults.add("workers", lack)
     if config.tls is not None:
         with faults.at("tls"):
             Identity.load(config.tls, server=True)
