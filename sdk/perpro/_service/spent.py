@@ -3,6 +3,7 @@
 import asyncio
 import time
 from functools import cache
+from typing import Any
 
 import sqlalchemy as sa
 
@@ -10,6 +11,7 @@ from perpro._core.errors import Denied, Reason
 from perpro._core.proofs import REMEMBERED_FOR, proof_id
 from perpro._core.statements import Statement
 from perpro._service.database import Database
+from perpro._service.prepared import Prepared
 from perpro._service.shared_writes import Job, SharedWrites
 
 _FORGOTTEN_AT_ONCE = 500
@@ -55,15 +57,16 @@ class Spent:
         ids = sorted({job.asked for job in jobs})  # or on PostgreSQL two replicas could each wait for the other's row
         size = 1 << (len(ids) - 1).bit_length()  # so that there are few statements to prepare
         values = {f"id{n}": one for n, one in enumerate(ids + ids[-1:] * (size - len(ids)))}
-        async with self._database.write() as connection:
-            given = {**values, "forget_at": int(time.time()) + REMEMBERED_FOR}
-            new = set(await connection.scalars(_insert(self._table.name, size), given))
+        insert, forget_at = _insert(self._table.name, size), int(time.time()) + REMEMBERED_FOR
+        new = {row.id for row in await self._database.write_alone(insert, forget_at=forget_at, **values)}
         first = {job.asked: job for job in reversed(jobs)}
         return [job.asked in new and first[job.asked] is job for job in jobs]
 
 
 @cache
-def _insert(table: str, size: int) -> sa.TextClause:
+def _insert(table: str, size: int) -> Prepared:
     """Both databases spell this alike, and SQLAlchemy has no form of it for both."""
     rows = ", ".join(f"(:id{n}, :forget_at)" for n in range(size))
-    return sa.text(f"INSERT INTO {table} VALUES {rows} ON CONFLICT DO NOTHING RETURNING id")  # noqa: S608
+    text = f"INSERT INTO {table} VALUES {rows} ON CONFLICT DO NOTHING RETURNING id"  # noqa: S608
+    statement: Any = sa.text(text).columns(id=sa.Text)
+    return Prepared(statement)
