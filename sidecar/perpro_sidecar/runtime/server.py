@@ -21,6 +21,7 @@ from perpro._files.command_lines import command_line
 from perpro._service.admin import Admin
 from perpro._service.background import repeating
 from perpro._service.database import Database, DatabaseError
+from perpro._service.grpc_threads import patient_threads
 from perpro._service.http import serving
 from perpro._service.reloading import Reloading
 from perpro._service.spent import Spent
@@ -90,7 +91,9 @@ async def run_sidecar(
             admin.report(files)
 
         # Workers share a port. By default a second, unrelated server would too, and silently.
-        server = grpc.aio.server(options=[("grpc.so_reuseport", int(workers is not None)), *([_AGEING] if tls else [])])
+        options = [("grpc.so_reuseport", int(workers is not None)), *([_AGEING] if tls else [])]
+        with patient_threads():
+            server = grpc.aio.server(options=options)
 
         def is_serving() -> bool:
             return revocations.is_current and not admin.is_draining
