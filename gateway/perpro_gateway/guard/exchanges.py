@@ -1,10 +1,11 @@
 """One request with a voucher, from the sidecar's decision to what must follow the answer: a receipt, or giving back."""
 
-import secrets
+import os
 from collections.abc import Mapping
 from contextlib import suppress
 
 from perpro import Credentials, Denied, InputError, PerproError, Reason, ServiceError
+from perpro._core.encoding import b64encode
 from perpro._service.ids import new_id
 from perpro._service.problems import Problem
 from perpro.v1 import voucher_service_pb2 as pb
@@ -18,6 +19,8 @@ from perpro_gateway.sidecars.router import wrong_engine
 from perpro_gateway.store.entries import Ending, Entry
 from perpro_gateway.store.tables import Scope
 
+_NO_RESPONSE = pb.VerifyResponse()
+
 
 class Exchange:
     def __init__(
@@ -29,13 +32,13 @@ class Exchange:
         self._asked = asked
         self._path = path
         self._sent = sent
-        self._response = pb.VerifyResponse()
+        self._response = _NO_RESPONSE
         self.attempt = Attempt()
 
     async def authorise(self, credentials: Credentials) -> Authorisation:
         keys, asked = self._engine.keys, self._asked
         key = await keys.current() if self._sent else None
-        asked.draw_id, asked.record_key = secrets.token_urlsafe(18), key.wrapped if key else ""
+        asked.draw_id, asked.record_key = _new_draw_id(), key.wrapped if key else ""
         if (facts := asked.facts).instance and (facts.variables or facts.unnamed):
             facts.instance_origins[:] = await self._engine.records.origins_of(self._engine.name, facts.instance)
         response = await self._verify(credentials)
@@ -74,9 +77,8 @@ class Exchange:
     async def end(self, error: Exception | None, problem: Problem | None) -> str | None:
         """Gives the receipt that the caller may see. `problem` is what they are told of `error`."""
         receipt = await self._record(error, problem)
-        decision = self._response.decision
         if self._response.drew and self._had_no_effect(error):
-            await self._engine.draws.give_back(self._asked.draw_id, decision.id)
+            await self._engine.draws.give_back(self._asked.draw_id, self._response.decision.id)
         return receipt
 
     async def _verify(self, credentials: Credentials) -> pb.VerifyResponse:
@@ -92,7 +94,7 @@ class Exchange:
             if is_undecided and self._operation.method != "GET":
                 self._engine.draws.give_back_if_made(self._asked.draw_id)
                 # That must never undo the draw of a second try, on which the engine may act.
-                self._asked.draw_id = secrets.token_urlsafe(18)
+                self._asked.draw_id = _new_draw_id()
 
     def _had_no_effect(self, error: Exception | None) -> bool:
         if self._operation in operations.CHANGES:
@@ -115,3 +117,7 @@ class Exchange:
             return None
         receipt = await recorder.end(attempt.entry, ending)
         return None if isinstance(error, Denied) or (problem and problem.status == 404) else receipt
+
+
+def _new_draw_id() -> str:
+    return b64encode(os.urandom(18))

@@ -201,7 +201,7 @@ class Guard:
             authorisation=allowed,
             engine=scope.engine,
             workflow=scope.workflow,
-            capabilities=engine.adapter.actions | {"audit"},  # a history is the gateway's own
+            capabilities=frozenset(engine.adapter.actions) | {"audit"},  # a history is the gateway's own
             activations=Activations(scope, engine, deployments, allowed, asked.facts.creates, exchange.attempt),
             deployments=deployments,
             observers=Observers(scope, engine.sidecar, self._database, allowed.presenter, credentials, voucher.token),

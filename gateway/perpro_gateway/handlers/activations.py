@@ -8,15 +8,16 @@ from perpro_gateway.guard.routes import Guard
 from perpro_gateway.handlers import activation_list
 from perpro_gateway.http import bodies, hal
 from perpro_gateway.http import operations as op
+from perpro_gateway.http.written import Written, members_of
 from perpro_gateway.store.records import Record
 
 _MAX_KEY_LENGTH = 255
 
 
 def add_routes(guard: Guard) -> None:
+    guard.activation(op.GET, _get)  # the router tries these in turn, and this one is asked for most
     guard.workflow(op.START, _start)
     guard.workflow(op.LIST, activation_list.answer)
-    guard.activation(op.GET, _get)
     guard.activation(op.ABORT, _abort)
     guard.activation(op.PAUSE, _pause)
     guard.activation(op.RESUME, _resume)
@@ -93,15 +94,9 @@ async def _signal(grant: Grant[bodies.SignalValue], record: Record) -> web.Respo
 
 async def _inspect(grant: Grant, record: Record) -> web.Response:
     progress = record.progress
-    return hal.reply(
-        {
-            "id": progress.id,
-            "state": progress.state,
-            "steps": [{"name": step.name, "state": step.state} for step in progress.steps],
-            "variables": progress.variables,
-            "_links": grant.links_on(record.id, record.state, op.ON_PROGRESS, op.INSPECT),
-        }
-    )
+    steps = [{"name": step.name, "state": step.state} for step in progress.steps]
+    members = members_of({"id": progress.id, "state": progress.state, "steps": steps, "variables": progress.variables})
+    return hal.reply(grant.about(record.id, record.state, members, op.ON_PROGRESS, op.INSPECT))
 
 
 def _queued(grant: Grant, record: Record, *, before: Record) -> web.Response:
@@ -109,5 +104,5 @@ def _queued(grant: Grant, record: Record, *, before: Record) -> web.Response:
     return hal.reply(_activation(grant, record), 202 if record.state is before.state else 200)
 
 
-def _activation(grant: Grant, record: Record) -> hal.Document:
+def _activation(grant: Grant, record: Record) -> Written:
     return grant.activation(record.id, record.state, record.started_at)

@@ -1,9 +1,9 @@
 """Replies in HAL, and lists in pages."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 from urllib.parse import quote, urlencode
 
 from aiohttp import web
@@ -14,22 +14,21 @@ from perpro._core.encoding import dump_exact
 from perpro_gateway.http.operations import Operation
 from perpro_gateway.http.problems import not_found
 from perpro_gateway.http.public_url import href_of
+from perpro_gateway.http.written import Written, members_of, prefixes_of
 
 DEFAULT_PAGE, MAX_PAGE = 50, 200
 MEDIA_TYPE = "application/hal+json"
 
-_LinkT = TypeVar("_LinkT")
 
 Links = dict[str, HalLink]
 Document = dict[str, Any]
-"""A resource as `document_of` gives it. Where many are written, making it directly saves most of the work."""
 
 
 def filled(path: str, **values: str) -> str:
-    return path.format_map({name: _segment(value) for name, value in values.items()})
+    return path.format_map({name: path_segment(value) for name, value in values.items()})
 
 
-def _segment(value: str) -> str:
+def path_segment(value: str) -> str:
     return value if value.isascii() and value.isalnum() else quote(value, safe="")
 
 
@@ -50,18 +49,7 @@ def links_to(operations: Iterable[Operation], **values: str) -> Links:
     return {operation.rel: link_to(operation, **values) for operation in operations}
 
 
-def links_on(activation_id: str, operations: Iterable[Operation], needing_approval: Collection[str]) -> Document:
-    """The `_links` of a document about one activation."""
-    root, segment, links = href_of(""), _segment(activation_id), dict[str, Document]()
-    for operation in operations:
-        href = root + operation.path.replace("{id}", segment)
-        links[operation.rel] = {"href": href, "title": operation.title, "method": operation.method}
-        if operation.rel in needing_approval:
-            links[operation.rel]["needs_approval"] = True
-    return links
-
-
-def with_self(links: dict[str, _LinkT], operation: Operation) -> dict[str, _LinkT]:
+def with_self(links: Links, operation: Operation) -> Links:
     """Add `self`, but only where the holder could follow it."""
     return {"self": links[operation.rel], **links} if operation.rel in links else links
 
@@ -74,17 +62,31 @@ def document_of(resource: Resource | Mapping[str, Any]) -> Document:
     return resource.model_dump(mode="json") | values
 
 
-def reply(content: Resource | Mapping[str, Any], status: int = 200, location: str | None = None) -> web.Response:
-    document = document_of(content)
-    embedded = [item for items in document.get("_embedded", {}).values() for item in items]
-    rels = {rel for resource in (document, *embedded) for rel in resource.get("_links", ())}
-    if "_links" in document:
-        document["_links"] = document.pop("_links")  # last, where a person reading with curl expects them
-    if prefixes := sorted({rel.partition(":")[0] for rel in rels if ":" in rel}):
-        curies = [{"name": name, "href": href_of(f"/rels/{name}/{{rel}}"), "templated": True} for name in prefixes]
-        document["_links"] = {**document["_links"], "curies": curies}
+def reply(
+    content: Written | Resource | Mapping[str, Any], status: int = 200, location: str | None = None
+) -> web.Response:
+    """Under `_embedded`, an item may be `Written` too."""
+    if isinstance(content, Written):
+        text = content.alone(href_of(""))
+    elif "_links" in (document := document_of(content)):
+        text = _written(document).alone(href_of(""))
+    else:
+        text = dump_exact(document)
     headers = {"Location": location} if location else None
-    return web.Response(status=status, body=dump_exact(document).encode(), content_type=MEDIA_TYPE, headers=headers)
+    return web.Response(status=status, body=text.encode(), content_type=MEDIA_TYPE, headers=headers)
+
+
+def _written(document: Document) -> Written:
+    """What it embeds follows its other members."""
+    links, embedded = document.pop("_links"), document.pop("_embedded", {})
+    prefixes, lists = set(prefixes_of(links)), []
+    for name, items in embedded.items():
+        for item in items:
+            prefixes |= item.prefixes if isinstance(item, Written) else prefixes_of(item.get("_links", ()))
+        texts = [item.embedded() if isinstance(item, Written) else dump_exact(item) for item in items]
+        lists.append(f"{dump_exact(name)}:[{','.join(texts)}]")
+    members = [members_of(document), f'"_embedded":{{{",".join(lists)}}}' if lists else ""]
+    return Written(",".join(filter(None, members)), members_of(links), frozenset(prefixes))
 
 
 @dataclass(frozen=True, slots=True)
@@ -114,7 +116,7 @@ class Paging:
     def reply(
         self,
         operation: Operation,
-        items: Sequence[tuple[str, Resource | Document]],
+        items: Sequence[tuple[str, Resource]],
         links: Links | None = None,
         *,
         has_more: bool = False,
@@ -137,7 +139,7 @@ class Paging:
             }
         )
 
-    def _with_self(self, operation: Operation, cursor: str, item: Resource | Document) -> Document:
+    def _with_self(self, operation: Operation, cursor: str, item: Resource) -> Document:
         """HAL clients know an embedded resource by this link, and drop one that has none."""
         document = document_of(item)
         if operation.item is None:

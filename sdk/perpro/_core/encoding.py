@@ -2,9 +2,10 @@
 
 import json
 import math
+import re
 from collections.abc import Mapping
 from decimal import Decimal
-from typing import Any
+from typing import Any, NoReturn
 
 import pybase64
 
@@ -15,6 +16,7 @@ MAX_DIGITS = 100
 
 _MAX_EXPONENT = 400
 _HALF_A_CHARACTER = "\ud800"  # no text that can be written holds it, so it can keep a number's place
+_HALF_ESCAPED = re.compile(r"\\u[dD]")
 
 # By a text's length modulo 4.
 _PADDING = ("", "===", "==", "=")
@@ -80,11 +82,22 @@ def load_exact(data: bytes | str) -> Any:
 
 def load_writable(text: str) -> Any:
     """`load_exact`, refusing NaN, infinity and half a character, which could be neither stored nor shown."""
-    value = load_exact(text)
-    # Writing takes longer than reading, so it is tried only if the text could spell one of those.
-    if "NaN" in text or "Infinity" in text or "\\ud" in text or "\\uD" in text or _holds_half_a_character(text):
-        dump_exact(value)
+    # Writing takes longer than reading, so it is tried only if the text spells one of those, or may.
+    if not ("\\" in text and _HALF_ESCAPED.search(text)) and not _holds_half_a_character(text):
+        try:
+            return _FINITE_DECODER.decode(text)
+        except _NotFinite:
+            pass
+    dump_exact(value := load_exact(text))
     return value
+
+
+class _NotFinite(Exception):
+    pass
+
+
+def _refuse_constant(name: str) -> NoReturn:
+    raise _NotFinite
 
 
 def _holds_half_a_character(text: str) -> bool:
@@ -183,6 +196,7 @@ def _too_nested() -> InputError:
 
 _PLAIN_ENCODER = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False, allow_nan=False)
 _UNROUNDED_DECODER = json.JSONDecoder(parse_float=unrounded)
+_FINITE_DECODER = json.JSONDecoder(parse_float=unrounded, parse_constant=_refuse_constant)
 _DECODER, _EXACT_DECODER = (
     json.JSONDecoder(
         object_pairs_hook=_without_repeats,

@@ -5,9 +5,10 @@ import aiohttp
 
 async def read_at_most(response: aiohttp.ClientResponse, limit: int) -> bytes | None:
     """The body, or None as soon as it is over `limit` bytes."""
-    data = bytearray()
-    async for chunk in response.content.iter_any():
-        data += chunk
-        if len(data) > limit:
+    chunks, size, content = [], 0, response.content
+    while True:
+        chunks.append(chunk := await content.readany())
+        if (size := size + len(chunk)) > limit:
             return None
-    return bytes(data)
+        if not chunk or (content.at_eof() and content.exception() is None):
+            return b"".join(chunks)
