@@ -2,8 +2,11 @@
 
 import html
 import json
-from collections.abc import Callable, Sequence
-from typing import Any
+import re
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from itertools import chain
+from typing import Any, TypeVar
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -11,12 +14,16 @@ from aiohttp.typedefs import Handler
 from perpro_engines.outsourcing import Outsourcing
 from perpro_engines.ruote import views
 from perpro_engines.ruote.engine import Engine
-from perpro_engines.ruote.process import Expression, Process, Workitem, is_tree
+from perpro_engines.ruote.process import Process
+from perpro_engines.ruote.storage import Expression, Workitem
+from perpro_engines.ruote.trees import is_tree
 
 _ENGINE = web.AppKey("engine", Engine)
 _JSON = "application/json"
 _RESOURCES = ("processes", "workitems", "errors", "participants", "schedules", "history")
 _ID = "{id:[^/.]+}"
+
+_Item = TypeVar("_Item")
 
 _routes: list[tuple[str, str, Handler]] = []
 
@@ -81,13 +88,13 @@ def _reply(
     )
 
 
-def _page(request: web.Request, name: str, items: list[views.Json]) -> web.Response:
+def _page(request: web.Request, name: str, items: list[_Item], view: Callable[[_Item], views.Json]) -> web.Response:
     skip, limit = int(request.query.get("skip", 0)), max(1, int(request.query.get("limit", 100)))
     last = len(items) // limit * limit
     positions = {"first": 0, "last": last, "previous": max(0, skip - limit), "next": min(skip + limit, last)}
-    links = [views.link(f"/{name}?skip={at}&limit={limit}", rel) for rel, at in positions.items()]
+    links = [views.link(f"/{name}?limit={limit}&skip={at}", rel) for rel, at in positions.items()]
     page = items[skip : skip + limit] or items[-limit:]  # past the end, the last items come again
-    return _reply(request, name, page, links=[views.link(f"/{name}", "all"), *links])
+    return _reply(request, name, list(map(view, page)), links=[views.link(f"/{name}", "all"), *links])
 
 
 async def _json_body(request: web.Request) -> dict[str, Any]:
@@ -100,10 +107,6 @@ async def _json_body(request: web.Request) -> dict[str, Any]:
         raise _HttpError(400, str(error)) from None
 
 
-def _live(request: web.Request) -> list[Process]:
-    return [process for _, process in sorted(request.app[_ENGINE].processes.items(), reverse=True)]
-
-
 def _process(request: web.Request) -> Process:
     process = request.app[_ENGINE].processes.get(request.match_info["id"].rpartition("!")[2])
     if process is None:
@@ -113,20 +116,37 @@ def _process(request: web.Request) -> Process:
 
 def _expression(request: web.Request) -> tuple[Process, Expression]:
     process = _process(request)
-    if (expression := process.expressions.get(request.match_info["id"])) is None:
+    if (expression := next((e for e in process.root.and_below() if e.fei == request.match_info["id"]), None)) is None:
         raise _HttpError(404)
     return process, expression
 
 
 def _workitem(request: web.Request) -> tuple[Process, Expression, Workitem]:
     process, expression = _expression(request)
-    if expression not in process.workitems:
+    if expression.workitem is None:
         raise _HttpError(404)
-    return process, expression, process.workitems[expression]
+    return process, expression, expression.workitem
 
 
-def _workitem_views(process: Process) -> list[views.Json]:
-    return [views.workitem_view(process, expression, item) for expression, item in process.workitems.items()]
+def _expressions_of(request: web.Request, wfids: Iterable[str]) -> list[Expression]:
+    """Ruote orders what it stores by id, which starts with the position in the tree."""
+    processes = filter(None, map(request.app[_ENGINE].processes.get, set(wfids)))
+    return sorted((e for process in processes for e in process.root.and_below()), key=lambda e: e.expid)
+
+
+def _stored(expressions: Iterable[Expression]) -> list[tuple[Expression, Workitem]]:
+    return sorted(((e, e.workitem) for e in expressions if e.workitem), key=lambda stored: stored[0].fei)
+
+
+def _workitem_view(request: web.Request, stored: tuple[Expression, Workitem]) -> views.Json:
+    return views.workitem_view(request.app[_ENGINE].processes[stored[0].wfid], *stored)
+
+
+def _decoded(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except ValueError:
+        return text
 
 
 def _queue_state(request: web.Request, process: Process, expression: Expression, state: object) -> None:
@@ -163,7 +183,8 @@ async def _launch(request: web.Request) -> web.Response:
 
 @_route("GET", "/processes")
 async def _list_processes(request: web.Request) -> web.Response:
-    return _page(request, "processes", [views.process_view(process, detailed=False) for process in _live(request)])
+    live = request.app[_ENGINE].processes
+    return _page(request, "processes", sorted(live)[::-1], lambda wfid: views.process_view(live[wfid], detailed=False))
 
 
 @_route("GET", f"/processes/{_ID}")
@@ -190,7 +211,7 @@ async def _cancel(request: web.Request) -> web.Response:
 async def _get_expressions(request: web.Request) -> web.Response:
     if "!" not in request.match_info["id"]:
         process = _process(request)
-        live = sorted(process.expressions.values(), key=lambda expression: expression.expid)
+        live = _expressions_of(request, [process.wfid])
         return _reply(request, "expressions", [views.expression_view(process, e, detailed=False) for e in live])
     response = _reply(request, "expression", views.expression_view(*_expression(request), detailed=True))
     response.etag = "0"
@@ -210,46 +231,61 @@ async def _cancel_branch(request: web.Request) -> web.Response:
     return _reply(request, "status", "ok")
 
 
+@_route("GET", "/errors")
+async def _list_errors(request: web.Request) -> web.Response:
+    failures = sorted(request.app[_ENGINE].storage.failures.items(), key=lambda failed: failed[0].fei)
+    return _page(request, "errors", failures, lambda failed: views.error_view(*failed))
+
+
 @_route("GET", f"/errors/{_ID}")
 async def _get_errors(request: web.Request) -> web.Response:
-    return _reply(request, "errors", [views.error_view(*entry) for entry in _process(request).failures.items()])
+    failures, live = request.app[_ENGINE].storage.failures, _process(request).root.and_below()
+    return _reply(request, "errors", [views.error_view(e, failures[e]) for e in live if e in failures])
 
 
 @_route("DELETE", f"/errors/{_ID}")
 async def _replay(request: web.Request) -> web.Response:
     process = request.app[_ENGINE].processes[request.match_info["id"].rpartition("!")[2]]  # unknown: a 500
     _, expression = _expression(request)
-    if (failure := process.failures.pop(expression, None)) is None:
+    if request.app[_ENGINE].storage.failures.pop(expression, None) is None:
         raise _HttpError(404)
-    request.app[_ENGINE].queue(failure.replayed.set)
+    request.app[_ENGINE].queue(lambda: process.replay(expression))
     return _reply(request, "status", "ok")
 
 
 @_route("GET", f"/schedules/{_ID}")
 async def _get_schedules(request: web.Request) -> web.Response:
-    process = request.app[_ENGINE].processes.get(request.match_info["id"])
-    return _reply(request, "schedules", [views.schedule_view(*t) for t in process.timers.items()] if process else [])
+    # Ruote reads the wfid as a pattern. The mock knows only the gateway's, which lists last words.
+    wfids = [request.match_info["id"]]
+    if choice := re.fullmatch(r"\[\^!\]\*\((.*)\)", wfids[0]):
+        wfids = [wfid for word in choice[1].split("|") if (wfid := request.app[_ENGINE].wfids.get(word))]
+    live = _expressions_of(request, wfids)
+    return _reply(request, "schedules", [views.schedule_view(e, timer) for e in live for timer in e.timers])
 
 
 @_route("GET", "/workitems")
 async def _list_workitems(request: web.Request) -> web.Response:
-    items = [item for process in _live(request) for item in _workitem_views(process)]
-    wanted = {key: value for key, value in request.query.items() if key not in ("skip", "limit", "format")}
-    if not wanted:
-        return _page(request, "workitems", items)
+    worklists = request.app[_ENGINE].storage.worklists
+    wanted = {key: _decoded(text) for key, text in request.query.items() if key not in ("skip", "limit")}
+    is_paged, wfids, name = not wanted, wanted.pop("wfid", None), wanted.pop("participant_name", None)
+    if wfids is not None:
+        stored = _stored(_expressions_of(request, wfids if isinstance(wfids, list) else [wfids]))
+    else:
+        stored = _stored(chain(*worklists.values()) if name is None else worklists.get(name, ()))
+    if is_paged:
+        return _page(request, "workitems", stored, partial(_workitem_view, request))
 
-    def matches(item: views.Json, key: str, text: str) -> bool:
-        value = item[key] if key in ("participant_name", "wfid") else item["fields"].get(key)
-        return text in (value, json.dumps(value))
+    def matches(item: Workitem) -> bool:
+        return name in (None, item.participant) and all(item.fields.get(key) == wanted[key] for key in wanted)
 
-    return _reply(request, "workitems", [item for item in items if all(matches(item, *w) for w in wanted.items())])
+    return _reply(request, "workitems", [_workitem_view(request, one) for one in stored if matches(one[1])])
 
 
 @_route("GET", f"/workitems/{_ID}")
 async def _get_workitems(request: web.Request) -> web.Response:
     if "!" not in request.match_info["id"]:
-        process = request.app[_ENGINE].processes.get(request.match_info["id"])
-        return _reply(request, "workitems", _workitem_views(process) if process else [])
+        stored = _stored(_expressions_of(request, [request.match_info["id"]]))
+        return _reply(request, "workitems", [_workitem_view(request, one) for one in stored])
     process, expression, workitem = _workitem(request)
     response = _reply(request, "workitem", views.workitem_view(process, expression, workitem))
     response.etag = str(workitem.revision)
@@ -268,6 +304,5 @@ async def _save_or_proceed(request: web.Request) -> web.Response:
         workitem.fields = dict(body["fields"])
         workitem.revision += 1
     if body.get("_proceed"):
-        del process.workitems[expression]
-        request.app[_ENGINE].queue(workitem.proceeded.set)
+        request.app[_ENGINE].proceed(process, expression, workitem)
     return _reply(request, "workitem", views.workitem_view(process, expression, workitem))

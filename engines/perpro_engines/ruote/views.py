@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from perpro_engines.ruote.process import Expression, Failure, Process, Workitem
+from perpro_engines.ruote.process import Process
+from perpro_engines.ruote.storage import Expression, Failure, Timer, Workitem, timestamp
 
 Json = dict[str, Any]
 
@@ -12,22 +13,22 @@ def link(path: str, rel: str) -> Json:
 
 
 def process_view(process: Process, *, detailed: bool) -> Json:
-    wfid = process.wfid
+    wfid, live = process.wfid, list(process.root.and_below())
     view = {
         "type": "process",
         "detailed": detailed,
         "wfid": wfid,
         "definition_name": process.name,
         "definition_revision": process.original_tree[1].get("revision"),
-        "launched_time": process.launched_time,
-        "last_active": process.last_active,
+        "launched_time": timestamp(process.launched_time),
+        "last_active": timestamp(process.last_active),
         "current_tree": process.current_tree,
-        "tags": {tag: _fei_view(expression) for tag, expression in process.tags.items()},
+        "tags": {expression.tag: _fei_view(expression) for expression in live if expression.tag},
         "root_expression_state": process.root.state,
-        "expressions": len(process.expressions),
-        "errors": len(process.failures),
-        "workitems": len(process.expressions.keys() - {e.parent.fei for e in process.expressions.values() if e.parent}),
-        "stored_workitems": len(process.workitems),
+        "expressions": len(live),
+        "errors": sum(expression in process.context.storage.failures for expression in live),
+        "workitems": sum(expression.name == "participant" for expression in live),
+        "stored_workitems": sum(expression.workitem is not None for expression in live),
         "links": [
             link(f"/processes/{wfid}", "self"),
             *(
@@ -70,7 +71,7 @@ def workitem_view(process: Process, expression: Expression, workitem: Workitem) 
         "type": "workitem",
         "participant_name": workitem.participant,
         "fields": workitem.fields,
-        "put_at": workitem.put_at,
+        "put_at": timestamp(workitem.put_at),
         "links": [link(f"/workitems/{expression.fei}", "self"), link(f"/processes/{process.wfid}", "#process")],
     }
 
@@ -78,7 +79,8 @@ def workitem_view(process: Process, expression: Expression, workitem: Workitem) 
 def error_view(expression: Expression, failure: Failure) -> Json:
     return {
         "fei": _fei_view(expression),
-        "at": failure.at,
+        "at": timestamp(failure.at),
+        "put_at": timestamp(failure.at),
         "class": "RuntimeError",
         "message": f"#<RuntimeError: {failure.message}>",
         "trace": "",
@@ -88,11 +90,10 @@ def error_view(expression: Expression, failure: Failure) -> Json:
     }
 
 
-def schedule_view(expression: Expression, at: str) -> Json:
+def schedule_view(expression: Expression, timer: Timer) -> Json:
     return {
-        "type": "schedules",
         "flavour": "at",
-        "at": at,
+        "at": timestamp(timer.at),
         "wfid": expression.wfid,
         "owner": _fei_view(expression),
         "target": _fei_view(expression),
