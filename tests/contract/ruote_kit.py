@@ -22,19 +22,19 @@ async def is_released(live):
 class Kit:
     def __init__(self, fed):
         self.send = functools.partial(fed.native, "ruote")
-        self._launched = []
+        self.launched = []
 
     async def __aenter__(self):
         return self
 
     async def __aexit__(self, *_):
-        for wfid in self._launched:
+        for wfid in self.launched:
             await self.send("DELETE", f"/processes/{wfid}?_kill=1")
 
     async def launch(self, *children, **fields):
         body = {"definition": json.dumps(["define", {"name": "test"}, list(children)]), "fields": fields}
-        self._launched.append((await self.send("POST", "/processes", body)).json["launched"])
-        return self._launched[-1]
+        self.launched.append((await self.send("POST", "/processes", body)).json["launched"])
+        return self.launched[-1]
 
     async def process(self, wfid):
         return (await self.send("GET", f"/processes/{wfid}")).json.get("process")

@@ -1,7 +1,7 @@
 """The adapter for Ruote, through ruote-kit."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import takewhile
 from typing import Any
 
@@ -10,9 +10,18 @@ import structlog
 from perpro import InputError, State, Task
 from perpro._core.errors import quote
 from perpro._files.settings import Name
-from perpro_gateway.adapters.contract import VOUCHERS_VARIABLE, Adapter, EngineSettings, Instance, Report, Variables
+from perpro_gateway.adapters.contract import (
+    VOUCHERS_VARIABLE,
+    Adapter,
+    EngineSettings,
+    Glance,
+    Instance,
+    News,
+    Report,
+    Variables,
+)
 from perpro_gateway.adapters.engine_http import EngineHttp
-from perpro_gateway.adapters.ruote import progress, trees
+from perpro_gateway.adapters.ruote import changes, progress, trees
 from perpro_gateway.adapters.ruote.attributes import ENGINE_FIELDS
 from perpro_gateway.adapters.ruote.definitions import checked_definition
 from perpro_gateway.adapters.ruote.kit import ALL, ENDING, Document, Kit, found, is_result
@@ -83,6 +92,12 @@ class Ruote(Adapter):
     async def look(self, instance: Instance) -> tuple[State, Report | None]:
         state, report = await progress.state_and_report(self._kit, instance)
         return state, None if state in (State.COMPLETED, State.ABORTED) else report
+
+    async def news(self, cursor: str) -> News:
+        return await changes.news(self.http, cursor)
+
+    async def glance(self, instances: Sequence[Instance]) -> Mapping[str, Glance] | None:
+        return await changes.glance(self.http, instances)
 
     async def abort(self, instance: Instance) -> bool:
         (await self.http.send("DELETE", "processes", instance.ref)).json()["status"]
