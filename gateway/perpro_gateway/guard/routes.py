@@ -83,10 +83,10 @@ class Guard:
     def activation(self, operation: Operation[BodyT], handler: Callable[[Grant[BodyT], Record], Reply]) -> None:
         """An operation on one activation. The handler runs only if the link to it is on offer."""
 
-        async def freshen(grant: Grant[BodyT], record: Record) -> Record:
+        def freshen(grant: Grant[BodyT], record: Record) -> Awaitable[Record]:
             if operation is operations.INSPECT and operation.action in grant.capabilities:
-                return await grant.activations.inspect(record)
-            return await grant.activations.refresh(record, must_be_fresh=operation is not operations.ABORT)
+                return grant.activations.inspect(record)
+            return grant.activations.refresh(record, must_be_fresh=operation is not operations.ABORT)
 
         async def on_record(grant: Grant[BodyT]) -> web.Response:
             if operation.action == "audit":  # a history can be read while the engine is down, and after an expiry

@@ -1,6 +1,6 @@
 """Letting web pages from the allowed origins call the gateway."""
 
-from collections.abc import Collection
+from collections.abc import Awaitable, Collection
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -13,10 +13,11 @@ class CrossOrigin:
         self._allowed = allowed
 
     @web.middleware
-    async def answer_preflights(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+    def answer_preflights(self, request: web.Request, handler: Handler) -> Awaitable[web.StreamResponse]:
         """Also for a route that does not exist, so that the page can read the 404."""
-        if request.method != "OPTIONS":
-            return await handler(request)
+        return self._answer_options(request, handler) if request.method == "OPTIONS" else handler(request)
+
+    async def _answer_options(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         origin, method = request.headers.get("Origin"), request.headers.get("Access-Control-Request-Method")
         if not cors.is_preflight(request.method, origin, method):
             return await handler(request)

@@ -53,6 +53,8 @@ class KeptConnections:
                 await driver.execute(_BEGIN)
                 rows = await driver.fetch(statement, *arguments)
                 await driver.execute("ROLLBACK")
+            except TimeoutError:  # a second try would double the URL's socket_timeout
+                raise
             except _FAILURES:
                 return None
             return rows
@@ -63,6 +65,8 @@ class KeptConnections:
         async def write(driver: Any) -> Any:
             try:
                 await driver.execute(_BEGIN)
+            except TimeoutError:
+                raise
             except _FAILURES:
                 return None
             rows = await driver.fetch(statement, *arguments)
