@@ -73,6 +73,34 @@ def test_a_link_is_read_as_a_json_parser_reads_it():
     assert 4_000 < taken < 16_000
 
 
+@pytest.mark.parametrize("parent", ["", ',"parent":"a.b~c"'])
+@pytest.mark.parametrize(
+    ("caveats", "fits"),
+    [
+        ('[{"type":"instances","ids":["é","\\u0041"]}, {"a":1.5}]', True),
+        ("[]", True),
+        (f'[{{"a":{"[" * 61}{"]" * 61}}}]', True),
+        (f'[{{"a":{"[" * 62}{"]" * 62}}}]', False),
+        (f"[{','.join(['{}'] * 257)}]", False),
+        ('[{"a":1,"a":2}]', False),
+        ('[{}],"caveats":[]', False),
+        ('[{}],"actions":["abort"]', False),
+        ("[{}],[]", False),
+        ("[{}]],[[]", False),
+        ('[{"a":"\\ud800"}]', False),
+        ("[1]", False),
+    ],
+)
+def test_caveats_hide_no_claim_and_are_read_as_the_general_way_reads_them(caveats, fits, parent):
+    link = links()[0]
+    parts = link.header, link.payload[:-1] + f',"caveats":{caveats}{parent}}}'.encode(), b""
+    with patch.object(direct, "read_link", lambda *_: None):
+        general = outcome(Link.from_parts, *parts)
+
+    assert outcome(Link.from_parts, *parts) == general
+    assert (direct.read_link(*parts[:2]) is not None) == (general is not None) == fits
+
+
 @pytest.mark.parametrize(("actions", "fits"), [(256, True), (257, False)])
 def test_the_short_way_has_the_limit_on_actions(actions, fits):
     link = links()[0]

@@ -178,11 +178,11 @@ def _set(members: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def caveat_from_json(given: object) -> Caveat:
-    if not isinstance(given, Mapping) or None in given.values():
+    if not isinstance(given, (dict, Mapping)) or None in given.values():
         raise InputError("a caveat is an object with no null in it")
-    members = {name: value for name, value in given.items() if name != "type"}
+    members = dict(given)
     try:
-        match given.get("type"):
+        match members.pop("type", None):
             case "instances":
                 return OnlyInstances(**members)
             case "own_instances":

@@ -1,7 +1,7 @@
 """A chain that the verifier has opened, and the fault that stops one."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from pydantic_core import to_json
 
@@ -11,7 +11,8 @@ from perpro._core.errors import Denied, InputError, Reason
 from perpro._core.revocations import revocation_key
 
 
-class SignedLink(NamedTuple):
+@dataclass(slots=True)
+class SignedLink:
     """What is kept of a link once its signature holds. No token can be rebuilt from it."""
 
     digest: bytes
@@ -63,13 +64,26 @@ class Chain:
         self.claims = [link.claims for link in links]
         self.leaf = self.claims[0]
         # What each request needs of all the links, gathered once, so that depth costs a request nothing.
-        self.starts_at = max([max(claims.issued_at, claims.not_before or 0) for claims in self.claims])
-        self.caveats = [(link.claims, caveat) for link in links for caveat in link.caveats]
-        self.has_totals = any(totals_in(caveat) for _, caveat in self.caveats) if self.caveats else False
-        self.has_approvals = any(isinstance(caveat, FourEyes) for _, caveat in self.caveats) if self.caveats else False
-        replaced = [claims for link in links for claims in link.replaced()] if self.caveats else []
-        self.revocable_as = frozenset([revocation_key(claims.issuer, claims.id) for claims in self.claims + replaced])
-        self.unreadable = [link for link in links if link.unknown_caveat is not None]
+        self.caveats: list[tuple[Claims, Caveat]] = []
+        self.unreadable: list[SignedLink] = []
+        self.starts_at, self.has_totals, self.has_approvals = 0, False, False
+        keys = []
+        for link in links:
+            claims = link.claims
+            keys.append(revocation_key(claims.issuer, claims.id))
+            if claims.issued_at > self.starts_at:
+                self.starts_at = claims.issued_at
+            if claims.not_before is not None and claims.not_before > self.starts_at:
+                self.starts_at = claims.not_before
+            if link.unknown_caveat is not None:
+                self.unreadable.append(link)
+            for caveat in link.caveats:
+                self.caveats.append((claims, caveat))
+                self.has_totals |= bool(totals_in(caveat))
+                self.has_approvals |= isinstance(caveat, FourEyes)
+                if isinstance(caveat, HeldBy) and (old := caveat.replaced(claims)) is not None:
+                    keys.append(revocation_key(old.issuer, old.id))
+        self.revocable_as = frozenset(keys)
         self.summary: bytes | None = None
         """Its `summarise`, once it has been seen again."""
 

@@ -92,7 +92,7 @@ def claims_from_json(members: Mapping[str, Any]) -> Claims:
         expires_at=_time(members, "exp"),
         not_before=_time(members, "nbf", math.ceil) if "nbf" in members else None,
         depth=_count(members, "depth") if "depth" in members else None,
-        caveats=_caveats(members.get("caveats", [])),
+        caveats=caveats_from_json(members.get("caveats", [])),
         parent=_parent(members["parent"]) if "parent" in members else None,
     )
 
@@ -131,7 +131,7 @@ def _actions(value: object) -> tuple[str, ...]:
     return tuple(value)
 
 
-def _caveats(value: object) -> tuple[Mapping[str, Any], ...]:
+def caveats_from_json(value: object) -> tuple[Mapping[str, Any], ...]:
     if not isinstance(value, list) or len(value) > MAX_CAVEATS or not all(isinstance(c, dict) for c in value):
         raise InputError(f"'caveats' must be a list of at most {MAX_CAVEATS} objects")
     return tuple(value)

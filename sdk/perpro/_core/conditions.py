@@ -121,7 +121,7 @@ def plain_bound(bound: int | Decimal | str) -> str:
 
 
 def _is_list(value: object) -> bool:
-    return isinstance(value, list | tuple) and len(value) > 0
+    return isinstance(value, (list, tuple)) and len(value) > 0
 
 
 def check_names(names: Sequence[str], what: str) -> None:

@@ -1,20 +1,22 @@
 """A short way through the default suite, for the exact bytes that perpro itself writes.
 
-The patterns admit one order of members, no white space and no escapes, so what fits them has one reading. Whatever
-does not fit takes the general way, through a JSON parser and joserfc. tests/sdk/test_direct.py compares the two.
+The patterns admit one order of members, no white space and no escapes, so what fits them has one reading. Caveats
+go to the JSON parser. Whatever does not fit takes the general way, through that parser and joserfc.
+tests/sdk/test_direct.py compares the two.
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from hashlib import sha256
+from typing import Any
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from nacl.bindings import crypto_scalarmult, crypto_sign_open
 from nacl.exceptions import CryptoError
 
-from perpro._core.claims import MAX_ACTIONS, Claims, is_sealed_text
-from perpro._core.encoding import b64decode
+from perpro._core.claims import MAX_ACTIONS, Claims, caveats_from_json, is_sealed_text
+from perpro._core.encoding import b64decode, parse_json
 from perpro._core.names import MAX_NAME_LENGTH
 
 _NAME = rf"[ !#-\[\]-~]{{1,{MAX_NAME_LENGTH}}}+"  # printable ASCII, less the quote and the backslash
@@ -25,7 +27,8 @@ _HEADER = re.compile(rf'\{{"alg":"Ed25519","kid":"({_NAME})","typ":"voucher\+jwt
 _CLAIMS = re.compile(
     rf'\{{"jti":"({_NAME})","iss":"({_NAME})","sub":"({_NAME})","iat":({_NUMBER}),"exp":({_NUMBER})'
     rf'(?:,"nbf":({_NUMBER}))?,"wei":"({_NAME})","wfi":"({_NAME})"'
-    rf',"actions":\["({_NAME}(?:","{_NAME}){{0,{MAX_ACTIONS - 1}}})"\](?:,"depth":({_NUMBER}))?\}}'
+    rf',"actions":\["({_NAME}(?:","{_NAME}){{0,{MAX_ACTIONS - 1}}})"\](?:,"depth":({_NUMBER}))?'
+    r'(?:,"caveats":(\[.*\]))?\}'
 )
 _SEAL_HEADER = re.compile(
     rf'\{{"alg":"ECDH-ES","enc":"A256GCM","kid":"{_B64}{{1,64}}+",'
@@ -37,13 +40,17 @@ _KDF_INFO = b"\0\0\0\7A256GCM" + bytes(8) + (256).to_bytes(4)
 
 
 def read_link(header: bytes, payload: bytes) -> tuple[str, Claims, str | None] | None:
-    """The `kid`, the claims and the sealed ancestors of an Ed25519 link without caveats, as a `Link` holds them."""
+    """The `kid`, the claims and the sealed ancestors of an Ed25519 link, as a `Link` holds them."""
     own, has_parent, rest = payload.partition(b',"parent":"')
+    if has_parent and not (rest[-2:] == b'"}' and is_sealed_text(rest := rest[:-2])):
+        return None
     kid = _HEADER.fullmatch(header.decode("latin-1"))
     found = _CLAIMS.fullmatch(own.decode("latin-1") + ("}" if has_parent else ""))
-    if not kid or not found or (has_parent and not (rest.endswith(b'"}') and is_sealed_text(rest := rest[:-2]))):
+    if not kid or not found:
         return None
-    jti, iss, sub, iat, exp, nbf, wei, wfi, actions, depth = found.groups()
+    jti, iss, sub, iat, exp, nbf, wei, wfi, actions, depth, listed = found.groups()
+    if (caveats := _read_caveats(listed) if listed else ()) is None:
+        return None
     claims = Claims(
         id=jti,
         issuer=iss,
@@ -55,9 +62,19 @@ def read_link(header: bytes, payload: bytes) -> tuple[str, Claims, str | None] |
         expires_at=int(exp),
         not_before=int(nbf) if nbf else None,
         depth=int(depth) if depth else None,
+        caveats=caveats,
         parent="" if has_parent else None,
     )
     return kid[1], claims, rest.decode() if has_parent else None
+
+
+def _read_caveats(listed: str) -> tuple[Mapping[str, Any], ...] | None:
+    """None unless the text is one whole JSON value, so that no further claim can hide in it."""
+    try:
+        (value,) = parse_json(f"[{listed}]".encode("latin-1"))  # nested as deeply as it is in the claims
+        return caveats_from_json(value)
+    except ValueError:
+        return None
 
 
 def is_signed(message: bytes, signature: bytes, public_key: bytes) -> bool:

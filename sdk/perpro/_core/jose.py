@@ -116,5 +116,9 @@ def _parts(token: str) -> tuple[Mapping[str, Any], list[bytes]]:
 
 
 def _candidates(keys: Iterable[SigningKey | SealingKey], alg: object, kid: object) -> list[KeyMaterial]:
-    fitting = [key for key in map(material_of, keys) if alg in key.algorithms]
-    return sorted(fitting, key=lambda key: key.kid != kid) if len(fitting) > 1 else fitting
+    named: list[KeyMaterial] = []
+    others: list[KeyMaterial] = []
+    for key in keys:
+        if alg in (material := material_of(key)).algorithms:
+            (named if material.kid == kid else others).append(material)
+    return named + others

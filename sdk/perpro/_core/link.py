@@ -30,17 +30,18 @@ class Link:
 
     @classmethod
     def parse(cls, token: str) -> Self:
-        segments = token.split(".")
-        if len(segments) != 3:
+        header, _, rest = token.partition(".")  # several times as quick as `split` on a long text
+        payload, dot, signature = rest.partition(".")
+        if not dot or "." in signature:
             raise InputError("it is not a compact JWS (three parts joined by dots)")
-        header, payload, signature = map(b64decode, segments)
-        return cls.from_parts(header, payload, signature, token)
+        return cls.from_parts(b64decode(header), b64decode(payload), b64decode(signature), token)
 
     @classmethod
     def from_parts(cls, header: bytes, payload: bytes, signature: bytes, token: str = "") -> Self:
         token = token or f"{b64encode(header)}.{b64encode(payload)}.{b64encode(signature)}"
         if (plain := direct.read_link(header, payload)) is not None:
-            return cls(header, payload, signature, "Ed25519", *plain, token)
+            kid, claims, sealed = plain
+            return cls(header, payload, signature, "Ed25519", kid, claims, sealed, token)
         members = parse_json_object(header)
         if jose.media_type(members.get("typ")) != TYP:
             raise InputError(f"its 'typ' is not '{TYP}'")

@@ -9,14 +9,17 @@ Nothing about time, revocation, the presenter or a request is kept.
 import threading
 from collections import OrderedDict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from sys import getsizeof
+
+from pydantic_core import to_json
 
 from perpro._core.chain import Chain, SignedLink, summarise
 from perpro._core.principals import Principals
 
 # Bytes besides the texts: records, numbers, pointers, and a place in the table when that is at its sparsest.
-_PER_LINK, _PER_TEXT, _PER_CHAIN = 656, 24, 488
+_PER_LINK, _PER_TEXT, _PER_VALUE, _PER_CHAIN = 624, 24, 220, 488
+_PER_ASCII, _PER_WIDE = _PER_TEXT + getsizeof(""), _PER_TEXT + getsizeof("\U00010000")
 
 
 @dataclass(slots=True)
@@ -78,7 +81,7 @@ class Memory:
                     self._entries[link.digest] = _Entry(link, parent, tenant, size := _size_of_link(link))
                     self.size += size
                 elif entry.link.stamp != link.stamp:
-                    entry.link = entry.link._replace(stamp=link.stamp)
+                    entry.link = replace(entry.link, stamp=link.stamp)
                 parent = link.digest
             self._use(links)
 
@@ -102,17 +105,17 @@ class Memory:
 def _size_of_link(link: SignedLink) -> int:
     claims = link.claims
     texts = (claims.id, claims.issuer, claims.subject, claims.engine, claims.workflow, *claims.actions)
-    size = _PER_LINK + sum(map(str.__sizeof__, texts)) + _PER_TEXT * len(texts) + claims.depth.__sizeof__()
+    joined = "".join(texts)  # its characters are as wide as the widest text's
+    size = _PER_LINK + joined.__sizeof__() + (_PER_ASCII if joined.isascii() else _PER_WIDE) * len(texts)
+    if claims.depth:
+        size += getsizeof(claims.depth)
     if claims.caveats:  # as written, and again as parsed
-        size += 3 * _deep_size(claims.caveats) + getsizeof(link.unknown_caveat)
+        text = to_json(claims.caveats).decode()
+        values = text.count(",") + text.count(":") + text.count("[") + text.count("{")  # one comes before each
+        size += 3 * text.__sizeof__() + _PER_VALUE * values + getsizeof(link.unknown_caveat)
     return size
 
 
 def _size_of_chain(chain: Chain) -> int:
     parts = (chain.summary, chain.links, chain.claims, chain.revocable_as, *chain.revocable_as)
     return _PER_CHAIN + sum(map(getsizeof, parts)) + _PER_TEXT * len(parts) + 80 * len(chain.caveats)
-
-
-def _deep_size(value: object) -> int:
-    members = (*value, *value.values()) if isinstance(value, dict) else value if isinstance(value, list | tuple) else ()
-    return getsizeof(value) + _PER_TEXT + sum(map(_deep_size, members))

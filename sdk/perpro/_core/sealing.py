@@ -71,12 +71,12 @@ def _parent_in(header: Mapping[str, Any], plaintext: bytes, rest: str) -> Link:
 
 
 def _unfold(plaintext: bytes, rest: str) -> Link:
-    fields, position = [], 0
-    for _ in range(_FIELDS):
-        start = position + 2
-        position = start + int.from_bytes(plaintext[position:start], "big")
+    fields: list[bytes] = []
+    position, end = 0, len(plaintext)
+    while len(fields) < _FIELDS and (start := position + 2) <= end:
+        position = start + plaintext[position] * 256 + plaintext[position + 1]
         fields.append(plaintext[start:position])
-    if position > len(plaintext) or len(plaintext) % _BLOCK or plaintext[position:].strip(b"\0"):
+    if len(fields) < _FIELDS or position > end or end % _BLOCK or plaintext[position:].strip(b"\0"):
         raise InputError(f"a folded seal is four fields, then zero bytes up to a multiple of {_BLOCK}")
     header, before, after, signature = fields
     parent = Link.from_parts(header, before + rest.encode("ascii") + after, signature)

@@ -255,8 +255,9 @@ def _open_seal(verifier: ChainVerifier, sealed: str, child: Claims, leaf: Claims
 
 def _check_attenuation(claims: Sequence[Claims]) -> None:
     """Step 5."""
+    is_limited = delegations_left(claims) is not None
     for position, (child, parent) in enumerate(pairwise(claims), 1):
-        if excess := excess_over(parent, delegations_left(claims[position:]), child):
+        if excess := excess_over(parent, delegations_left(claims[position:]) if is_limited else None, child):
             raise Fault(
                 Reason.RIGHTS_EXCEEDED,
                 f"A link of the chain grants more than its issuer held. {_ASK_AGAIN}",
@@ -267,7 +268,7 @@ def _check_attenuation(claims: Sequence[Claims]) -> None:
 
 def excess_over(parent: Claims, delegations: int | None, child: Claims) -> str | None:
     """How `child` goes beyond `parent`, below which `delegations` more links may follow."""
-    if (child.engine, child.workflow) != (parent.engine, parent.workflow):
+    if child.engine != parent.engine or child.workflow != parent.workflow:
         return "it is for another engine or workflow than its parent"
     if child.actions != parent.actions and (extra := set(child.actions) - set(parent.actions)):
         return f"its parent does not grant {', '.join(sorted(extra))}"
