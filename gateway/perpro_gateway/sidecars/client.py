@@ -7,6 +7,7 @@ import grpc
 
 from perpro import Check, Credentials, Decision, Denied, InboxItem, PerproError, Reason, SidecarClient
 from perpro._clients.messages import check_message, read_decision, read_verdict, require_allowed
+from perpro._service.grpc_threads import patient_threads
 from perpro._service.tracing import trace_headers
 from perpro.v1 import voucher_service_pb2 as pb
 
@@ -43,12 +44,13 @@ class UnknownGateway(Denied):
 def authorisation_in(response: pb.VerifyResponse) -> Authorisation:
     """Raises `Denied` unless the response allows."""
     require_allowed(response.decision)
+    links = list(response.links)  # each reading of the field makes its items anew
     return Authorisation(
         presenter=response.presenter,
         subject=response.subject,
         tenant=response.tenant,
-        links=frozenset(link.rel for link in response.links),
-        links_needing_approval=frozenset(link.rel for link in response.links if link.needs_approval),
+        links=frozenset([link.rel for link in links]),
+        links_needing_approval=frozenset([link.rel for link in links if link.needs_approval]),
         instances=tuple(response.instances.ids) if response.HasField("instances") else None,
         approved_changes=response.approved_changes,
         origins=tuple(response.origins),
@@ -58,6 +60,12 @@ def authorisation_in(response: pb.VerifyResponse) -> Authorisation:
 
 class Sidecar(SidecarClient):
     """Each call raises `Denied` unless the sidecar allows it."""
+
+    def __init__(
+        self, address: str, *, engine: str, timeout: float = 5.0, tls: grpc.ChannelCredentials | None = None
+    ) -> None:
+        with patient_threads():
+            super().__init__(address, engine=engine, timeout=timeout, tls=tls)
 
     @property
     def has_secret(self) -> bool:

@@ -88,6 +88,8 @@ def read_decision(message: pb.Decision) -> Decision:
 
 
 def require_allowed(message: pb.Decision) -> None:
+    if message.allowed:
+        return
     try:
         read_decision(message).require()
     except Denied as denial:

@@ -4,9 +4,9 @@ import asyncio
 import contextvars
 import math
 from collections import deque
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncGenerator, Callable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import grpc
 from google.protobuf.message import DecodeError
@@ -48,7 +48,7 @@ class VerifyStream:
         self._call: grpc.aio.StreamStreamCall[Any, Any] = channel.stream_stream(
             _METHOD, pb.VerifyStreamRequest.SerializeToString
         )()
-        self._messages: AsyncIterator[bytes] = aiter(self._call)
+        self._messages = cast("AsyncGenerator[bytes]", aiter(self._call))
         self._waiting: dict[int, _Waiting] = {}
         """Oldest first. A request whose caller has left stays until its answer, which shows that the peer is there."""
         self._unsent: deque[tuple[int, bytes, Headers]] = deque()
@@ -70,16 +70,18 @@ class VerifyStream:
             self.is_silent = True
         except _ENDINGS:
             pass
-        if not self.greeting.worker:
-            self._call.cancel()
+        finally:
+            if not self.greeting.worker:
+                await self.discard()
         return bool(self.greeting.worker)
 
     def start(self) -> asyncio.Task[None]:
         return self._loop.create_task(self._run(), context=contextvars.Context())
 
-    def discard(self) -> None:
+    async def discard(self) -> None:
         """In place of `start`."""
         self._call.cancel()
+        await self._messages.aclose()  # or it would keep the call, and so its connection, until a garbage collection
 
     def retire(self) -> None:
         """Take no more requests, and end once those that wait have their outcomes."""

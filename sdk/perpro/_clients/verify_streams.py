@@ -97,7 +97,7 @@ class VerifyStreams:
                     self._drop(channel)
                 return
             if (worker := stream.greeting.worker) in self._streams or channel not in self._channels:
-                stream.discard()
+                await stream.discard()
             else:
                 self._streams[worker] = stream
                 self._keep(stream.start())

@@ -46,20 +46,22 @@ class VerifyStream:
         self._undecided: dict[int, _Undecided] = {}
         self._unsent: deque[tuple[int, bytes, int, str]] = deque()
         self._bytes_held = self._last_id = 0
-        self._has_news, self._has_room = asyncio.Event(), asyncio.Event()
+        self._has_news, self._has_room, self._is_over = asyncio.Event(), asyncio.Event(), asyncio.Event()
         self._is_open = self._is_reading = True
         self._owes_last_id = False
         self._fault = ""
         self._closes_at, self._ends_at = time.monotonic() + LIFETIME, math.inf
 
     async def run(self, greeting: pb.StreamGreeting) -> None:
-        self._writing = self._loop.create_task(self._write(greeting))
-        reading = self._loop.create_task(self._read())
+        writing, reading = self._loop.create_task(self._write(greeting)), self._loop.create_task(self._read())
+        writing.add_done_callback(lambda _: self._is_over.set())
         try:
-            await asyncio.wait([self._writing])
+            await self._is_over.wait()
         finally:
-            for task in (reading, self._writing, *(one.task for one in self._undecided.values())):
-                task.cancel()
+            reading.cancel()
+            writing.cancel()
+            for number in self._undecided:
+                self._abandon(number, grpc.StatusCode.CANCELLED)
         if self._fault:
             await self._context.abort(grpc.StatusCode.INVALID_ARGUMENT, self._fault)
 
@@ -76,7 +78,7 @@ class VerifyStream:
         if now >= self._closes_at:
             self.close()
         if now >= self._ends_at:
-            self._writing.cancel()
+            self._is_over.set()
         elif not self._is_open and not self._undecided:
             self._ends_at = min(self._ends_at, now + LINGER)
 

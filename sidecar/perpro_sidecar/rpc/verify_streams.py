@@ -21,14 +21,14 @@ class VerifyStreams:
         self._verify = verify
         self._greeting = greeting
         self._is_serving = is_serving
-        self._streams: set[VerifyStream] = set()
+        self._streams: dict[object, VerifyStream] = {}
         self._is_ticking = False
 
     def handler(self) -> "grpc.RpcMethodHandler[Any, Any]":
         return grpc.stream_stream_rpc_method_handler(self._serve, None, pb.VerifyStreamResponse.SerializeToString)
 
     def close(self) -> None:
-        for stream in self._streams:
+        for stream in self._streams.values():
             stream.close()
 
     async def _serve(self, requests: object, context: Context) -> None:
@@ -37,9 +37,10 @@ class VerifyStreams:
         if len(self._streams) >= MOST_STREAMS:
             message = f"The sidecar has {MOST_STREAMS} streams, which is its limit. Call Verify."
             await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, message)
-        self._streams.add(stream := VerifyStream(self._verify, context))
+        key = object()  # the context must not refer back to its stream, or both would wait for a garbage collection
+        self._streams[key] = stream = VerifyStream(self._verify, context)
         # It counts for as long as gRPC holds it. For a client that does not read, that is after `run` has returned.
-        context.add_done_callback(lambda _: self._streams.discard(stream))  # type: ignore[arg-type]
+        context.add_done_callback(lambda _: self._streams.pop(key))  # type: ignore[arg-type]
         if not self._is_ticking:
             self._is_ticking = True
             asyncio.get_running_loop().call_later(_TICK, self._tick)
@@ -53,5 +54,5 @@ class VerifyStreams:
         if not self._is_serving():
             self.close()
         now = time.monotonic()
-        for stream in self._streams:
+        for stream in self._streams.values():
             stream.keep_time(now)
