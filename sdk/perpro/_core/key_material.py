@@ -73,6 +73,7 @@ class KeyMaterial:
     x25519: bytes | None = None
     """The private key's bytes, if it is of that type."""
     _jose: JoseKey | None = None
+    _thumbprint: str = ""
 
     def __post_init__(self) -> None:
         self.kid = self.kid or self.thumbprint[:KID_LENGTH]
@@ -86,6 +87,11 @@ class KeyMaterial:
 
     @property
     def thumbprint(self) -> str:
+        if not self._thumbprint:
+            self._thumbprint = self._hashed()
+        return self._thumbprint
+
+    def _hashed(self) -> str:
         if self.ed25519 is None:
             return self.jose.thumbprint()
         return b64encode(sha256(b'{"crv":"Ed25519","kty":"OKP","x":"%s"}' % b64encode(self.ed25519).encode()).digest())
