@@ -9,6 +9,11 @@ from alembic import op
 revision = "5"
 down_revision = "4"
 
+_UNSEALED = (
+    "(substr(CAST(variables AS TEXT), 1, 8) <> '\"sealed\\:'"
+    " OR (request_digest <> '' AND substr(request_digest, 1, 7) <> 'sealed\\:'))"
+)
+
 
 def upgrade() -> None:
     op.add_column("activations", sa.Column("look_at_ms", sa.BigInteger, nullable=False, server_default="0"))
@@ -25,9 +30,20 @@ def upgrade() -> None:
     live = _only("NOT released")
     op.create_index("activations_to_look_at", "activations", ["engine", "is_urgent", "look_at_ms"], **live)
     op.create_index("activations_by_ref", "activations", ["engine", "ref", "id"], **live)
-    op.create_index("activations_by_state", "activations", ["tenant", "engine", "workflow", "state", "id"])
+
+    op.drop_index("activations_by_scope", "activations")
+    in_order = ["tenant", "engine", "workflow", "state", "started_at", "id"]
+    op.create_index("activations_by_state", "activations", in_order, **_only("ref IS NOT NULL"))
+    op.create_index("activations_unsealed", "activations", ["engine", "id"], **_only(_UNSEALED))
     op.create_index("activations_by_end", "activations", ["engine", "ended_at"], **_only("ended_at IS NOT NULL"))
-    op.create_index("origins_by_origin", "origins", ["origin", "activation_id"])
+    op.create_index("entries_by_engine", "entries", ["engine", "id"])
+    op.add_column("origins", sa.Column("started_at", sa.BigInteger, nullable=False, server_default="0"))
+    op.add_column("origins", sa.Column("state", sa.Text, nullable=False, server_default="pending"))
+    op.execute(
+        "UPDATE origins SET (started_at, state) = (SELECT started_at, state FROM activations WHERE id = activation_id) "
+        "WHERE EXISTS (SELECT 1 FROM activations WHERE id = activation_id)"
+    )
+    op.create_index("origins_in_order", "origins", ["origin", "state", "started_at", "activation_id"])
 
     op.add_column("observers", sa.Column("changes", sa.BigInteger, nullable=False, server_default="1"))
     op.add_column("observers", sa.Column("changes_told", sa.BigInteger, nullable=False, server_default="0"))

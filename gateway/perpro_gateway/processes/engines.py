@@ -1,7 +1,7 @@
 """Each configured engine, with its sidecar, adapter and definitions."""
 
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,15 +19,21 @@ from perpro_gateway.adapters.service import ServiceSettings
 from perpro_gateway.config import GatewayConfig
 from perpro_gateway.processes.connections import connect
 from perpro_gateway.processes.draws import Draws
+from perpro_gateway.processes.glances import Glances
+from perpro_gateway.processes.looks import POLL, Looks
 from perpro_gateway.processes.record_keys import RecordKeys
 from perpro_gateway.processes.recorder import Recorder
 from perpro_gateway.processes.tracker import Tracker
+from perpro_gateway.processes.watcher import TURNS, Watcher
 from perpro_gateway.processes.webhooks import Webhooks
 from perpro_gateway.sidecars.client import Sidecar
 from perpro_gateway.store.entries import LEASE, Entries
+from perpro_gateway.store.expiry import Expiry
 from perpro_gateway.store.given_values import GivenValues
 from perpro_gateway.store.plain_rows import seal_plain_rows
 from perpro_gateway.store.records import Records
+from perpro_gateway.store.schedule import Pace, Schedule
+from perpro_gateway.store.turns import Turns
 
 _KEYS_INTERVAL = 60  # seconds
 
@@ -38,6 +44,7 @@ class ConnectedEngine:
     sidecar: Sidecar
     adapter: Adapter
     tracker: Tracker
+    glances: Glances
     keys: RecordKeys
     records: Records
     given: GivenValues
@@ -68,36 +75,50 @@ async def connect_engine(
         adapter = adapter_for(settings.kind)(settings, http)
         adapter.definitions = {flow: read_definition(path, adapter) for flow, path in settings.definitions.items()}
         keys, draws = RecordKeys(name, sidecar, database), Draws(sidecar)
-        records, entries = Records(database, keys), Entries(database, keys)
-        tracker = Tracker(name, adapter, records, entries, config.launch_timeout)
+        schedule = Schedule(database, name, Pace(config.webhooks.interval, config.sweep_interval))
+        records, entries = Records(database, keys, schedule.pace), Entries(database, keys)
+        tracker, glances = (
+            Tracker(adapter, records, entries, schedule, config.launch_timeout),
+            Glances(adapter, schedule),
+        )
         recorder = Recorder(name, records, entries)
         for part in (keys, draws, recorder):
             stack.push_async_callback(part.close)
         url = settings.url if isinstance(settings, ServiceSettings) else None
+        given = GivenValues(database, keys)
         engine = ConnectedEngine(
-            name, sidecar, adapter, tracker, keys, records, GivenValues(database, keys), entries, recorder, draws, url
+            name, sidecar, adapter, tracker, glances, keys, records, given, entries, recorder, draws, url
         )
         if url is None:
-            await stack.enter_async_context(_following(engine, config, database))
+            await stack.enter_async_context(_following(engine, schedule, config, database))
         yield engine
 
 
 @asynccontextmanager
-async def _following(engine: ConnectedEngine, config: GatewayConfig, database: Database) -> AsyncIterator[None]:
-    name, tracker = engine.name, engine.tracker
+async def _following(
+    engine: ConnectedEngine, schedule: Schedule, config: GatewayConfig, database: Database
+) -> AsyncIterator[None]:
+    name, tracker, pace = engine.name, engine.tracker, schedule.pace
+    webhooks = Webhooks(schedule, config.webhooks, database, engine.sidecar, engine.records, tracker, engine.keys)
+    looks = Looks(schedule, engine.records, tracker, webhooks.wake)
+    watcher = Watcher(engine.adapter, schedule, Turns(database, name, TURNS), engine.glances, looks, config.sweep_rate)
+    expiry = Expiry(database, name, config.keep_finished) if config.keep_finished else None
     async with (
-        _keeping_records(name, engine.keys, engine.entries, database, config.sweep_interval),
+        _keeping_records(name, engine.keys, engine.entries, webhooks, database, config.sweep_interval),
+        repeating(f"expiring activations of {name}", expiry.sweep, config.sweep_interval) if expiry else nullcontext(),
         repeating(f"closing entries of {name}", engine.recorder.sweep, LEASE / 5),
-        repeating(f"following starts on {name}", tracker.sweep_starts_and_ends, 0.2),
-        repeating(f"sweeping {name}", tracker.sweep_all, config.sweep_interval),
-        Webhooks(name, config.webhooks, database, engine.sidecar, tracker, engine.keys).running(),
+        webhooks.running(),
+        aclosing(looks),
+        repeating(f"looking at instances of {name}", looks.take_urgent, POLL, pace.wake),
+        repeating(f"asking {name} for news", watcher.ask_for_news, watcher.news_pause),
+        repeating(f"sweeping {name}", watcher.do_routine, watcher.routine_pause),
     ):
         yield
 
 
 @asynccontextmanager
 async def _keeping_records(
-    name: str, keys: RecordKeys, entries: Entries, database: Database, interval: int
+    name: str, keys: RecordKeys, entries: Entries, webhooks: Webhooks, database: Database, interval: int
 ) -> AsyncIterator[None]:
     is_all_sealed = False
 
@@ -108,6 +129,7 @@ async def _keeping_records(
             return
         if not is_all_sealed:
             await seal_plain_rows(database, name, key)
+            await webhooks.blind_digests()
             is_all_sealed = True
         if key.keep_for > 0:
             await entries.forget_old(name, key.keep_for)

@@ -3,21 +3,26 @@
 import asyncio
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 from perpro import State
+from perpro._service.database import DatabaseError
 from perpro_gateway.adapters.contract import Adapter, Instance, Report
-from perpro_gateway.adapters.engine_http import EngineError, despite_bad_answers, reading_answers
+from perpro_gateway.adapters.engine_http import despite_bad_answers
 from perpro_gateway.store.entries import Entries
 from perpro_gateway.store.records import Record, Records
+from perpro_gateway.store.schedule import Schedule
 from perpro_gateway.store.tables import FINAL
 
 _SETTLING_TIME = 3.0  # an idle Ruote worker sleeps up to half a second between messages
 
 
 class Tracker:
-    def __init__(self, engine: str, adapter: Adapter, records: Records, entries: Entries, launch_timeout: int) -> None:
-        self._engine = engine
+    def __init__(
+        self, adapter: Adapter, records: Records, entries: Entries, schedule: Schedule, launch_timeout: int
+    ) -> None:
+        self._schedule = schedule
         self._adapter = adapter
         self._records = records
         self._entries = entries
@@ -38,7 +43,11 @@ class Tracker:
         state, report = await self._adapter.look(instance)
         if state in FINAL:
             return await self.report(record, state)
-        return await self._note(record, instance, state, report)
+        seen = await self._note(record, instance, state, report)
+        if after_giving and seen is record:  # the engine has only queued it
+            with suppress(DatabaseError):
+                await self._schedule.hurry_observed(record.id)
+        return seen
 
     async def settle(self, record: Record, has_settled: Callable[[State], bool]) -> Record:
         """Give an engine that only queues what it is told a moment to act on it."""
@@ -61,14 +70,6 @@ class Tracker:
             await self._records.confirm(record, await self._entries.open_start(record.id), is_adopted=True)
         return record
 
-    async def sweep_starts_and_ends(self) -> None:
-        """Runs often: see each launch appear, so that a later 404 is understood, and let go of what has ended."""
-        await self._sweep(frozenset({State.PENDING, *FINAL}), thorough=False)
-
-    async def sweep_all(self) -> None:
-        """Runs seldom: collect the results that nobody has asked for, and settle unanswered starts."""
-        await self._sweep(frozenset(State) - FINAL, thorough=True)
-
     async def report(self, record: Record, state: State) -> Record:
         instance = await self._records.with_given(record) if state in FINAL else record.instance
         return await self._note(record, instance, state, await self._adapter.report(instance))
@@ -79,25 +80,12 @@ class Tracker:
             return await self.report(record, end)
         return await self._records.observe(record, state, report)
 
-    async def _sweep(self, states: frozenset[State], *, thorough: bool) -> None:
-        after, failure = "", None
-        while batch := await self._records.unreleased(self._engine, states, after):
-            after = batch[-1].id
-            for record in batch:
-                try:
-                    with reading_answers():
-                        await self._visit(record, thorough=thorough)
-                except EngineError as error:
-                    if error.reason != "engine_error":  # it is down, not just confused by this instance
-                        raise
-                    failure = error
-        if failure is not None:
-            raise failure
-
-    async def _visit(self, record: Record, *, thorough: bool) -> None:
+    async def visit(self, record: Record) -> None:
+        """A look that no caller waits for. It sees a launch appear, so that a later 404 is understood, settles an
+        unanswered start, collects a result, or lets go of what has ended."""
         overdue = time.time() > record.started_at + self._launch_timeout
         if record.ref is None:
-            if thorough and (await self.adopt(record)).ref is None and overdue:
+            if (await self.adopt(record)).ref is None and overdue:
                 await self._records.discard(record)
         elif record.state in FINAL:
             if await self._adapter.release(record.instance) is not False:  # an adapter may return nothing

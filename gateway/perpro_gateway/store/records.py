@@ -10,11 +10,13 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from perpro import Progress, State, Step
 from perpro._service.database import Database
+from perpro._service.prepared import Prepared
 from perpro_gateway.adapters.contract import Instance, Report, Variables
 from perpro_gateway.adapters.json_values import without_vouchers
 from perpro_gateway.store.entries import Entry, abandon_start, close_start, open_start
+from perpro_gateway.store.schedule import Pace
 from perpro_gateway.store.sealing import Keyring, stored_form, unreadable
-from perpro_gateway.store.tables import FINAL, Scope, activations, entries, given_values, origins
+from perpro_gateway.store.tables import FINAL, Scope, activations, entries, given_values, observers, origins
 
 _MOST_NOTES = 16
 
@@ -23,6 +25,18 @@ _Row = sa.Row[*tuple[Any, ...]]
 _ORIGINS = sa.select(origins.c.origin).where(
     origins.c.activation_id == _column.id, _column.id == sa.bindparam("of"), _column.engine == sa.bindparam("at")
 )
+_RECORD = sa.select(
+    *_column["id", "tenant", "engine", "workflow", "started_at", "variables", "ref", "state", "steps"]
+).where(_column.id == sa.bindparam("id"))
+_IN_SCOPE = _RECORD.where(
+    *(_column[name] == sa.bindparam(name) for name in ("tenant", "engine", "workflow")), _column.ref.is_not(None)
+)
+_MARKS_FOUND = sa.select(sa.func.count()).where(
+    origins.c.activation_id == _column.id, origins.c.origin.in_(sa.bindparam("marks", expanding=True))
+)
+_ANY, _VISIBLE = Prepared(_RECORD), Prepared(_IN_SCOPE)
+_VISIBLE_WITH_MARKS = Prepared(_IN_SCOPE.where(_MARKS_FOUND.scalar_subquery() == sa.bindparam("count")))
+_UNRELEASED = Prepared(_RECORD.where(sa.not_(_column.released)))
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,9 +64,10 @@ class Record:
 
 
 class Records:
-    def __init__(self, database: Database, keys: Keyring | None = None) -> None:
+    def __init__(self, database: Database, keys: Keyring | None = None, pace: Pace | None = None) -> None:
         self._database = database
         self._keys = keys or Keyring()
+        self._pace = pace or Pace()
 
     async def add(
         self, record: Record, marks: Sequence[str], entry: Entry | None, idempotency_key: str | None, digest: str
@@ -69,14 +84,14 @@ class Records:
             "state": record.state,
             "steps": [],
             "variables": stored_form(record.variables, key, f"variables {record.id}"),
+            **self._pace.on_start(),
         }
         async with self._database.write(lock=idempotency_key) as connection:
             if not (earlier := await _row_with_key(connection, idempotency_key) if idempotency_key else None):
                 await connection.execute(activations.insert(), row)
                 if marks:
-                    await connection.execute(
-                        origins.insert(), [{"origin": mark, "activation_id": record.id} for mark in set(marks)]
-                    )
+                    copies = {"activation_id": record.id, "started_at": record.started_at, "state": record.state}
+                    await connection.execute(origins.insert(), [{"origin": mark, **copies} for mark in set(marks)])
                 if entry is not None:
                     await open_start(connection, entry)
                 return record, digest
@@ -95,42 +110,39 @@ class Records:
             return (await connection.scalars(_ORIGINS, {"of": activation_id, "at": engine})).all()
 
     async def get(self, scope: Scope, activation_id: str, marks: Sequence[str] = ()) -> Record | None:
-        found = await self._select(*_visible(scope, marks), _column.id == activation_id)
-        return found[0] if found else None
+        which = {"id": activation_id, "tenant": scope.tenant, "engine": scope.engine, "workflow": scope.workflow}
+        if marks:
+            return await self._one(_VISIBLE_WITH_MARKS, **which, marks=list(marks), count=len(set(marks)))
+        return await self._one(_VISIBLE, **which)
 
     async def has(self, scope: Scope, activation_id: str) -> bool:
-        return await self._exists(*_visible(scope, ()), _column.id == activation_id)
+        return await self._exists(scope.covers(activations), _column.ref.is_not(None), _column.id == activation_id)
 
     async def has_origins(self, record: Record, marks: Sequence[str]) -> bool:
         return not marks or await self._exists(_column.id == record.id, _has_origins(marks))
 
-    async def page(
-        self, scope: Scope, after: str, limit: int, only: Sequence[str] | None, marks: Sequence[str]
-    ) -> list[Record]:
-        query = scope.newest_first(activations, after, limit).where(*_visible(scope, marks))
-        return await self._fetch(query if only is None else query.where(_column.id.in_(only)))
-
-    async def unreleased(self, engine: str, states: frozenset[State], after: str) -> list[Record]:
-        """A batch of the engine's records in `states`, of those that the gateway is not yet done with."""
-        query = activations.select().where(
-            _column.engine == engine, _column.released.is_(False), _column.state.in_(states), _column.id > after
-        )
-        return await self._fetch(query.order_by(_column.id).limit(100))
+    async def unreleased(self, activation_id: str) -> Record | None:
+        """If the gateway is not yet done with it. The engine may not have confirmed its start."""
+        return await self._one(_UNRELEASED, id=activation_id)
 
     async def confirm(self, record: Record, entry: Entry | None, *, is_adopted: bool = False) -> str | None:
         """Store the ref and state of `record`, and give its start's receipt. None also if another was first."""
-        unconfirmed = activations.update().where(_column.id == record.id, _column.ref.is_(None))
-        changes = {"ref": record.ref, **_entering(record.state)}
+        needs_look, receipt = is_adopted or record.state is State.PENDING or record.state in FINAL, None
+        changes = {"ref": record.ref, **_entering(record.state), **self._pace.on_confirming(needs_look=needs_look)}
         async with self._database.write() as connection:
-            if (await connection.execute(unconfirmed.values(changes))).rowcount:
+            if (await connection.execute(activations.update().where(_is_unconfirmed(record)).values(changes))).rowcount:
+                if record.state is not State.PENDING:
+                    await _copy_state(connection, record)
                 if entry is not None:
-                    return await close_start(connection, entry, record.state)
-                if is_adopted:
+                    receipt = await close_start(connection, entry, record.state)
+                elif is_adopted:
                     await abandon_start(connection, record.id)
-        return None
+        if needs_look:
+            self._pace.wake.set()
+        return receipt
 
     async def discard(self, record: Record) -> None:
-        unconfirmed = activations.delete().where(_column.id == record.id, _column.ref.is_(None))
+        unconfirmed = activations.delete().where(_is_unconfirmed(record))
         async with self._database.write() as connection:
             if (await connection.execute(unconfirmed)).rowcount:
                 for table in (entries, origins):
@@ -138,6 +150,8 @@ class Records:
 
     async def observe(self, record: Record, state: State, report: Report | None = None) -> Record:
         """Note what the engine says. An end that is on record stands, whatever a slower request saw."""
+        if report is None and state is record.state and state not in FINAL:
+            return record
         steps = report.steps if report else record.steps
         if state in FINAL:
             steps = [Step(name=step.name, state="aborted") if step.state == "active" else step for step in steps]
@@ -152,11 +166,24 @@ class Records:
             values["steps"] = [step.model_dump() for step in seen.steps]
             if seen.is_readable:
                 values["variables"] = stored_form(seen.variables, await self._keys.current(), f"variables {record.id}")
-        not_ended = activations.update().where(_column.id == record.id, _column.state.not_in(FINAL))
+        if not await self._change(seen, values):
+            # One that is gone has ended, and has expired since.
+            return await self._one(_ANY, id=record.id) or seen
+        if state in FINAL:
+            self._pace.wake.set()
+        return seen
+
+    async def _change(self, seen: Record, values: dict[str, Any]) -> bool:
+        """False if its end is on record already."""
+        not_ended = activations.update().where(_column.id == seen.id, _column.state.not_in(FINAL))
+        changes = values | self._pace.on_change(has_ended=seen.state in FINAL)
+        waiting = observers.update().where(observers.c.activation_id == seen.id, observers.c.ended.is_(None))
         async with self._database.write() as connection:
-            if (await connection.execute(not_ended.values(values))).rowcount:
-                return seen
-        return (await self._select(_column.id == record.id))[0]
+            if not (await connection.execute(not_ended.values(changes))).rowcount:
+                return False
+            await _copy_state(connection, seen)
+            await connection.execute(waiting.values(changes=observers.c.changes + 1))
+        return True
 
     async def mark_released(self, record: Record) -> None:
         async with self._database.write() as connection:
@@ -182,13 +209,9 @@ class Records:
         async with self._database.read() as connection:
             return await connection.scalar(sa.select(_column.id).where(*conditions)) is not None
 
-    async def _select(self, *conditions: sa.ColumnElement[bool]) -> list[Record]:
-        return await self._fetch(activations.select().where(*conditions))
-
-    async def _fetch(self, query: sa.Executable) -> list[Record]:
-        async with self._database.read() as connection:
-            rows = (await connection.execute(query)).all()
-        return [await self._record(row) for row in rows]
+    async def _one(self, query: Prepared, **values: object) -> Record | None:
+        rows = await self._database.look_up(query, **values)
+        return await self._record(rows[0]) if rows else None
 
     async def _record(self, row: _Row) -> Record:
         variables = await self._keys.value_of(row.variables, f"variables {row.id}")
@@ -212,8 +235,12 @@ def _entering(state: State) -> dict[str, Any]:
     return {"state": state, **({"kept_from": int(time.time())} if state in FINAL else {})}
 
 
-def _visible(scope: Scope, marks: Sequence[str]) -> list[sa.ColumnElement[bool]]:
-    return [scope.covers(activations), _column.ref.is_not(None), *([_has_origins(marks)] if marks else [])]
+def _is_unconfirmed(record: Record) -> sa.ColumnElement[bool]:
+    return sa.and_(_column.id == record.id, _column.ref.is_(None), sa.not_(_column.released))  # or it has expired
+
+
+async def _copy_state(connection: AsyncConnection, record: Record) -> None:
+    await connection.execute(origins.update().where(origins.c.activation_id == record.id).values(state=record.state))
 
 
 def _has_origins(marks: Sequence[str]) -> sa.ColumnElement[bool]:

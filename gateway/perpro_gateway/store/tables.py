@@ -20,6 +20,10 @@ metadata = sa.MetaData()
 # Both databases use a partial index only for a query that has its condition as it is written here, with no parameter.
 UNRELEASED = sa.text("NOT released")
 BEHIND = sa.text("ended IS NULL AND changes > changes_told")
+UNSEALED = sa.text(
+    "(substr(CAST(variables AS TEXT), 1, 8) <> '\"sealed\\:'"
+    " OR (request_digest <> '' AND substr(request_digest, 1, 7) <> 'sealed\\:'))"
+)
 
 
 def _only(condition: sa.TextClause) -> dict[str, Any]:
@@ -57,11 +61,11 @@ activations = sa.Table(
     sa.Column("mark", sa.Text),
     sa.Column("ended_at", sa.BigInteger),  # when it was released, which is soon after its end
     sa.Index("activations_by_age", "engine", "kept_from", **_only_with("kept_from")),
-    sa.Index("activations_by_scope", "tenant", "engine", "workflow", "id"),
     sa.Index("activations_by_key", "idempotency_key", unique=True),
     sa.Index("activations_to_look_at", "engine", "is_urgent", "look_at_ms", **_only(UNRELEASED)),
     sa.Index("activations_by_ref", "engine", "ref", "id", **_only(UNRELEASED)),
-    sa.Index("activations_by_state", "tenant", "engine", "workflow", "state", "id"),
+    sa.Index("activations_by_state", "tenant", "engine", "workflow", "state", "started_at", "id", **_only_with("ref")),
+    sa.Index("activations_unsealed", "engine", "id", **_only(UNSEALED)),
     sa.Index("activations_by_end", "engine", "ended_at", **_only_with("ended_at")),
 )
 
@@ -81,7 +85,10 @@ origins = sa.Table(
     metadata,
     sa.Column("activation_id", sa.Text, primary_key=True),
     sa.Column("origin", sa.Text, primary_key=True),
-    sa.Index("origins_by_origin", "origin", "activation_id"),
+    # Copies of the activation's, so that one index leads to a page of a list.
+    sa.Column("started_at", sa.BigInteger, nullable=False, server_default="0"),
+    sa.Column("state", sa.Text, nullable=False, server_default="pending"),
+    sa.Index("origins_in_order", "origin", "state", "started_at", "activation_id"),
 )
 
 record_keys = sa.Table(
@@ -108,6 +115,7 @@ entries = sa.Table(
     sa.Column("receipt", sa.LargeBinary),
     sa.Column("content", sa.LargeBinary, nullable=False),
     sa.Index("entries_in_order", "activation_id", "seq", unique=True),
+    sa.Index("entries_by_engine", "engine", "id"),
     sa.Index("entries_due", "engine", "due_at", **_only_with("due_at")),
 )
 

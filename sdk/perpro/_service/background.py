@@ -1,12 +1,33 @@
 """Work that a server does beside answering requests."""
 
 import asyncio
+import math
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 
 import structlog
 
 _log = structlog.get_logger()
+
+
+class Trouble:
+    """Logs a run of failures once, and its end. Of runs that come and go, one is logged in each `quiet_for` seconds."""
+
+    def __init__(self, work: str, quiet_for: float = 0) -> None:
+        self._work = work
+        self._quiet_for = quiet_for
+        self._logged_at = -math.inf
+        self._is_failing = False
+
+    def note(self, failure: BaseException | None) -> None:
+        if failure is None:
+            if self._is_failing:
+                _log.info("background work has recovered", work=self._work)
+            self._is_failing = False
+        elif not self._is_failing and time.monotonic() >= self._logged_at + self._quiet_for:
+            _log.error("background work is failing", work=self._work, exc_info=failure)
+            self._is_failing, self._logged_at = True, time.monotonic()
 
 
 @asynccontextmanager
@@ -20,7 +41,7 @@ async def repeating(
     wake, stopping = wake or asyncio.Event(), False
 
     async def loop() -> None:
-        failing = False
+        trouble = Trouble(name)
         while True:
             await wait_for_wake(wake, pause)
             if stopping:
@@ -28,13 +49,9 @@ async def repeating(
             try:
                 await work()
             except Exception as error:
-                if not failing:
-                    _log.error("background work is failing", work=name, exc_info=error)
-                failing = True
+                trouble.note(error)
             else:
-                if failing:
-                    _log.info("background work has recovered", work=name)
-                failing = False
+                trouble.note(None)
 
     task = asyncio.create_task(loop())
     try:

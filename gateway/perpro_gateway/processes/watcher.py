@@ -1,0 +1,108 @@
+"""Finding out which of an engine's instances need a look, at a cost that does not grow with those that wait.
+
+1. The engine's *news* names what has changed. It is asked for every few seconds, and misses no completion.
+2. *Rounds* glance at many instances at once, for what the news does not tell: one round over those that have
+   observers, and a slower one over all.
+3. *Routine looks* find the rest, such as a variable that was set in the engine.
+
+The last two keep to `sweep_rate` together. Replicas take turns, so the engine gets no more requests from many than
+from one. No caller's request depends on any of this: it asks the engine itself before it acts.
+"""
+
+import itertools
+from collections.abc import Awaitable, Callable
+
+from perpro._service.background import Trouble
+from perpro_gateway.adapters.contract import Adapter
+from perpro_gateway.adapters.engine_http import EngineError, counting_requests, reading_answers
+from perpro_gateway.processes.glances import Glances
+from perpro_gateway.processes.looks import QUIET_FOR, Looks, is_unreachable
+from perpro_gateway.store.schedule import Agenda, Schedule, Seen, now_ms
+from perpro_gateway.store.turns import Turn, Turns
+
+NEWS, ROUTINE, OBSERVED_ROUND, LIVE_ROUND, WITHOUT_NEWS = TURNS = ("news", "routine", "observed", "live", "no news")
+
+_GLANCE = 200
+_FEWEST_REQUESTS = 1
+
+
+class Watcher:
+    def __init__(
+        self, adapter: Adapter, schedule: Schedule, turns: Turns, glances: Glances, looks: Looks, rate: float
+    ) -> None:
+        self._adapter = adapter
+        self._schedule = schedule
+        self._pace = schedule.pace
+        self._turns = turns
+        self._glances = glances
+        self._looks = looks
+        self._rate = rate
+        # Those that fell due last have changed lately. Taking only them would leave the others out for ever.
+        self._latest_first = itertools.cycle((True, False))
+        self._news_trouble = Trouble(f"asking {schedule.engine} for news", QUIET_FOR)
+        self._round_trouble = Trouble(f"sweeping {schedule.engine}", QUIET_FOR)
+        self.news_pause = min(self._pace.observed, self._pace.unobserved)
+        self.routine_pause = min(self.news_pause / 2, 3 / rate)
+
+    async def ask_for_news(self) -> None:
+        turns = await self._turns.read()
+        if not turns[NEWS].is_due(self.news_pause) or (agenda := await self._schedule.agenda()).is_empty:
+            return
+        has_more = True
+        turn = turns[NEWS]
+        while has_more and (taken := await self._turns.take(turn)):
+            try:
+                with reading_answers():
+                    news = await self._adapter.news(taken.cursor)
+            except EngineError as error:
+                self._news_trouble.note(error)
+                await self._turns.store((taken, turn))  # another replica may be able to reach the engine
+                return
+            self._news_trouble.note(None)
+            if news is None:
+                await self._do_without_news(turns[WITHOUT_NEWS], agenda)
+                return
+            await self._schedule.hurry_refs(news.refs)  # first, so that a crash cannot lose them
+            turn, has_more = taken._replace(cursor=news.cursor), news.has_more and news.cursor != taken.cursor
+            if turn != taken:
+                await self._turns.store((taken, turn))
+
+    async def do_routine(self) -> None:
+        """A turn has one glance for each round and one look, of those that are due. Its requests set the next pause."""
+        turns = await self._turns.read()
+        if not turns[ROUTINE].is_due(turns[ROUTINE].requests / self._rate):
+            return
+        if (agenda := await self._schedule.agenda()).is_empty:
+            return
+        rounds = [(turns[LIVE_ROUND], self._pace.unobserved, self._schedule.live)]
+        rounds += [(turns[OBSERVED_ROUND], self._pace.observed, self._schedule.observed)] * agenda.has_observers
+        due = [(turn, batches) for turn, pause, batches in rounds if turn.cursor or turn.is_due(pause)]
+        has_look = agenda.routine_at_ms is not None and agenda.routine_at_ms <= now_ms()
+        if not (due or has_look) or (taken := await self._turns.take(turns[ROUTINE])) is None:
+            return
+        with counting_requests() as tally:
+            changes = [(turn, await self._go_round(turn, batches)) for turn, batches in due]
+            if has_look:
+                await self._looks.take_routine(latest_first=next(self._latest_first))
+        ended = taken._replace(requests=max(tally.requests, _FEWEST_REQUESTS))
+        is_cut_off = any(moved is turn for turn, moved in changes)  # another replica may not be
+        await self._turns.store(*changes, (taken, turns[ROUTINE] if is_cut_off else ended))
+
+    async def _go_round(self, turn: Turn, batches: Callable[[str, int], Awaitable[tuple[list[Seen], str]]]) -> Turn:
+        """It moves on after a bad answer too, or one instance that confuses the engine would stop it for good."""
+        seen, cursor = await batches(turn.cursor, _GLANCE)
+        moved = turn._replace(cursor=cursor, taken_at_ms=turn.taken_at_ms if turn.cursor else now_ms())
+        try:
+            await self._glances.compare(seen)
+        except EngineError as error:
+            self._round_trouble.note(error)
+            return turn if is_unreachable(error) else moved
+        self._round_trouble.note(None)
+        return moved
+
+    async def _do_without_news(self, turn: Turn, agenda: Agenda) -> None:
+        """Any instance may have changed."""
+        if turn.is_due(self._pace.unobserved) and await self._turns.take(turn):
+            await self._schedule.hurry_all(only_observed=False)
+        if agenda.has_observers:
+            await self._schedule.hurry_all(only_observed=True)
