@@ -6,6 +6,7 @@ import os
 import platform
 import sys
 import sysconfig
+import time
 from importlib.metadata import version
 from pathlib import Path
 
@@ -14,7 +15,10 @@ from rich.progress import Progress
 
 from benchmarks import (
     cerbos,
+    cerbos_server,
     gateway,
+    generators,
+    pages,
     paper,
     proxy,
     receipts,
@@ -25,6 +29,7 @@ from benchmarks import (
     sidecar,
     sizing,
     verifying,
+    waiting,
 )
 from benchmarks.measuring import Figures, Run
 from perpro._service.process import run_loop, settle
@@ -36,6 +41,8 @@ PARTS = {
     "gateway": gateway.measure,
     "proxy": proxy.measure,
     "sizing": sizing.measure,
+    "waiting": waiting.measure,
+    "pages": pages.measure,
     "receipts": receipts.measure,
     "principals": scale.many_principals,
     "vouchers": scale.many_vouchers,
@@ -56,14 +63,28 @@ def _machine() -> Figures:
         "cores": len(os.sched_getaffinity(0)),
         "python": platform.python_version(),
         "python built with PGO": "--enable-optimizations" in sysconfig.get_config_var("CONFIG_ARGS"),
+        "cerbos": cerbos_server.VERSION,
         **{name: version(name) for name in libraries},
     }
 
 
+def _check_tools(parts: list[str]) -> None:
+    """Before any part begins."""
+    if {"proxy", "sizing", "waiting", "pages"}.intersection(parts):
+        generators.program("wrk")
+    if "cerbos" in parts:
+        generators.program("h2load")
+        cerbos_server.program()
+
+
 async def _measure(run: Run, parts: list[str]) -> None:
     settle()
+    seconds = {}
     for name in run.track(parts, "All"):
+        began = time.monotonic()
         await PARTS[name](run)
+        seconds[name] = round(time.monotonic() - began)
+    run.figures["seconds that each part took"] = seconds
 
 
 def main() -> None:
@@ -72,6 +93,7 @@ def main() -> None:
     parser.add_argument("--scale", type=float, default=1, help="below 1, a quick trial whose verdicts mean nothing")
     parser.add_argument("--out", type=Path, default=report.RESULTS)
     options = parser.parse_args()
+    _check_tools(options.only)
     with Progress(console=Console(stderr=True), auto_refresh=False, transient=True) as progress:
         run_loop(_measure(run := Run(progress, options.scale), options.only))
     results = {

@@ -1,5 +1,6 @@
 """Decisions a second on one core, each with its record: a sidecar beside Cerbos and an empty handler."""
 
+import dataclasses
 import json
 import os
 from collections.abc import Iterator
@@ -19,6 +20,8 @@ from perpro.v1 import voucher_service_pb2 as pb
 IN_FLIGHT = 32
 IN_A_MESSAGE = 16
 
+_FRAMING = 5  # bytes before each gRPC message
+
 
 @contextmanager
 def _on_core(number: int) -> Iterator[None]:
@@ -33,14 +36,37 @@ def _on_core(number: int) -> Iterator[None]:
         os.sched_setaffinity(0, cores)
 
 
-def _one_by_one(server: Running, method: str, message: bytes, count: int, log: DecisionLog | None) -> Case:
+async def _answer(server: Running, method: str, message: bytes) -> bytes:
+    async with grpc.aio.insecure_channel(server.address, [("grpc.enable_http_proxy", 0)]) as channel:
+        return await channel.unary_unary(method)(message)
+
+
+async def _one_by_one(server: Running, method: str, message: bytes, count: int, log: DecisionLog | None) -> Case:
+    """h2load shows no answer. The log says that each was an allow, and their size that none was an error."""
+    size = _FRAMING + len(await _answer(server, method, message))
+
     async def send() -> generators.Sent:
         sent, answered = await generators.call(server.address, method, [message], count, IN_FLIGHT)
-        if not answered or answered % count:  # a gRPC error is an HTTP 200 with no body
+        if answered != count * size:
             raise SystemExit(f"the answers to {method} were not all alike")
         return sent
 
     return Case(send, {"server": server}, log)
+
+
+async def _streamed(sidecar: Running, message: bytes, count: int, together: int, log: DecisionLog) -> Case:
+    """One stream, on which `together` requests share each message. Each is decided and recorded by itself."""
+    asked = [pb.StreamedRequest(id=number + 1, request=message) for number in range(count)]
+    batches = (pb.VerifyStreamRequest(requests=asked[first : first + together]) for first in range(0, count, together))
+    sent_as, size = [batch.SerializeToString() for batch in batches], len(await _answer(sidecar, VERIFY, message))
+
+    async def send() -> generators.Sent:
+        sent, answered = await generators.call(sidecar.address, f"{VERIFY}Stream", sent_as, 1, 1)
+        if answered < count * size:
+            raise SystemExit("some requests on the stream got no answer")
+        return dataclasses.replace(sent, requests=count)
+
+    return Case(send, {"server": sidecar}, log)
 
 
 def _with_condition(site: Site) -> bytes:
@@ -51,15 +77,13 @@ def _with_condition(site: Site) -> bytes:
 
 
 async def _check_that_it_refuses(cerbos: Running, log: DecisionLog) -> None:
-    async with grpc.aio.insecure_channel(cerbos.address, [("grpc.enable_http_proxy", 0)]) as channel:
-        for request in (*cerbos_server.bad_requests(), cerbos_server.good_request()):
-            with suppress(grpc.aio.AioRpcError):
-                await channel.unary_unary(cerbos_server.CHECK)(request)
+    for request in (*cerbos_server.bad_requests(), cerbos_server.good_request()):
+        with suppress(grpc.aio.AioRpcError):
+            await _answer(cerbos, cerbos_server.CHECK, request)
     await log.expect(1)
 
 
 async def measure(run: Run) -> None:
-    generators.program("h2load")
     count = max(run.count(2_000) // IN_A_MESSAGE, 25) * IN_A_MESSAGE
     async with AsyncExitStack() as stack:
         site = stack.enter_context(new_site())
@@ -71,14 +95,19 @@ async def measure(run: Run) -> None:
         await _check_that_it_refuses(cerbos, decisions)
         (message,) = messages(site, site.chain()[-1:])
         cases = {
-            "Cerbos": _one_by_one(cerbos, cerbos_server.CHECK, cerbos_server.good_request(), count, decisions),
-            "empty handler": _one_by_one(empty, VERIFY, message, count, None),
-            "one by one": _one_by_one(sidecar, VERIFY, message, count, audit),
-            "one by one, with a condition": _one_by_one(sidecar, VERIFY, _with_condition(site), count, audit),
+            "Cerbos": await _one_by_one(cerbos, cerbos_server.CHECK, cerbos_server.good_request(), count, decisions),
+            "empty handler": await _one_by_one(empty, VERIFY, message, count, None),
+            "one by one": await _one_by_one(sidecar, VERIFY, message, count, audit),
+            "one by one, with a condition": await _one_by_one(sidecar, VERIFY, _with_condition(site), count, audit),
+            "over a stream": await _streamed(sidecar, message, 2 * count, IN_A_MESSAGE, audit),
+            "over a stream, 4 in a message": await _streamed(sidecar, message, 2 * count, 4, audit),
+            "over a stream, 1 in a message": await _streamed(sidecar, message, count, 1, audit),
         }
         with _on_core(-1):
             figures = run.figures["beside Cerbos"] = await take_turns(run, "Verify beside Cerbos", 12, cases)
     rates = {name: case.found[RATE] for name, case in cases.items()}
     theirs = rates.pop("Cerbos")
     run.at_least("Verify calls a second / Cerbos, one by one", rates.pop("one by one"), theirs, 1.1)
+    streamed = f"Verify calls a second / Cerbos, over a stream with {IN_A_MESSAGE} in a message"
+    run.at_least(streamed, rates.pop("over a stream"), theirs, 2.5)
     figures["calls a second / Cerbos"] = {name: ratio(ours, theirs) for name, ours in rates.items()}

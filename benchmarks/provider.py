@@ -1,12 +1,13 @@
 """A provider as `perpro init` sets one up, with sealing, histories and the audit log, in front of a counted mock."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import aiohttp
+import tomlkit
 
 from benchmarks import generators
 from benchmarks.site import ACTIONS, Running, Site, new_site, running_module
@@ -70,14 +71,19 @@ class Provider:
 
 
 @asynccontextmanager
-async def new_provider() -> AsyncIterator[Provider]:
+async def new_provider(webhooks: Sequence[str] = ()) -> AsyncIterator[Provider]:
+    """`webhooks` are the URLs that the voucher's holder may have progress posted to."""
     with new_site() as site:
+        voucher = site.chain(actions=(*ACTIONS, "complete"))[-1]
+        trust = site.settings(site.folder / "trust.toml")
+        trust["principals"][voucher.unverified.subject]["webhooks"] = list(webhooks)
+        (site.folder / "trust.toml").write_text(tomlkit.dumps(trust))
         async with (
             running_module("counted_engine") as engine,
             site.serving("sidecar") as sidecar,
             aiohttp.ClientSession(raise_for_status=True) as session,
         ):
-            yield Provider(site, engine, sidecar, session, site.chain(actions=(*ACTIONS, "complete"))[-1])
+            yield Provider(site, engine, sidecar, session, voucher)
 
 
 async def until(is_so: Callable[[], Awaitable[object]], what: str, every: float = 0.02) -> None:

@@ -43,7 +43,6 @@ def _judge(run: Run, cases: dict[str, Case], how: str) -> None:
 
 
 async def measure(run: Run) -> None:
-    generators.program("wrk")
     async with new_provider() as provider, provider.gateway() as gateway, running_module("empty_server") as empty:
         one, *_ = await provider.start(gateway, PAGE)
         process, *_ = (await provider.ask_engine("/_ruote/processes"))["processes"]

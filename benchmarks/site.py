@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+import re
 import sys
 import tempfile
 import time
@@ -56,7 +57,7 @@ class DecisionLog:
     """A file with a line for each decision. What has been counted is cut off, or it would grow to gigabytes."""
 
     def __init__(self, path: Path, allowed: bytes) -> None:
-        self._path, self._allowed = path, allowed
+        self._path, self._allowed = path, re.compile(allowed)
 
     def skip(self) -> None:
         self._path.write_bytes(b"")
@@ -64,7 +65,7 @@ class DecisionLog:
     async def expect(self, count: int) -> None:
         """That many allows since `skip`. A server may write them some time after it has answered."""
         for _ in range(500):
-            if (found := self._path.read_bytes().count(self._allowed)) >= count:
+            if (found := len(self._allowed.findall(self._path.read_bytes()))) >= count:
                 break
             await asyncio.sleep(0.02)
         if found != count:
@@ -109,7 +110,7 @@ class Site:
         return perpro.delegate(parent, self.keys[holder], subject=subject, sealing_key=self.sealing, caveats=caveats)
 
     def audit_log(self) -> DecisionLog:
-        return DecisionLog(self.home / "audit.jsonl", b'"allowed":true')
+        return DecisionLog(self.home / "audit.jsonl", rb'"rpc":"Verify".*?"allowed":true')
 
     def settings(self, path: Path) -> dict[str, Any]:
         return tomlkit.parse(path.read_text()).unwrap()

@@ -84,7 +84,6 @@ async def _reads(run: Run, provider: Provider) -> None:
 
 
 async def measure(run: Run) -> None:
-    generators.program("wrk")
     run.figures["sizing"] = {}
     async with new_provider() as provider:
         await _reads(run, provider)
