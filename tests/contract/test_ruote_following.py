@@ -145,10 +145,13 @@ async def test_news_names_a_completion_until_it_is_released_and_a_failure_once(s
     await site.reach(later := await site.start(leaf("error")), State.FAILED)
     assert {failing.ref, later.ref} & set((await site.adapter.news(third.cursor)).refs) == {later.ref}
 
-    async def fail_on_errors(path, options):
-        return path == ("errors",) and Answer(500, "")
+    async def spoil(path, options):
+        if path == ("errors",):
+            return Answer(500, "")
+        text = (await EngineHttp.send(site.http, "GET", *path, **options)).text
+        return Answer(200, text.replace('"params"', f'"odd": [NaN, {"9" * 5000}, "\\ud800"], "params"'))
 
-    site.http.before = fail_on_errors
+    site.http.before = spoil
     fourth = await site.adapter.news(third.cursor)
     assert (earlier.ref in fourth.refs, fourth.cursor) == (True, third.cursor)
 

@@ -15,7 +15,7 @@ from typing import Any
 from yarl import URL
 
 from perpro_gateway.adapters.contract import Glance, Instance, News
-from perpro_gateway.adapters.engine_http import EngineError, EngineHttp, reading_answers
+from perpro_gateway.adapters.engine_http import Answer, EngineError, EngineHttp, reading_answers
 from perpro_gateway.adapters.ruote.kit import ALL, Document
 from perpro_gateway.adapters.ruote.trees import RESULT_PARTICIPANT
 
@@ -29,18 +29,24 @@ _TOO_LONG = (400, 414, 431)
 async def news(http: EngineHttp, cursor: str) -> News:
     """Names a completed process until it is released, so no completion depends on the cursor or on a clock."""
     answer = await http.send("GET", "workitems", query={"participant_name": RESULT_PARTICIPANT})
-    refs = {workitem["wfid"] for workitem in answer.json()["workitems"]}
+    refs = {workitem["wfid"] for workitem in _ids_in(answer)["workitems"]}
     known = _CURSOR.fullmatch(cursor)
     count, latest = (int(known["errors"]), known["latest"]) if known else (0, "")
     # Errors that cannot be read must not hold up results. They are asked for again when their number next changes.
     with suppress(EngineError), reading_answers():
-        before, count = count, _count((await http.send("GET", "errors", query={"limit": 1})).json())
+        before, count = count, _count(_ids_in(await http.send("GET", "errors", query={"limit": 1})))
         if count != before and 0 < count <= _MOST_ERRORS:
-            errors = (await http.send("GET", "errors", query={"limit": ALL})).json()["errors"]
+            errors = _ids_in(await http.send("GET", "errors", query={"limit": ALL}))["errors"]
             refs |= {error["fei"]["wfid"] for error in errors if error["put_at"] > latest}
             # Even if it is earlier than before: the engine's clock may have been set back.
             latest = max((error["put_at"] for error in errors), default="")
     return News(refs, f"ruote-1 {count} {latest}")
+
+
+def _ids_in(answer: Answer) -> Any:
+    """The body, with numbers left as text. A field that `Answer.json` refuses must spoil no other process's news."""
+    answer.expect(200)
+    return json.loads(answer.text, parse_int=str, parse_float=str)
 
 
 def _count(page: Document) -> int:
@@ -58,7 +64,7 @@ async def glance(http: EngineHttp, instances: Sequence[Instance]) -> Mapping[str
         answer = await http.send("GET", "workitems", query={"wfid": some})
         if answer.status in _TOO_LONG:
             return None
-        for workitem in answer.json()["workitems"]:
+        for workitem in _ids_in(answer)["workitems"]:
             waits[workitem["wfid"]].append(workitem["fei"])
     for timer in await _timers(http, [wfid for wfid in wfids if wfid not in waits]):
         waits[timer["wfid"]].append(f"{timer['owner']['expid']}!{timer['owner']['subid']}")
@@ -70,7 +76,7 @@ async def _timers(http: EngineHttp, wfids: Sequence[str]) -> list[Any]:
     if not (ends := "|".join(filter(_PLAIN.fullmatch, (wfid[-8:] for wfid in wfids)))):
         return []
     answer = await http.send("GET", "schedules", f"[^!]*({ends})")
-    timers = [] if answer.status in _TOO_LONG else answer.json()["schedules"]
+    timers = [] if answer.status in _TOO_LONG else _ids_in(answer)["schedules"]
     return [timer for timer in timers if timer["wfid"] in wfids]
 
 
