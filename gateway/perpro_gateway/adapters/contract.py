@@ -163,7 +163,10 @@ class Adapter(ABC):
         return None
 
     async def glance(self, instances: Sequence[Instance]) -> Mapping[str, Glance] | None:
-        """Up to 200 instances by their ids, in a few requests. They have no variables. With None, `state` is used."""
+        """Up to 200 instances, which have no variables, in a few requests. With None, `state` is used.
+
+        It is by their ids. Leave out one whose completion `news` may miss, and it is looked at in turn.
+        """
         return None
 
     @abstractmethod

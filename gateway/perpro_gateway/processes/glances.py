@@ -8,10 +8,9 @@ from perpro import State
 from perpro._service.database import DatabaseError
 from perpro_gateway.adapters.contract import Adapter, Glance, Instance
 from perpro_gateway.adapters.engine_http import despite_bad_answers, reading_answers
-from perpro_gateway.store.schedule import Schedule, Seen
+from perpro_gateway.store.schedule import LEFT_OUT, UNTOLD, Schedule, Seen
 
 _MOST_ASKED_ALONE = 4
-_UNKNOWN = Glance(None)
 
 
 class Glances:
@@ -25,40 +24,60 @@ class Glances:
         await self._note(live, glances or {})
 
     async def present_states(self, live: Sequence[Seen]) -> dict[str, State]:
-        """For a list, by id. Those that the engine cannot tell of in a few requests are left out."""
-        found: Mapping[str, Glance] | None = {}
+        """For a list, by id. Where the engine cannot tell in a few requests, the record's state must do."""
+        glances: Mapping[str, Glance] | None = {}
         with despite_bad_answers():
-            found = await self._glance(live)
-        glances = dict(found or {})
-        unknown = [one for one in live if glances.get(one.id, _UNKNOWN).state is None]
-        if found is not None:  # those whose marks have changed go first
-            unknown.sort(key=lambda one: one.mark in (None, glances.get(one.id, _UNKNOWN).mark))
-            del unknown[_MOST_ASKED_ALONE:]
+            glances = await self._glance(live)
+        states = {name: glance.state for name, glance in (glances or {}).items() if glance.state is not None}
+        unknown = [one for one in live if one.id not in states]
+        if glances is not None and len(unknown) > _MOST_ASKED_ALONE:
+            doubts = {one: _doubt(one, glances.get(one.id)) for one in unknown}
+            unknown = sorted(filter(doubts.get, unknown), key=lambda one: -doubts[one])[:_MOST_ASKED_ALONE]
         if unknown:
-            for one, state in zip(unknown, await asyncio.gather(*map(self._state, unknown)), strict=True):
-                glances[one.id] = Glance(state, glances[one.id].mark if one.id in glances else one.mark or "")
+            answers = zip(unknown, await asyncio.gather(*map(self._state, unknown)), strict=True)
+            states |= {one.id: state for one, state in answers if state is not None}
         with suppress(DatabaseError):  # a round will see the same
-            await self._note(live, glances)
-        return {name: glance.state for name, glance in glances.items() if glance.state is not None}
+            await self._note(live, glances or {}, states)
+        return states
 
-    async def _glance(self, live: Sequence[Seen]) -> Mapping[str, Glance] | None:
-        return await self._adapter.glance([_instance(one) for one in live]) if live else {}
+    async def _glance(self, live: Sequence[Seen]) -> dict[str, Glance] | None:
+        """One for each, with its mark as it is stored."""
+        if (found := await self._adapter.glance([_instance(one) for one in live]) if live else {}) is None:
+            return None
+        return {one.id: _as_stored(found.get(one.id)) for one in live}
 
     async def _state(self, one: Seen) -> State | None:
         with despite_bad_answers():
             return await self._adapter.state(_instance(one))
         return None
 
-    async def _note(self, live: Sequence[Seen], glances: Mapping[str, Glance]) -> None:
+    async def _note(
+        self, live: Sequence[Seen], glances: Mapping[str, Glance], states: Mapping[str, State] | None = None
+    ) -> None:
         marks, changed = {}, []
         for one in live:
-            if (glance := glances.get(one.id)) is not None:
-                if glance.mark != one.mark:
-                    marks[one.id] = glance.mark
-                if glance.state not in (None, one.state) or one.mark not in (None, glance.mark):
-                    changed.append(one.id)
+            state, mark = (glance.state, glance.mark) if (glance := glances.get(one.id)) else (None, one.mark)
+            if states is not None:
+                state = states.get(one.id)
+            if mark is not None and mark != one.mark:
+                marks[one.id] = mark
+            if state not in (None, one.state) or (mark != one.mark and (one.mark is not None or mark == LEFT_OUT)):
+                changed.append(one.id)
         if marks or changed:
             await self._schedule.note_glances(marks, changed)
+
+
+def _as_stored(glance: Glance | None) -> Glance:
+    if glance is None:
+        return Glance(None, LEFT_OUT)
+    return glance if glance.state or glance.mark else Glance(None, UNTOLD)
+
+
+def _doubt(one: Seen, glance: Glance | None) -> int:
+    """How much reason there is to ask for its state, from 0 to 2."""
+    if glance is None or one.state is State.PENDING or one.mark not in (None, glance.mark):
+        return 2
+    return int(glance.mark in (UNTOLD, LEFT_OUT))
 
 
 def _instance(one: Seen) -> Instance:

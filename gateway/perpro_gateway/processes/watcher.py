@@ -10,6 +10,7 @@ from one. No caller's request depends on any of this: it asks the engine itself 
 """
 
 import itertools
+import time
 from collections.abc import Awaitable, Callable
 
 from perpro._service.background import Trouble
@@ -23,7 +24,7 @@ from perpro_gateway.store.turns import Turn, Turns
 NEWS, ROUTINE, OBSERVED_ROUND, LIVE_ROUND, WITHOUT_NEWS = TURNS = ("news", "routine", "observed", "live", "no news")
 
 _GLANCE = 200
-_FEWEST_REQUESTS = 1
+_REST = 5  # times as long as a turn took: an engine that is slow to answer works for us a fifth of the time at most
 
 
 class Watcher:
@@ -51,6 +52,7 @@ class Watcher:
         has_more = True
         turn = turns[NEWS]
         while has_more and (taken := await self._turns.take(turn)):
+            began = time.monotonic()
             try:
                 with reading_answers():
                     news = await self._adapter.news(taken.cursor)
@@ -62,15 +64,17 @@ class Watcher:
             if news is None:
                 await self._do_without_news(turns[WITHOUT_NEWS], agenda)
                 return
-            await self._schedule.hurry_refs(news.refs)  # first, so that a crash cannot lose them
-            turn, has_more = taken._replace(cursor=news.cursor), news.has_more and news.cursor != taken.cursor
+            rest = min(_REST * (time.monotonic() - began), self._pace.unobserved)
+            await self._schedule.hurry_refs(news.refs)  # before the cursor is stored, so that a crash cannot lose them
+            turn = taken._replace(cursor=news.cursor, rest_ms=int(rest * 1000) if rest > self.news_pause else 0)
+            has_more = news.has_more and news.cursor != taken.cursor
             if turn != taken:
                 await self._turns.store((taken, turn))
 
     async def do_routine(self) -> None:
         """A turn has one glance for each round and one look, of those that are due. Its requests set the next pause."""
         turns = await self._turns.read()
-        if not turns[ROUTINE].is_due(turns[ROUTINE].requests / self._rate):
+        if not turns[ROUTINE].is_due():
             return
         if (agenda := await self._schedule.agenda()).is_empty:
             return
@@ -80,11 +84,13 @@ class Watcher:
         has_look = agenda.routine_at_ms is not None and agenda.routine_at_ms <= now_ms()
         if not (due or has_look) or (taken := await self._turns.take(turns[ROUTINE])) is None:
             return
+        began = time.monotonic()
         with counting_requests() as tally:
             changes = [(turn, await self._go_round(turn, batches)) for turn, batches in due]
             if has_look:
                 await self._looks.take_routine(latest_first=next(self._latest_first))
-        ended = taken._replace(requests=max(tally.requests, _FEWEST_REQUESTS))
+        rest = max(tally.requests / self._rate, min(_REST * (time.monotonic() - began), self._pace.unobserved))
+        ended = taken._replace(rest_ms=int(rest * 1000))
         is_cut_off = any(moved is turn for turn, moved in changes)  # another replica may not be
         await self._turns.store(*changes, (taken, turns[ROUTINE] if is_cut_off else ended))
 

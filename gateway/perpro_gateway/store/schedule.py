@@ -6,7 +6,7 @@ An activation is on it until it is released, with:
 - `is_urgent`: there is a reason to look, such as a start, an end or the engine's news. Such a look is taken when it
   is due. The others are routine, and wait for their turn.
 - `stirred_at_ms`: when it last changed, or was said to have. The longer ago that is, the longer the next pause.
-- `mark`: what the last glance at it gave.
+- `mark`: what the last glance at it gave, which may be `UNTOLD` or `LEFT_OUT`.
 """
 
 import asyncio
@@ -22,6 +22,11 @@ from perpro import State
 from perpro._service.database import Database
 from perpro._service.prepared import Prepared
 from perpro_gateway.store.tables import FINAL, UNRELEASED, activations, observers
+
+UNTOLD = "?"
+"""A glance tells nothing of it. Only its completion is sure to be in the news."""
+LEFT_OUT = "!"
+"""Not even that is."""
 
 _LEASE = 5  # seconds, as are the next three
 _SHORTEST_PAUSE = 0.2
@@ -128,12 +133,16 @@ class Pace:
         still_for = (now_ms() - row.stirred_at_ms) / 1000
         if row.ref is None:
             return True, self.unobserved
+        shortest = self.observed if row.is_observed else self.unobserved
         if row.state == State.PENDING or row.state in FINAL or (has_failed and row.is_urgent):
-            longest = self.observed if row.is_observed else self.unobserved
-            return True, min(max(still_for / 4, _SHORTEST_PAUSE), longest)
-        if row.is_observed:  # one change is often followed by more, which not every engine's news tells of
-            return still_for < _WARM_FOR, max(min(still_for / 2, self.unobserved), self.observed)
-        return False, max(min(still_for / 2, _LONGEST_PAUSE), self.unobserved)
+            return True, min(max(still_for / 4, _SHORTEST_PAUSE), shortest)
+        if row.mark == LEFT_OUT:
+            return True, shortest
+        if not row.is_observed:
+            return False, shortest if row.mark == UNTOLD else max(min(still_for / 2, _LONGEST_PAUSE), shortest)
+        if still_for < _WARM_FOR:  # one change is often followed by more, which not every engine's news tells of
+            return True, max(still_for / 2, shortest)
+        return False, max(min(still_for / 30, self.unobserved), shortest)
 
 
 class Schedule:
@@ -174,7 +183,7 @@ class Schedule:
 
     async def settle(self, outcomes: Mapping[Look, bool]) -> None:
         """Set the next look for each, which maps to whether it failed. A look that was asked for meanwhile stands."""
-        facts = _column["id", "ref", "state", "is_urgent", "look_at_ms", "stirred_at_ms", "released"]
+        facts = _column["id", "ref", "state", "is_urgent", "look_at_ms", "stirred_at_ms", "mark", "released"]
         ids = [look.activation_id for look in outcomes]
         rows = sa.select(*facts, _IS_OBSERVED.label("is_observed")).where(_column.id.in_(ids))
         async with self._database.write() as connection:

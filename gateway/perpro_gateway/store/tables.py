@@ -75,7 +75,7 @@ turns = sa.Table(
     sa.Column("engine", sa.Text, primary_key=True),
     sa.Column("name", sa.Text, primary_key=True),
     sa.Column("taken_at_ms", sa.BigInteger, nullable=False),
-    sa.Column("requests", sa.Integer, nullable=False),
+    sa.Column("rest_ms", sa.BigInteger, nullable=False),
     sa.Column("cursor", sa.Text, nullable=False),
 )
 

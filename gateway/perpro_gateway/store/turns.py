@@ -13,7 +13,7 @@ _SKEW = 10  # seconds
 
 _column = turns.c
 _OWN = _column.engine == sa.bindparam("of")
-_ALL = Prepared(sa.select(*_column["name", "taken_at_ms", "requests", "cursor"]).where(_OWN))
+_ALL = Prepared(sa.select(*_column["name", "taken_at_ms", "rest_ms", "cursor"]).where(_OWN))
 _TAKE = Prepared(
     turns.update()
     .where(_OWN, _column.name == sa.bindparam("turn"), _column.taken_at_ms == sa.bindparam("last"))
@@ -27,13 +27,13 @@ _ADD = sa.text("INSERT INTO turns VALUES (:of, :name, 0, 0, '') ON CONFLICT DO N
 class Turn(NamedTuple):
     name: str
     taken_at_ms: int
-    requests: int
-    """How many the engine got in it."""
+    rest_ms: int
+    """The least time from this turn to the next, which spares the engine after a costly one."""
     cursor: str
 
-    def is_due(self, pause: float) -> bool:
+    def is_due(self, pause: float = 0) -> bool:
         """One that was taken by a clock far ahead is due too, or it would hold up every replica until then."""
-        return not now_ms(-pause) < self.taken_at_ms < now_ms(_SKEW)
+        return not now_ms(-max(pause, self.rest_ms / 1000)) < self.taken_at_ms < now_ms(_SKEW)
 
 
 class Turns:
