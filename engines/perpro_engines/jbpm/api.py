@@ -11,7 +11,7 @@ from aiohttp.typedefs import Handler
 from perpro import Credentials
 from perpro._core.credentials import basic_authorization
 from perpro._service.background import repeating
-from perpro_engines.jbpm import container_routes, instance_routes, work_routes
+from perpro_engines.jbpm import container_routes, instance_routes, search_routes, work_routes
 from perpro_engines.jbpm.engine import Engine
 from perpro_engines.jbpm.handlers import Handlers
 from perpro_engines.jbpm.scripts import ProcessError
@@ -41,11 +41,11 @@ def make_kie_server(repository: Path, user: str, password: str, outsourcing: Out
     app = web.Application(middlewares=[guard], client_max_size=1 << 24)
     app[ENGINE], app[USER] = Engine(repository), user
     app.add_routes([web.get(path, _alive) for path in _OPEN])
-    for module in (container_routes, instance_routes, work_routes):
+    for module in (container_routes, instance_routes, search_routes, work_routes):
         app.add_routes(module.routes)
     app.cleanup_ctx.append(_timers)
     if outsourcing is not None:
-        app.cleanup_ctx.append(functools.partial(_handlers, Handlers(outsourcing, app[ENGINE].instances)))
+        app.cleanup_ctx.append(functools.partial(_handlers, Handlers(outsourcing, app[ENGINE])))
     return app
 
 

@@ -1,17 +1,24 @@
 """What a KIE Server holds: containers and their instances, in memory."""
 
+import bisect
+import heapq
 import itertools
+import math
 import re
-from collections.abc import Iterator, Mapping
+import time
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 import structlog
 
 from perpro_engines.jbpm.definition import Definition, read_definitions
-from perpro_engines.jbpm.instance import ACTIVE, Instance, Visit
+from perpro_engines.jbpm.instance import ACTIVE, Instance, Visit, now_ms
 from perpro_engines.jbpm.scripts import ProcessError
+
+_BY_END = attrgetter("ended", "id")
 
 _log = structlog.get_logger()
 
@@ -32,6 +39,14 @@ class Engine:
         self._work_ids = itertools.count(1)
         self.containers: dict[str, Container] = {}
         self.instances: dict[int, Instance] = {}
+        self.tasks: dict[int, tuple[Instance, Visit]] = {}
+        self.watchers: list[Callable[[Instance], None]] = []
+        """Each is told of an instance that has moved."""
+        # With these, nothing that is asked often has to go through all instances.
+        self._live_keys: set[str] = set()
+        self._ends: list[Instance] = []
+        self._timers: list[tuple[float, int]] = []
+        self._next_timers: dict[int, float] = {}
 
     def container(self, id_or_alias: str) -> Container | None:
         """A container that can be used, which a FAILED one cannot."""
@@ -54,8 +69,8 @@ class Engine:
         return container
 
     def undeploy(self, container: Container, *, abort: bool) -> None:
-        for instance in self._active():
-            if abort and instance.container_id == container.id:
+        for instance in self.instances.values():
+            if abort and instance.state == ACTIVE and instance.container_id == container.id:
                 instance.abort()
         del self.containers[container.id]
 
@@ -63,26 +78,49 @@ class Engine:
         self, container: Container, definition: Definition, variables: Mapping[str, Any], user: str, key: str | None
     ) -> Instance:
         number = next(self._instance_ids)
-        instance = Instance(number, container.id, definition, user, key or str(number), self._work_ids)
+        instance = Instance(number, container.id, definition, user, key or str(number), self._work_ids, self._note_move)
         instance.start(variables)  # if this fails, nothing of the instance remains
         self.instances[number] = instance
         return instance
 
     def has_key(self, key: str) -> bool:
-        return any(instance.correlation_key == key for instance in self._active())
+        return key in self._live_keys
 
-    def visits(self) -> Iterator[tuple[Instance, Visit]]:
-        return ((instance, visit) for instance in self.instances.values() for visit in instance.visits.values())
+    def ended_between(self, since: int, until: float = math.inf) -> list[Instance]:
+        """In the order of their ends. Both limits are in milliseconds, and are included."""
+        first = bisect.bisect(self._ends, (since, 0), key=_BY_END)
+        return self._ends[first : bisect.bisect(self._ends, (until, math.inf), key=_BY_END)]
 
     async def fire_timers(self) -> None:
-        for instance in self._active():
-            if instance.container_id not in self.containers:
+        due, now = [], time.time()
+        while self._timers and self._timers[0][0] < now:
+            due.append(heapq.heappop(self._timers))
+        for moment, number in due:
+            instance = self.instances[number]
+            if self._next_timers.get(number) != moment:  # it has moved on since
                 continue
+            if instance.container_id not in self.containers:
+                heapq.heappush(self._timers, (moment, number))
+                continue
+            del self._next_timers[number]
             try:
-                instance.fire_timers()
+                instance.advance()
             except ProcessError:
                 _log.warning("a timer led to a step that failed", instance=instance.id)
                 instance.abort()
 
-    def _active(self) -> list[Instance]:
-        return [instance for instance in self.instances.values() if instance.state == ACTIVE]
+    def _note_move(self, instance: Instance) -> None:
+        self.tasks |= {visit.task_id: (instance, visit) for visit in instance.active_visits() if visit.task_id}
+        if instance.state == ACTIVE:
+            self._live_keys.add(instance.correlation_key)
+        else:
+            self._live_keys.discard(instance.correlation_key)
+            instance.ended = now_ms()
+            bisect.insort(self._ends, instance, key=_BY_END)
+        moment, before = instance.next_timer(), self._next_timers.pop(instance.id, None)
+        if moment is not None:
+            self._next_timers[instance.id] = moment
+            if moment != before:
+                heapq.heappush(self._timers, (moment, instance.id))
+        for watcher in self.watchers:
+            watcher(instance)

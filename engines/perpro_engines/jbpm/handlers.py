@@ -1,9 +1,11 @@
 """Work item handlers: the work items that the server completes by itself."""
 
 import asyncio
+from collections import deque
 
 import structlog
 
+from perpro_engines.jbpm.engine import Engine
 from perpro_engines.jbpm.instance import ACTIVE, Instance, Visit
 from perpro_engines.jbpm.scripts import ProcessError
 from perpro_engines.outsourcing import Outsourcing
@@ -14,13 +16,15 @@ _log = structlog.get_logger()
 class Handlers:
     """As with any asynchronous handler, the work item stays open while its work goes on."""
 
-    def __init__(self, outsourcing: Outsourcing, instances: dict[int, Instance]) -> None:
+    def __init__(self, outsourcing: Outsourcing, engine: Engine) -> None:
         self._outsourcing = outsourcing
-        self._instances = instances
+        self._moved: deque[Instance] = deque()
+        engine.watchers.append(self._moved.append)
         self._working: dict[Instance, dict[Visit, asyncio.Task[None]]] = {}
 
     async def dispatch(self) -> None:
-        for instance in list(self._instances.values()):
+        while self._moved:
+            instance = self._moved.popleft()
             if instance.state != ACTIVE:
                 await self._end(instance)
                 continue

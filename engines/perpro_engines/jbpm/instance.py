@@ -2,7 +2,7 @@
 
 import copy
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 from SpiffWorkflow import TaskState
 from SpiffWorkflow.bpmn import BpmnEvent, BpmnWorkflow
 from SpiffWorkflow.bpmn.specs.event_definitions import SignalEventDefinition
+from SpiffWorkflow.bpmn.specs.event_definitions.timer import TimerEventDefinition
 
 from perpro_engines.jbpm import java, scripts
 from perpro_engines.jbpm.definition import TIMER_MARK, Definition, Node
@@ -63,8 +64,11 @@ class Instance:
     correlation_key: str
     ids: Iterator[int]
     """Hands out the server's work item and task ids."""
+    on_move: Callable[["Instance"], None]
+    """Called once it has reached its next wait, or its end."""
     state: int = ACTIVE
     started: int = field(default_factory=now_ms)
+    ended: int = 0
     variables: dict[str, Any] = field(default_factory=dict)
     variable_log: dict[str, LoggedValue] = field(default_factory=dict)
     visits: dict[object, Visit] = field(default_factory=dict)
@@ -136,10 +140,17 @@ class Instance:
         self.state = ABORTED
         for visit in self.active_visits():
             visit.cancelled, visit.task_status = True, "Exited"
+        self.on_move(self)
 
-    def fire_timers(self) -> None:
-        if any(visit.node.type in ("TimerNode", "BoundaryEventNode") for visit in self.active_visits()):
-            self.advance()
+    def next_timer(self) -> float | None:
+        """When `advance` may next find a timer due. Spiff gives no plain time for some, such as cycles."""
+        moments = [
+            visit.spiff_task.internal_data.get("event_value")
+            for visit in self.active_visits()
+            if visit.node.type in ("TimerNode", "BoundaryEventNode") and not visit.node.signal
+        ]
+        due = (TimerEventDefinition.parse_time_or_duration(m).timestamp() if isinstance(m, str) else 0 for m in moments)
+        return min(due, default=None)
 
     def advance(self) -> None:
         """Run up to the next wait state."""
@@ -167,6 +178,7 @@ class Instance:
             self.state = COMPLETED
         elif len(self._flow.tasks) > _PRUNE_ABOVE:
             self._prune()
+        self.on_move(self)
 
     def _typed(self, variable: str, result: Any) -> Any:
         try:

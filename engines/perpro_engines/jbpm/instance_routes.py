@@ -94,8 +94,7 @@ async def _by_key(request: web.Request) -> web.Response:
 async def _query(request: web.Request) -> web.Response:
     if (instance := logged_instance(request)) is None:
         raise KieError(404, _not_found(request))
-    strings = {name: logged.value for name, logged in instance.variable_log.items()}
-    variables = strings if flag(request, "withVars") else None
+    variables = views.logged_texts(instance) if flag(request, "withVars") else None
     return reply(request, views.instance_view(instance, variables=variables, with_tasks=True))
 
 

@@ -79,6 +79,33 @@ def instance_view(instance: Instance, *, variables: Json | None = None, with_tas
     }
 
 
+def found_instance_view(instance: Instance, *, with_variables: bool) -> Json:
+    """As a search shows it."""
+    view = instance_view(instance, variables=logged_texts(instance) if with_variables else {})
+    unread = dict.fromkeys(("process-instance-desc", "parent-instance-id", "last-modification-date"))
+    return {k: v for k, v in view.items() if not k.startswith("sla-")} | unread | {"start-date": instance.started}
+
+
+def found_task_view(instance: Instance, visit: Visit, *, with_variables: bool) -> Json:
+    return {
+        "id": visit.task_id,
+        "name": visit.node.name,
+        "description": "",
+        "actual-owner": None if visit.task_status == "Ready" else instance.initiator,
+        "correlation-key": instance.correlation_key,
+        "potential-owners": visit.node.owners,
+        "process-definition-id": instance.definition.id,
+        "process-instance-id": instance.id,
+        "task-instance-input-variables": None,
+        "process-variables": logged_texts(instance) if with_variables else {},
+        "status": visit.task_status,
+    }
+
+
+def logged_texts(instance: Instance) -> dict[str, str]:
+    return {name: logged.value for name, logged in instance.variable_log.items()}
+
+
 def variable_views(instance: Instance) -> list[Json]:
     return [
         {

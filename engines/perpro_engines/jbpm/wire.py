@@ -1,5 +1,6 @@
 """KIE Server's conventions: XML unless asked otherwise, errors that only look like JSON, short pages."""
 
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 from aiohttp import web
@@ -81,7 +82,7 @@ def flag(request: web.Request, name: str) -> bool:
     return request.query.get(name, "").lower() == "true"
 
 
-def paged(request: web.Request, items: list[_T], *, from_database: bool = True) -> list[_T]:
+def paged(request: web.Request, items: Sequence[_T], *, from_database: bool = True) -> Sequence[_T]:
     try:
         page, size = int(request.query.get("page", 0)), int(request.query.get("pageSize", 10))
     except ValueError:

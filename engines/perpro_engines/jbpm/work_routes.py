@@ -54,10 +54,8 @@ async def _move_task(request: web.Request) -> web.Response:
     engine, results = request.app[ENGINE], await read_object(request)
     number, change = int(request.match_info["task"]), request.match_info["change"]
     container = container_in(request)
-    for instance, visit in engine.visits():
-        if visit.task_id == number and container.id == instance.container_id:
-            break
-    else:
+    instance, visit = engine.tasks.get(number, (None, None))
+    if instance is None or visit is None or container.id != instance.container_id:
         raise KieError(404, f'Could not find task instance with id "{number:,}"')
     before, after = _TRANSITIONS[change]
     if visit.task_status not in (
