@@ -76,7 +76,9 @@ def on_signal(node, variable):
     )
 
 
-def publish(federation, body, variables=None, *, types=None, handlers="", version=None, process="delivery"):
+def publish(
+    federation, body, variables=None, *, types=None, handlers="", version=None, process="delivery", ad_hoc=False
+):
     """Put a release where the federation's jBPM resolves it, and give the gateway's definition of it.
 
     `variables` and further `types` are Java types by name. Unless a version is given, each process has one of its own.
@@ -85,10 +87,11 @@ def publish(federation, body, variables=None, *, types=None, handlers="", versio
     types = {f"type-{name}": kind for name, kind in variables.items()} | (types or {})
     items = "".join(f'<itemDefinition id="{name}" structureRef="{kind}"/>' for name, kind in types.items())
     declared = "".join(f'<property id="{name}" itemSubjectRef="type-{name}"/>' for name in variables)
+    kind = ' drools:adHoc="true"' if ad_hoc else ""
     text = (
         '<definitions xmlns="http://www.omg.org/spec/BPMN/20100524/MODEL" xmlns:drools="http://www.jboss.org/drools"'
         f' targetNamespace="http://example.com/test">{items}<signal id="go" name="go"/>'
-        f'<process id="{process}" name="{process}" isExecutable="true">{declared}{body}</process></definitions>'
+        f'<process id="{process}" name="{process}" isExecutable="true"{kind}>{declared}{body}</process></definitions>'
     )
     version = version or f"2.0.{zlib.crc32(text.encode())}"
     release = f"com.example:delivery:{version}"

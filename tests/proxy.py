@@ -38,9 +38,15 @@ async def start_proxy(live):
     return made
 
 
+def is_order(request):
+    """Whether it can change anything. jBPM and Operaton take some queries by POST."""
+    is_search = "/queries/" in request.path or request.path.endswith(("/process-instance", "/variable-instance"))
+    return request.method != "GET" and not is_search
+
+
 def losing_the_start(*, after_it_happened):
     async def tamper(request, forward):
-        if request.method != "POST":
+        if not is_order(request) or request.method != "POST":
             return await forward()
         if after_it_happened:
             await forward()

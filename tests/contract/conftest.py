@@ -3,11 +3,16 @@
 A real engine is shared by all the tests, so none may expect it to be empty.
 """
 
+import json
 import os
 from contextlib import AsyncExitStack, ExitStack
 
+import aiohttp
 import pytest
 
+from perpro_gateway.adapters import adapter_for
+from perpro_gateway.adapters.engine_http import EngineHttp
+from perpro_gateway.config import GatewayConfig
 from tests.federation import Federation
 from tests.kie_server import KieServer
 from tests.operaton_federation import SAMPLE, OperatonFederation
@@ -57,6 +62,18 @@ async def fed(tmp_path, engine, request):
             federation.real["ruote"] = url or pytest.skip("PERPRO_RUOTE_URL is unset")
         federation.engines = [engine]
         yield federation
+
+
+@pytest.fixture
+async def adapter(fed, engine):
+    """On a running engine, with no gateway that could see an end first."""
+    await fed.start_engine(engine)
+    wiring = {"engines": {engine: {"url": fed.engine_url(engine), "sidecar": "127.0.0.1:1", "timeout": "60s"}}}
+    settings = fed.settings("gateway", "gateway.toml", GatewayConfig, wiring).engines[engine]
+    async with aiohttp.ClientSession() as session:
+        made = adapter_for(settings.kind)(settings, EngineHttp(session, settings.url))
+        made.definitions = {flow: json.loads(path.read_text()) for flow, path in settings.definitions.items()}
+        yield made
 
 
 @pytest.fixture

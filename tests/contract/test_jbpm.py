@@ -9,6 +9,7 @@ from perpro_gateway.store import given_values
 from tests.bpmn import flows, in_a_row, on_signal, publish, script, signal, timer, user_task, work_item
 from tests.federation import eventually, listed
 from tests.gateway.driving import Job
+from tests.proxy import is_order
 
 IDLE_EMAIL = (
     "<work-item-handler><resolver>mvel</resolver>"
@@ -563,7 +564,7 @@ async def test_an_end_between_two_looks_at_the_engine_is_reported_as_one(live, j
     await live.start_gateway("second")
 
     async def ending(request, forward):
-        if request.path.endswith("/variables") and other.id is None:
+        if "withVars" in request.query and other.id is None:
             other.id = job.id
             await live.client(gateway="second").signal(job.voucher, job.id, "go", {"b": 2})
         return await forward()
@@ -636,12 +637,14 @@ async def test_an_unanswered_start_is_looked_up_by_its_key(live, job, proxy):
 
     async def unanswered(request, forward):
         answer = await forward()
-        return web.Response(status=504) if request.method == "POST" else answer
+        return web.Response(status=504) if request.method == "POST" and is_order(request) else answer
 
     proxy.tamper = unanswered
     with pytest.raises(ServiceError):
         await job.start()
 
     (found,) = await eventually(lambda: listed(job.client.activations(job.voucher)))
-    searches = {path.partition("/queries/processes/")[2] for _, path, _, _ in proxy.seen if "pageSize" in path}
-    assert {path for path in searches if "/nodes/" not in path} == {f"instances/correlation/{found.id}?pageSize=0"}
+    paths = [path.partition("/queries/processes/")[2] for _, path, _, _ in proxy.seen if "pageSize" in path]
+    assert {path for path in paths if path and "/nodes/" not in path} == {
+        f"instances/correlation/{found.id}?pageSize=0"
+    }

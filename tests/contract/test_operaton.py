@@ -13,6 +13,7 @@ from tests.bpmn import flows, in_a_row
 from tests.federation import eventually, listed
 from tests.gateway.driving import Job
 from tests.operaton_bpmn import call, document, expression, mappings, message, on_message, user_task
+from tests.proxy import is_order
 
 
 @pytest.fixture
@@ -107,7 +108,7 @@ async def test_no_text_is_evaluated_and_nothing_is_deserialised(live, proxy):
     assert (await job.reach("completed")).variables == sent | dict.fromkeys(("copy", "result", "go"), code)
     assert not [path for _, path, _, _ in proxy.seen if "setVariable" in path]
     assert all("deserializeValues=false" in path for _, path, _, _ in proxy.seen if "variable-instance?" in path)
-    first_start = next(json.loads(body) for method, _, _, body in proxy.seen if method == "POST")
+    first_start = next(json.loads(body) for _, path, _, body in proxy.seen if path.endswith("/start"))
     assert first_start["variables"]["typed"] == {"type": "Json", "value": json.dumps(typed, separators=(",", ":"))}
 
 
@@ -248,7 +249,7 @@ async def test_a_lost_start_is_found_though_the_process_changes_its_key_and_call
     async def fails_after_it_happened(request, forward):
         answer = await forward()
         failure = {"type": "RuntimeException", "message": "after the commit"}
-        return web.json_response(failure, status=500) if request.method == "POST" else answer
+        return web.json_response(failure, status=500) if is_order(request) else answer
 
     job, proxy.tamper = Job(live, "operaton"), fails_after_it_happened
     with pytest.raises(ServiceError, match="HTTP 500"):
@@ -283,7 +284,7 @@ async def test_a_clash_with_another_transaction_has_no_effect_and_does_not_stop_
     clashes = [clash] * 3
 
     async def clashing(request, forward):
-        return web.json_response(clashes.pop(), status=500) if request.method != "GET" and clashes else await forward()
+        return web.json_response(clashes.pop(), status=500) if is_order(request) and clashes else await forward()
 
     proxy.tamper = clashing
     with pytest.raises(ServiceError, match="Send it again"):
@@ -368,7 +369,8 @@ async def test_too_low_a_history_level_is_named_and_ends_nothing(live, proxy, mi
     job = await Job(live, "operaton").start()
 
     async def forgetful(request, forward):
-        return web.json_response([]) if missing in request.path else await forward()
+        needs_a_variable = b'"variables"' in await request.read()
+        return web.json_response([]) if missing in request.path or needs_a_variable else await forward()
 
     proxy.tamper = forgetful
     with pytest.raises(ServiceError, match="must be audit or full"):

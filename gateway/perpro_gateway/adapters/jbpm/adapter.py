@@ -6,7 +6,8 @@ shared by all who use it. A working one is never disposed of, since that would a
 
 import asyncio
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from perpro import InputError, State, Step, Task
@@ -15,18 +16,23 @@ from perpro_gateway.adapters.contract import (
     VOUCHERS_VARIABLE,
     BpmnAdapter,
     BpmnSettings,
+    Glance,
     Instance,
+    News,
     Report,
     Variables,
     rolled_back,
 )
 from perpro_gateway.adapters.engine_http import Answer, EngineError, EngineHttp, despite_bad_answers
-from perpro_gateway.adapters.jbpm import values
+from perpro_gateway.adapters.event_log import news_from
+from perpro_gateway.adapters.jbpm import queries, values
+from perpro_gateway.adapters.jbpm.container_watch import ContainerWatch
 from perpro_gateway.adapters.jbpm.containers import Containers, container_id, release_of
+from perpro_gateway.adapters.jbpm.refs import container_of, number_of, ref_of, state_of
 from perpro_gateway.adapters.jbpm.variable_log import restored
+from perpro_gateway.adapters.searches import Refusals
 from perpro_gateway.http.problems import not_found
 
-_STATES = {0: State.PENDING, 1: State.ACTIVE, 2: State.COMPLETED, 3: State.ABORTED, 4: State.PAUSED}
 _ENDED = (State.COMPLETED, State.ABORTED)
 _RELEASE = re.compile(r"(\w[\w.-]*):(\w[\w.-]*):(\d[\w.-]*)", re.ASCII)
 _NOT_STEPS = ("StartNode", "EndNode", "Split", "Join", "BoundaryEventNode")
@@ -41,6 +47,8 @@ class Jbpm(BpmnAdapter):
     def __init__(self, settings: BpmnSettings, http: EngineHttp) -> None:
         super().__init__(settings, http)
         self._containers = Containers(http, settings.timeout)
+        self._watch = ContainerWatch(http, self._containers, self._release_in)
+        self._refusals = Refusals()
         self._declared: dict[tuple[str, str], values.Types] = {}
 
     async def ping(self) -> None:
@@ -96,25 +104,39 @@ class Jbpm(BpmnAdapter):
         path = ("queries", "processes", "instances", "correlation", activation_id)
         for row in (await self.http.send("GET", *path, query=_EVERY_ROW)).json()["process-instance"]:
             if row["correlation-key"] == activation_id:  # the keys of its child instances start with it
-                return f"{row['container-id']}/{row['process-instance-id']}"
+                return ref_of(row)
         return None
 
     async def state(self, instance: Instance) -> State:
         row = await self._row(instance)
-        return State.ABORTED if row is None else _STATES[row["process-instance-state"]]
+        return State.ABORTED if row is None else state_of(row)
 
     async def report(self, instance: Instance) -> Report | None:
         if (row := await self._row(instance)) is None:
             return None
-        nodes = (*_query(instance), "nodes", "instances")
-        active = (await self.http.send("GET", *nodes, query={"activeOnly": "true", **_EVERY_ROW})).json()
-        left = (await self.http.send("GET", *nodes, query={"completedOnly": "true", **_EVERY_ROW})).json()
-        # A node in a loop has many rows. Like a Ruote step, it shows once, in its latest state.
-        steps = {node["node-id"]: Step(name=_step_name(node), state="completed") for node in _steps(left)}
-        steps |= {node["node-id"]: Step(name=_step_name(node), state="active") for node in _steps(active)}
-        variables, has_ended = await self._variables(instance, row)
-        shown = {name: value for name, value in variables.items() if not _NOT_SHOWN.fullmatch(name)}
-        return Report(list(steps.values()), shown, has_ended)
+        return await self._report(instance, row, await self._steps(instance))
+
+    async def look(self, instance: Instance) -> tuple[State, Report | None]:
+        steps = await self._steps(instance)  # first, so that a completed step never shows without its results
+        path = ("containers", container_of(instance), "processes", "instances", number_of(instance))
+        whole = await self.http.send("GET", *path, query={"withVars": "true"})
+        # It fails in the same way for an unknown instance, a lost container and a variable that is not JSON.
+        row = _own(instance, whole.json()) if whole.status == 200 else await self._row(instance)
+        if (state := State.ABORTED if row is None else state_of(row)) in _ENDED:
+            return state, None
+        return state, await self._report(instance, row, steps, row["process-instance-variables"])
+
+    async def news(self, cursor: str) -> News | None:
+        with self._refusals.tolerated():
+            await self._watch.restore_lost()
+            return await news_from({"ends": partial(queries.ends, self.http)}, cursor)
+        return None
+
+    async def glance(self, instances: Sequence[Instance]) -> Mapping[str, Glance] | None:
+        self._watch.expect(map(container_of, instances))
+        with self._refusals.tolerated():
+            return await queries.glance(self.http, instances)
+        return None
 
     async def abort(self, instance: Instance) -> bool:
         if await self._row(instance) is None:
@@ -127,7 +149,7 @@ class Jbpm(BpmnAdapter):
 
     async def tasks(self, instance: Instance) -> list[Task]:
         human, items = await asyncio.gather(
-            self.http.send("GET", "queries", "tasks", "instances", "process", _number(instance), query=_EVERY_ROW),
+            self.http.send("GET", "queries", "tasks", "instances", "process", number_of(instance), query=_EVERY_ROW),
             self._send_live(instance, "GET", "workitems"),
         )
         tasks = [
@@ -147,7 +169,7 @@ class Jbpm(BpmnAdapter):
         kind, _, number = task_id.partition("-")
         if kind == "task":
             path = ("tasks", number, "states", "completed")
-            answer = await self._send(_container_of(instance), "PUT", *path, body=body, query={"auto-progress": "true"})
+            answer = await self._send(container_of(instance), "PUT", *path, body=body, query={"auto-progress": "true"})
         else:
             answer = await self._send_live(instance, "PUT", "workitems", number, "completed", body=body)
         if (answer.status in (403, 404) or _is_rolled_back(answer)) and await self._task(instance, task_id) is None:
@@ -164,7 +186,7 @@ class Jbpm(BpmnAdapter):
     async def signal(self, instance: Instance, name: str, value: Any) -> None:
         values.check_signal(name)
         row = await self._row(instance)
-        declared = await self._types(_container_of(instance), row["process-id"], fresh=True) if row else {}
+        declared = await self._types(container_of(instance), row["process-id"], fresh=True) if row else {}
         known = self.variable_of_signal(name)
         kind = declared.get(known) if known else None
         if known:
@@ -177,21 +199,19 @@ class Jbpm(BpmnAdapter):
         _check_rollback(answer, "on this signal, and is as it was")
         answer.expect(200)
 
+    def _release_in(self, container: str) -> str | None:
+        return release_of(container, (definition["release"] for definition in self.definitions.values()))
+
     async def _send(self, container: str, method: str, *path: object, **options: Any) -> Answer:
-        release = release_of(container, (definition["release"] for definition in self.definitions.values()))
-        return await self._containers.send(container, release, method, *path, **options)
+        return await self._containers.send(container, self._release_in(container), method, *path, **options)
 
     async def _send_live(self, instance: Instance, method: str, *path: object, body: Any = None) -> Answer:
-        path = ("processes", "instances", _number(instance), *path)
-        return await self._send(_container_of(instance), method, *path, body=body)
+        path = ("processes", "instances", number_of(instance), *path)
+        return await self._send(container_of(instance), method, *path, body=body)
 
     async def _row(self, instance: Instance) -> Any:
         answer = await self.http.send("GET", *_query(instance))
-        if _has_ended(answer):
-            return None
-        row = answer.json()
-        # A server whose database was reset counts from 1 again, and the number is then someone else's.
-        return row if row["correlation-key"] == instance.id else None
+        return None if _has_ended(answer) else _own(instance, answer.json())
 
     async def _task(self, instance: Instance, task_id: str) -> Task | None:
         return next((task for task in await self.tasks(instance) if task.id == task_id), None)
@@ -205,11 +225,11 @@ class Jbpm(BpmnAdapter):
 
     async def _results(self, instance: Instance, process: str, task: Task, results: Variables) -> Variables:
         """The body that completes a task. A result is taken to have its output's type, or else its namesake's."""
-        declared = await self._types(_container_of(instance), process, fresh=True)
+        declared = await self._types(container_of(instance), process, fresh=True)
         outputs: dict[str, str] = {}
         if task.id.startswith("task-"):
             path = ("processes", "definitions", process, "tasks", "users")
-            for row in (await self._send(_container_of(instance), "GET", *path)).json()["task"] or ():
+            for row in (await self._send(container_of(instance), "GET", *path)).json()["task"] or ():
                 outputs |= values.simple_names(row["taskOutputMappings"]) if row["task-name"] == task.name else {}
         # An output that declares no type is listed as a String.
         types = {**declared, **{name: kind for name, kind in outputs.items() if kind not in ("String", "Object")}}
@@ -233,21 +253,39 @@ class Jbpm(BpmnAdapter):
         answer = await self.http.send("GET", *_query(instance), "variables", "instances")
         return answer.json()["variable-instance"] or []
 
-    async def _variables(self, instance: Instance, row: Variables) -> tuple[Variables, bool]:
-        """The variables, and whether the instance has ended."""
+    async def _steps(self, instance: Instance) -> list[Step]:
+        nodes = (*_query(instance), "nodes", "instances")
+        active = (await self.http.send("GET", *nodes, query={"activeOnly": "true", **_EVERY_ROW})).json()
+        left = (await self.http.send("GET", *nodes, query={"completedOnly": "true", **_EVERY_ROW})).json()
+        # A node in a loop has many rows. Like a Ruote step, it shows once, in its latest state.
+        steps = {node["node-id"]: Step(name=_step_name(node), state="completed") for node in _steps_in(left)}
+        steps |= {node["node-id"]: Step(name=_step_name(node), state="active") for node in _steps_in(active)}
+        return list(steps.values())
+
+    async def _report(
+        self, instance: Instance, row: Variables, steps: list[Step], live: Variables | None = None
+    ) -> Report:
+        """`live` holds the variables in KIE's JSON, if they have been read already."""
         types: values.Types = {}
         with despite_bad_answers():  # an end must get on record even if its KJAR is gone
-            types = await self._types(_container_of(instance), row["process-id"])
+            types = await self._types(container_of(instance), row["process-id"])
+        if not (has_ended := state_of(row) in _ENDED) and live is None:
+            answer = await self._send_live(instance, "GET", "variables")
+            has_ended = _has_ended(answer)
+            live = None if has_ended or _is_unwritable(answer) else answer.json()
         # jBPM drops a variable that is null.
-        nulls = dict.fromkeys([*instance.variables, *(k for k, v in instance.given if v is None and k in types)])
-        if not (has_ended := _STATES[row["process-instance-state"]] in _ENDED):
-            live = await self._send_live(instance, "GET", "variables")
-            has_ended = _has_ended(live)
-            if not (has_ended or _is_unwritable(live)):
-                seen = [instance.variables, *(value for _, value in instance.given)]
-                return nulls | values.from_java(live.json(), types, seen), False
-        own = [e for e in await self._log(instance) if e["name"] in nulls or not _SCOPE.match(e["name"])]
-        return nulls | {e["name"]: restored(e, types.get(e["name"]), instance) for e in own}, has_ended
+        variables = dict.fromkeys([*instance.variables, *(k for k, v in instance.given if v is None and k in types)])
+        if live is not None:
+            variables |= values.from_java(live, types, [instance.variables, *(value for _, value in instance.given)])
+        else:
+            own = [e for e in await self._log(instance) if e["name"] in variables or not _SCOPE.match(e["name"])]
+            variables |= {e["name"]: restored(e, types.get(e["name"]), instance) for e in own}
+        return Report(steps, {k: v for k, v in variables.items() if not _NOT_SHOWN.fullmatch(k)}, has_ended)
+
+
+def _own(instance: Instance, row: Any) -> Any:
+    """A server whose database was reset counts from 1 again, and the number is then someone else's."""
+    return row if row["correlation-key"] == instance.id else None
 
 
 def _has_ended(answer: Answer) -> bool:
@@ -269,19 +307,11 @@ def _check_rollback(answer: Answer, when: str) -> None:
         raise rolled_back(when)
 
 
-def _container_of(instance: Instance) -> str:
-    return instance.ref.rpartition("/")[0]
+def _query(instance: Instance) -> tuple[object, ...]:
+    return ("queries", "processes", "instances", number_of(instance))
 
 
-def _number(instance: Instance) -> str:
-    return instance.ref.rpartition("/")[2]
-
-
-def _query(instance: Instance) -> tuple[str, ...]:
-    return ("queries", "processes", "instances", _number(instance))
-
-
-def _steps(page: Variables) -> list[Variables]:
+def _steps_in(page: Variables) -> list[Variables]:
     return [node for node in page["node-instance"] or () if node["node-type"] not in _NOT_STEPS]
 
 

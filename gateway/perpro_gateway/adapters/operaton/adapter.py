@@ -5,17 +5,17 @@ path or a query, where the engine would split it, match it as a pattern or evalu
 """
 
 import asyncio
-import base64
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, Literal
 from xml.etree import ElementTree
 
 import structlog
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from perpro import InputError, ServiceError, State, Step, Task
+from perpro import InputError, State, Step, Task
 from perpro._core.encoding import dump_exact
 from perpro._core.errors import quote
 from perpro._files.settings import Name
@@ -23,42 +23,24 @@ from perpro_gateway.adapters.contract import (
     VOUCHERS_VARIABLE,
     BpmnAdapter,
     BpmnSettings,
+    Glance,
     Instance,
+    News,
     Report,
     Variables,
-    rolled_back,
 )
 from perpro_gateway.adapters.engine_http import Answer, EngineError, EngineHttp
-from perpro_gateway.adapters.json_values import java_length
+from perpro_gateway.adapters.event_log import news_from
+from perpro_gateway.adapters.operaton import queries, values
+from perpro_gateway.adapters.operaton.faults import CLASH, clashed, fault_in, undone
+from perpro_gateway.adapters.operaton.queries import MARK, state_of
+from perpro_gateway.adapters.operaton.values import Row
+from perpro_gateway.adapters.searches import Refusals, RefusedError
 from perpro_gateway.http.problems import not_found
-
-Row = Mapping[str, Any]
 
 _log = structlog.get_logger()
 
-_MARK = "perpro_activation"
-"""The variable that ties an instance to its activation. The business key would not do: a process can change it."""
-
-_STATES = {
-    "ACTIVE": State.ACTIVE,
-    "SUSPENDED": State.PAUSED,
-    "COMPLETED": State.COMPLETED,
-    "EXTERNALLY_TERMINATED": State.ABORTED,
-    "INTERNALLY_TERMINATED": State.ABORTED,
-}
 _NOT_STEPS = re.compile(r"start\w*event|endevent|gateway|boundary|multiinstancebody", re.IGNORECASE)
-# A variable hides a bean of its name, such as perpro's delegate. The counters decide when a loop is done.
-_RESERVED = re.compile(
-    r"(?i:perpro.*)|execution|caseExecution|task|externalTask|authenticatedUserId|variableContext"
-    r"|loopCounter|nrOf(?:Active|Completed)?Instances",
-    re.DOTALL,
-)
-_LONG = range(-(1 << 63), 1 << 63)
-_LONGEST_NAME, _LONGEST_TEXT = 255, 4_000
-_DEEPEST = 200  # a report with some 250 levels could not be written
-_JSON = "application/json"
-_CLASH = "ENGINE-03005"  # optimistic locking: another transaction changed the instance first
-_SUSPENDED = "ENGINE-03043"
 _ATTEMPTS = 4
 
 
@@ -82,6 +64,7 @@ class Operaton(BpmnAdapter):
     def __init__(self, settings: OperatonSettings, http: EngineHttp) -> None:
         super().__init__(settings, http)
         self._settable = settings.variables
+        self._refusals = Refusals()
 
     async def ping(self) -> None:
         (await self.http.send("GET", "version")).json()["version"]
@@ -100,24 +83,18 @@ class Operaton(BpmnAdapter):
         await self._definition_id(_parse(definition))
 
     def check_variables(self, variables: Variables) -> None:
-        for name, value in variables.items():
-            _check_name(name)
-            if isinstance(value, str) and (java_length(value) > _LONGEST_TEXT or "\0" in value):
-                raise InputError(
-                    f"{quote(name)} has over {_LONGEST_TEXT:,} characters or a NUL, which the engine cannot store as "
-                    "text: put it in an object or a list"
-                )
+        values.check_variables(variables)
 
     async def start(
         self, activation_id: str, definition: Any, variables: Variables, vouchers: Sequence[str]
     ) -> tuple[str, State]:
         self._check_settable(variables)
         definition_id = await self._definition_id(_parse(definition))
-        own = {_MARK: activation_id} | ({VOUCHERS_VARIABLE: dump_exact(vouchers).encode()} if vouchers else {})
+        own = {MARK: activation_id} | ({VOUCHERS_VARIABLE: dump_exact(vouchers).encode()} if vouchers else {})
         path = ("process-definition", definition_id, "start")
         answer = await self._give(path, {**variables, **own}, businessKey=activation_id)
-        if _fault(answer, 500) is not None and await self.find(activation_id) is None:
-            raise _undone(answer, "as it started")
+        if fault_in(answer, 500) is not None and await self.find(activation_id) is None:
+            raise undone(answer, "as it started")
         return answer.json()["id"], State.ACTIVE
 
     async def find(self, activation_id: str) -> str | None:
@@ -127,29 +104,30 @@ class Operaton(BpmnAdapter):
         return min(roots, key=lambda mark: mark["createTime"])["processInstanceId"] if roots else None
 
     async def state(self, instance: Instance) -> State:
-        if (row := await self._row(instance)) is None:
-            return State.ABORTED
-        state = _STATES[row["state"]]
-        if state is State.ACTIVE and await self._rows("incident", processInstanceId=instance.ref, maxResults=1):
-            return State.FAILED
-        return state
+        row = await self._row(instance)
+        state = state_of(row)
+        return State.FAILED if state is State.ACTIVE and await self._has_incident(instance) else state
 
     async def report(self, instance: Instance) -> Report | None:
-        visits, variables, incidents = await asyncio.gather(
-            self._rows(
-                "history/activity-instance", processInstanceId=instance.ref, sortBy="occurrence", sortOrder="asc"
-            ),
-            self._rows("history/variable-instance", processInstanceId=instance.ref, deserializeValues="false"),
-            self._rows("incident", processInstanceId=instance.ref, maxResults=1),
-        )
-        if not any(row["name"] == _MARK and row["value"] == instance.id for row in variables):
-            return None
-        # The others are local to a step, a task or a sub-process.
-        own = [row for row in variables if row["executionId"] == instance.ref and row["taskId"] is None]
-        shown = {row["name"]: await self._value(row) for row in own if not row["name"].startswith("perpro_")}
-        failed = await self._failed_steps(instance) if incidents else {}
-        others = [step for step_id, step in _steps(visits).items() if (instance.ref, step_id) not in failed]
-        return Report([*others, *failed.values()], shown)
+        return await self._report(instance, await self._has_incident(instance))
+
+    async def look(self, instance: Instance) -> tuple[State, Report | None]:
+        if (state := state_of(await self._row(instance))) in (State.COMPLETED, State.ABORTED):
+            return state, None
+        has_incident = await self._has_incident(instance)
+        report = await self._report(instance, has_incident)
+        return State.FAILED if has_incident and state is State.ACTIVE else state, report
+
+    async def news(self, cursor: str) -> News | None:
+        logs = {"ends": partial(queries.ends, self.http), "incidents": partial(queries.incidents, self.http)}
+        with self._refusals.tolerated():
+            return await news_from(logs, cursor)
+        return None
+
+    async def glance(self, instances: Sequence[Instance]) -> Mapping[str, Glance] | None:
+        with self._refusals.tolerated():
+            return await queries.glance(self.http, instances)
+        return None
 
     async def abort(self, instance: Instance) -> bool:
         if not await self._is_running(instance):
@@ -158,13 +136,13 @@ class Operaton(BpmnAdapter):
         path, query = ("process-instance", instance.ref), {"skipIoMappings": "true"}
         answer = await self._insist("DELETE", *path, query=query)
         # A listener may throw on a caller's value, and no value may take away the right to abort.
-        if any(_fault(answer, status) is not None for status in (400, 404, 500)) and await self._is_running(instance):
+        if any(fault_in(answer, status) is not None for status in (400, 404, 500)) and await self._is_running(instance):
             _log.warning("the engine undid an abort, which is repeated without listeners", activation=instance.id)
             answer = await self._insist("DELETE", *path, query=query | {"skipCustomListeners": "true"})
-            if _fault(answer, 500) is not None and await self._is_running(instance):
+            if fault_in(answer, 500) is not None and await self._is_running(instance):
                 message = "The engine failed on this abort, even without the process's listeners. Tell its operator."
                 raise EngineError(502, "engine_error", message, had_no_effect=True)
-        if _fault(answer, 404) is not None:
+        if fault_in(answer, 404) is not None:
             return False
         answer.expect(204)
         return True
@@ -185,10 +163,10 @@ class Operaton(BpmnAdapter):
         if not await self._has_task(instance, task_id):
             return False
         answer = await self._give(("task", task_id, "complete"), variables)
-        if (fault := _fault(answer, 500)) is not None:
+        if (fault := fault_in(answer, 500)) is not None:
             if await self._has_task(instance, task_id):
-                raise _undone(answer, "on this completion, and is as it was", instance.state)
-            if _CLASH in fault or fault.startswith(f"Cannot complete task {task_id}: Cannot find task"):
+                raise undone(answer, "on this completion, and is as it was", instance.state)
+            if CLASH in fault or fault.startswith(f"Cannot complete task {task_id}: Cannot find task"):
                 return False  # someone else was quicker
         answer.expect(204)
         return True
@@ -204,7 +182,7 @@ class Operaton(BpmnAdapter):
         if re.search(r"[/\\]", name):
             raise InputError(f"the engine cannot take the message {quote(name)} in a path: have its operator rename it")
         variable = self.variable_of_signal(name) or name
-        if _RESERVED.fullmatch(variable):
+        if values.RESERVED.fullmatch(variable):
             raise InputError(
                 f"this message's value would go to {quote(variable)}, which the engine keeps for itself: "
                 "have its operator name another variable in signal_variables"
@@ -212,10 +190,10 @@ class Operaton(BpmnAdapter):
         path = ("execution", awaited["executionId"], "messageSubscriptions", awaited["eventName"], "trigger")
         answer = await self._give(path, {variable: value})
         # A message that interrupts nothing is still awaited once it has arrived, so looking is not enough here.
-        if (fault := _fault(answer, 500) or "").startswith("Cannot trigger message"):
+        if (fault := fault_in(answer, 500) or "").startswith("Cannot trigger message"):
             if any(row["id"] == awaited["id"] for row in await self._awaited(instance)):
-                raise _undone(answer, "on this signal, and is as it was", instance.state)
-            if _CLASH in fault or f"Execution with id '{awaited['executionId']}' does not have a sub" in fault:
+                raise undone(answer, "on this signal, and is as it was", instance.state)
+            if CLASH in fault or f"Execution with id '{awaited['executionId']}' does not have a sub" in fault:
                 raise not_found("awaited signal")
         answer.expect(204)
 
@@ -231,6 +209,27 @@ class Operaton(BpmnAdapter):
             raise TypeError(f"{path} gave no list")
         return rows
 
+    async def _has_incident(self, instance: Instance) -> bool:
+        return bool(await self._rows("incident", processInstanceId=instance.ref, maxResults=1))
+
+    async def _report(self, instance: Instance, has_incident: bool) -> Report | None:
+        visits, variables = await asyncio.gather(
+            self._rows(
+                "history/activity-instance", processInstanceId=instance.ref, sortBy="occurrence", sortOrder="asc"
+            ),
+            self._rows("history/variable-instance", processInstanceId=instance.ref, deserializeValues="false"),
+        )
+        if not any(row["name"] == MARK and row["value"] == instance.id for row in variables):
+            return None
+        # The others are local to a step, a task or a sub-process.
+        own = [row for row in variables if row["executionId"] == instance.ref and row["taskId"] is None]
+        shown = {
+            row["name"]: await values.shown(self.http, row) for row in own if not row["name"].startswith("perpro_")
+        }
+        failed = await self._failed_steps(instance) if has_incident else {}
+        others = [step for step_id, step in _steps(visits).items() if (instance.ref, step_id) not in failed]
+        return Report([*others, *failed.values()], shown)
+
     async def _definition_id(self, chosen: _Definition) -> str:
         version = {"version": chosen.version} if chosen.version else {"latestVersion": "true"}
         tenant = {"tenantIdIn": chosen.tenant_id} if chosen.tenant_id else {"withoutTenantId": "true"}
@@ -243,11 +242,14 @@ class Operaton(BpmnAdapter):
         )
 
     async def _marks(self, **query: object) -> list[Row]:
-        options = {"variableName": _MARK, "includeDeleted": "true", "deserializeValues": "false"}
+        options = {"variableName": MARK, "includeDeleted": "true", "deserializeValues": "false"}
         return await self._rows("history/variable-instance", **options, **query)
 
     async def _row(self, instance: Instance) -> Row | None:
         """None if the history has been cleaned up, or if the database was reset and the id is now another's."""
+        with suppress(RefusedError):
+            if (row := await queries.marked_row(self.http, instance)) is not None:
+                return row
         rows, marks = await asyncio.gather(
             self._rows("history/process-instance", processInstanceId=instance.ref),
             self._marks(processInstanceId=instance.ref),
@@ -320,35 +322,18 @@ class Operaton(BpmnAdapter):
         """For an order that is safe to repeat, and that a busy instance's own jobs may get in the way of."""
         for _ in range(_ATTEMPTS):
             answer = await self.http.send(method, *path, **options)
-            if _CLASH not in (_fault(answer, 500) or ""):
+            if CLASH not in (fault_in(answer, 500) or ""):
                 return answer
-        raise _clashed()
+        raise clashed()
 
     async def _give(self, path: Sequence[str], variables: Variables, **members: str) -> Answer:
         """An engine without the plugin Spin refuses the type Json before it acts, and gets files instead."""
         for has_spin in (True, False):
-            typed = {name: _typed(value, has_spin=has_spin) for name, value in variables.items()}
+            typed = {name: values.typed(value, has_spin=has_spin) for name, value in variables.items()}
             answer = await self.http.send("POST", *path, body={"variables": typed, **members})
-            if not (_fault(answer, 400) or "").endswith("Unsupported value type 'Json'"):
+            if not (fault_in(answer, 400) or "").endswith("Unsupported value type 'Json'"):
                 break
         return answer
-
-    async def _value(self, row: Row) -> Any:
-        """What is not JSON shows as its type. Bytes could hold a voucher in a form that nobody would recognise."""
-        kind, value, about = row["type"], row["value"], row["valueInfo"] or {}
-        is_json = kind == "Json" or _JSON in (about.get("mimeType"), about.get("serializationDataFormat"))
-        if is_json and kind == "File":
-            (answer := await self.http.send("GET", "history", "variable-instance", row["id"], "data")).expect(200)
-            value = answer.text
-        if is_json:
-            with suppress(ValueError, RecursionError):  # an end must get on record, whatever the process has stored
-                if _is_within(parsed := None if value is None else Answer(200, value).json(), _DEEPEST):
-                    return parsed
-        elif kind == "Double" and not isinstance(value, str | None):
-            return float(value)  # before version 19, Java writes 2e23 as 1.9999999999999998E23
-        elif kind not in ("File", "Bytes", "Object", None):
-            return value
-        return f"[{about.get('objectTypeName') or kind or 'unreadable'}]"
 
 
 def _parse(definition: Any) -> _Definition:
@@ -358,41 +343,6 @@ def _parse(definition: Any) -> _Definition:
         raise InputError(
             'an Operaton definition is {"process": "KEY"}, and may add "version": NUMBER and "tenant_id": "ID"'
         ) from None
-
-
-def _check_name(name: str) -> None:
-    if _RESERVED.fullmatch(name):
-        raise InputError(f"the name {quote(name)} has a meaning of its own in the engine: give your variable another")
-    if java_length(name) > _LONGEST_NAME or "\0" in name:
-        raise InputError(f"the name {quote(name)} has over {_LONGEST_NAME} characters or a NUL: choose another")
-
-
-def _typed(value: Any, *, has_spin: bool) -> Row:
-    """The type is always stated, and is never Object. What no plain type holds exactly stays JSON."""
-    match value:
-        case None:
-            return {"type": "Null", "value": None}
-        case bool():
-            return {"type": "Boolean", "value": value}
-        case str():
-            return {"type": "String", "value": value}
-        case int() if value in _LONG:
-            return {"type": "Long", "value": value}
-        case float():
-            return {"type": "Double", "value": value}
-        case bytes():
-            return {"type": "Bytes", "value": base64.b64encode(value).decode()}
-    if has_spin:
-        return {"type": "Json", "value": dump_exact(value)}
-    about = {"filename": "value.json", "mimeType": _JSON, "encoding": "UTF-8"}
-    return {"type": "File", "value": base64.b64encode(dump_exact(value).encode()).decode(), "valueInfo": about}
-
-
-def _is_within(value: Any, levels: int) -> bool:
-    if not isinstance(value, dict | list):
-        return True
-    members = value.values() if isinstance(value, dict) else value
-    return levels > 0 and all(_is_within(member, levels - 1) for member in members)
 
 
 def _steps(visits: Iterable[Row]) -> dict[str, Step]:
@@ -409,32 +359,3 @@ def _step_state(visit: Row) -> Literal["active", "completed", "aborted"]:
     if visit["endTime"] is None:
         return "active"
     return "aborted" if visit["canceled"] else "completed"
-
-
-def _fault(answer: Answer, status: int) -> str | None:
-    """The message, if the engine itself answered with this status. Its transaction is then over."""
-    with suppress(EngineError, ValueError):
-        match answer.json(status):
-            case {"type": str(), "message": str() | None as message}:
-                return message or ""
-    return None
-
-
-def _undone(answer: Answer, when: str, state: State | None = None) -> ServiceError:
-    """`state` is the activation's, if there is one yet."""
-    if _SUSPENDED not in answer.text:
-        return _clashed() if _CLASH in answer.text else rolled_back(when)
-    message = "A process that this request needs is suspended in the engine. Ask its operator to activate it."
-    if state is None:
-        return EngineError(502, "engine_error", message, had_no_effect=True)
-    error = ServiceError(409, "wrong_state", message)
-    error.state = state.value
-    return error
-
-
-def _clashed() -> EngineError:
-    message = "The process was changing at the same moment, so the engine undid this request. Send it again."
-    return EngineError(502, "engine_error", message, had_no_effect=True)
-
-
-ADAPTER = Operaton

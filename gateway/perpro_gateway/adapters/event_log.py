@@ -1,0 +1,109 @@
+"""News from an engine that can list events, such as the ends of instances, in the order of their times.
+
+To ask only for what is later than the last event would lose some: a time is stamped before its transaction commits.
+So the reader keeps a window that opens some minutes ago, and bookmarks in it, each a position and the instance that
+was there. A late commit pushes all that follows it one place on. The reader goes on from the last bookmark that is
+still in its place, and so needs one short answer to know that nothing has happened.
+"""
+
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass
+from email.utils import parsedate_to_datetime
+from typing import Literal
+
+from pydantic import BaseModel, NonNegativeInt, ValidationError
+
+from perpro_gateway.adapters.contract import News
+from perpro_gateway.adapters.searches import RefusedError
+
+_LATEST_COMMIT = 300
+"""Seconds. The window moves in steps of this length, and so stops at the very moment when clocks are put back."""
+_CLOCK_CHANGE = 3_600  # engines store local times, so the events of one hour a year sort among those of the hour before
+_CATCH_UP = 7_200
+_BOOKMARKS = 12
+_PROBE, _PAGE = 2, 400
+
+
+@dataclass(frozen=True, slots=True)
+class Span:
+    """The events from `since` to `until`, in seconds of the engine's clock, and `count` of those from `first` on."""
+
+    since: int
+    until: int | None
+    first: int
+    count: int
+
+
+@dataclass(frozen=True, slots=True)
+class Page:
+    refs: Sequence[str]
+    """One for each event. Events of the same time must always come in the same order."""
+    date: str
+    """The answer's Date header."""
+
+
+EventLog = Callable[[Span], Awaitable[Page]]
+
+
+class _Window(BaseModel):
+    since: NonNegativeInt
+    until: NonNegativeInt | None = None
+    """Set while catching up, which keeps the engine from counting through days of events for each page."""
+    bookmarks: list[tuple[NonNegativeInt, str]] = []
+
+
+class _Cursor(BaseModel):
+    event_logs: Literal[1]
+    windows: dict[str, _Window]
+
+
+async def news_from(logs: Mapping[str, EventLog], cursor: str) -> News:
+    try:
+        windows = _Cursor.model_validate_json(cursor).windows
+    except ValidationError:  # empty, or another adapter's
+        windows = {}
+    refs: list[str] = []
+    has_more = False
+    for name, log in logs.items():
+        window = windows.get(name) or _Window(since=_settled(await log(Span(0, 0, 0, 1))))
+        found, windows[name], is_behind = await _read(log, window)
+        refs += found
+        has_more |= is_behind
+    return News(list(dict.fromkeys(refs)), _Cursor(event_logs=1, windows=windows).model_dump_json(), has_more)
+
+
+async def _read(log: EventLog, window: _Window) -> tuple[Sequence[str], _Window, bool]:
+    """What is new, the window for the next time, and whether there is more already."""
+    bookmarks, count = list(window.bookmarks), _PROBE
+    while True:
+        first, known = (bookmarks[-1][0], [bookmarks[-1][1]]) if bookmarks else (0, [])
+        page = await log(Span(window.since, window.until, first, count))
+        if list(page.refs[: len(known)]) != known:
+            bookmarks, count = bookmarks[:-1], _PROBE
+        elif count == _PROBE <= len(page.refs):
+            count = _PAGE
+        else:
+            break
+    if found := page.refs[len(known) :]:
+        bookmarks.append((first + len(page.refs) - 1, found[-1]))
+    settled, is_full = _settled(page), len(page.refs) >= count
+    if window.until is None and abs(settled - window.since) > _LATEST_COMMIT:  # nobody has read for a while
+        return found, _window_from(min(window.since, settled) - _CLOCK_CHANGE, settled), True
+    if not is_full and window.until is not None:
+        return found, _window_from(window.until, settled), True
+    if not is_full and settled > window.since:
+        return found, _Window(since=settled), False
+    return found, _Window(since=window.since, until=window.until, bookmarks=bookmarks[-_BOOKMARKS:]), is_full
+
+
+def _window_from(since: int, settled: int) -> _Window:
+    return _Window(since=max(since, 0), until=min(since + _CATCH_UP, settled) if since < settled else None)
+
+
+def _settled(page: Page) -> int:
+    """A moment before which every event has been committed."""
+    try:
+        now = int(parsedate_to_datetime(page.date).timestamp())
+    except ValueError:
+        raise RefusedError("its answers have no Date header") from None
+    return now - now % _LATEST_COMMIT - _LATEST_COMMIT
