@@ -15,8 +15,9 @@ from perpro._service.database import Database
 from perpro._service.ids import new_id, time_of
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_gateway.sidecars.client import KeepsNoRecords, Sidecar, UnknownGateway
+from perpro_gateway.store.entries import Entries
 from perpro_gateway.store.sealing import Keyring, RecordKey
-from perpro_gateway.store.tables import entries, record_keys
+from perpro_gateway.store.tables import record_keys
 
 _LOOK_AGAIN = 3_600
 _column = record_keys.c
@@ -122,11 +123,10 @@ class RecordKeys(Keyring):
         return await self._sidecar.open_record_key(wrapped, receipt_key, await self._records_since())
 
     async def _records_since(self) -> int:
-        """Seldom looked up, as that may read every entry. An earlier time only keeps rosters for longer."""
+        """Seldom looked up, since an earlier time only keeps rosters for longer."""
         if self._since is None or time.monotonic() > self._since[1] + _LOOK_AGAIN:
-            oldest = sa.select(sa.func.min(entries.c.id)).where(entries.c.engine == self._engine)
-            async with self._database.read() as connection:
-                self._since = time_of(await connection.scalar(oldest) or new_id()), time.monotonic()
+            oldest = await Entries(self._database, self).oldest(self._engine)
+            self._since = time_of(oldest or new_id()), time.monotonic()
         return self._since[0]
 
     def _complain(self, event: str, key_id: str = "") -> None:

@@ -144,6 +144,12 @@ class Entries:
             found.append((row.seq, entry, receipt))
         return found
 
+    async def oldest(self, engine: str) -> str | None:
+        """Its id. Asked with `==`, PostgreSQL might go through the other engines' entries by their ids."""
+        query = sa.select(_column.engine, _column.id).where(_column.engine >= engine)
+        rows = await self._rows(query.order_by(_column.engine, _column.id).limit(1))
+        return next((row.id for row in rows if row.engine == engine), None)
+
     async def stub(self, scope: Scope, activation_id: str, marks: Sequence[str]) -> Stub | None:
         """If the activation has expired and its history has not."""
         of = activations.c

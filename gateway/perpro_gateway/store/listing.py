@@ -119,8 +119,11 @@ def _query(state_count: int, mark_count: int, is_named: bool, is_oldest_first: b
         )
         named = by_id.limit(sa.bindparam("most", type_=sa.Integer)).subquery()
         return Prepared(first(_visible(named).where(named.c.state.in_(states), *_has_marks(named.c.id, marks))))
-    visible = _visible(activations).where(*_has_marks(activations.c.id, marks))
-    return Prepared(merged([visible.where(activations.c.state == state) for state in states]))
+    if not marks:
+        return Prepared(merged([_visible(activations).where(activations.c.state == state) for state in states]))
+    own = merged([_started_under(marks).where(origins.c.state == state) for state in states]).subquery()
+    whole = activations.alias()
+    return Prepared(in_order(sa.select(*whole.c[*_SHOWN]).where(whole.c.id.in_(sa.select(own.c.activation_id)))))
 
 
 def _visible(table: sa.FromClause) -> _Select:
