@@ -1,5 +1,6 @@
 """The gateway's record of each activation: whose it is, and what the engine last said of it."""
 
+import functools
 import time
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
@@ -22,8 +23,10 @@ _MOST_NOTES = 16
 
 _column = activations.c
 _Row = sa.Row[*tuple[Any, ...]]
-_ORIGINS = sa.select(origins.c.origin).where(
-    origins.c.activation_id == _column.id, _column.id == sa.bindparam("of"), _column.engine == sa.bindparam("at")
+_ORIGINS = Prepared(
+    sa.select(origins.c.origin).where(
+        origins.c.activation_id == _column.id, _column.id == sa.bindparam("of"), _column.engine == sa.bindparam("at")
+    )
 )
 _RECORD = sa.select(
     *_column["id", "tenant", "engine", "workflow", "started_at", "variables", "ref", "state", "steps"]
@@ -106,8 +109,7 @@ class Records:
     async def origins_of(self, engine: str, activation_id: str) -> Sequence[str]:
         if not activation_id.isalnum():  # a NUL would make PostgreSQL fail
             return ()
-        async with self._database.read() as connection:
-            return (await connection.scalars(_ORIGINS, {"of": activation_id, "at": engine})).all()
+        return [row.origin for row in await self._database.look_up(_ORIGINS, of=activation_id, at=engine)]
 
     async def get(self, scope: Scope, activation_id: str, marks: Sequence[str] = ()) -> Record | None:
         which = {"id": activation_id, "tenant": scope.tenant, "engine": scope.engine, "workflow": scope.workflow}
@@ -222,9 +224,12 @@ class Records:
             variables=variables or {},
             ref=row.ref,
             state=State(row.state),
-            steps=tuple(Step(**step) for step in row.steps),
+            steps=tuple(_step(**step) for step in row.steps),
             is_readable=variables is not None,
         )
+
+
+_step = functools.lru_cache(256)(Step)  # a step is frozen, and the same few come up in every record
 
 
 async def _row_with_key(connection: AsyncConnection, idempotency_key: str) -> _Row | None:
