@@ -14,7 +14,7 @@ import time
 from collections.abc import Awaitable, Callable
 
 from perpro._service.background import Trouble
-from perpro_gateway.adapters.contract import Adapter
+from perpro_gateway.adapters.contract import Adapter, News
 from perpro_gateway.adapters.engine_http import EngineError, counting_requests, reading_answers
 from perpro_gateway.processes.glances import Glances
 from perpro_gateway.processes.looks import QUIET_FOR, Looks, is_unreachable
@@ -24,7 +24,7 @@ from perpro_gateway.store.turns import Turn, Turns
 NEWS, ROUTINE, OBSERVED_ROUND, LIVE_ROUND, WITHOUT_NEWS = TURNS = ("news", "routine", "observed", "live", "no news")
 
 _GLANCE = 200
-_REST = 5  # times as long as a turn took: an engine that is slow to answer works for us a fifth of the time at most
+_MOST_BAD_NEWS = 5
 
 
 class Watcher:
@@ -42,6 +42,7 @@ class Watcher:
         self._latest_first = itertools.cycle((True, False))
         self._news_trouble = Trouble(f"asking {schedule.engine} for news", QUIET_FOR)
         self._round_trouble = Trouble(f"sweeping {schedule.engine}", QUIET_FOR)
+        self._bad_news = 0
         self.news_pause = min(self._pace.observed, self._pace.unobserved)
         self.routine_pause = min(self.news_pause / 2, 3 / rate)
 
@@ -49,27 +50,47 @@ class Watcher:
         turns = await self._turns.read()
         if not turns[NEWS].is_due(self.news_pause) or (agenda := await self._schedule.agenda()).is_empty:
             return
-        has_more = True
-        turn = turns[NEWS]
+        turn, has_more = turns[NEWS], True
         while has_more and (taken := await self._turns.take(turn)):
             began = time.monotonic()
             try:
-                with reading_answers():
-                    news = await self._adapter.news(taken.cursor)
+                news = await self._news(taken.cursor)
             except EngineError as error:
-                self._news_trouble.note(error)
-                await self._turns.store((taken, turn))  # another replica may be able to reach the engine
+                # Another replica may be able to reach the engine.
+                await self._turns.store((taken, turn if is_unreachable(error) else self._rested(taken, began)))
                 return
-            self._news_trouble.note(None)
+            turn = self._rested(taken, began)
             if news is None:
                 await self._do_without_news(turns[WITHOUT_NEWS], agenda)
                 return
-            rest = min(_REST * (time.monotonic() - began), self._pace.unobserved)
             await self._schedule.hurry_refs(news.refs)  # before the cursor is stored, so that a crash cannot lose them
-            turn = taken._replace(cursor=news.cursor, rest_ms=int(rest * 1000) if rest > self.news_pause else 0)
-            has_more = news.has_more and news.cursor != taken.cursor
+            turn, has_more = turn._replace(cursor=news.cursor), news.has_more and news.cursor != taken.cursor
             if turn != taken:
                 await self._turns.store((taken, turn))
+
+    async def _news(self, cursor: str) -> News | None:
+        """An engine that is up, and goes on failing at this one question, counts as one that has no news."""
+        try:
+            with reading_answers():
+                news = await self._adapter.news(cursor)
+        except EngineError as error:
+            self._news_trouble.note(error)
+            self._bad_news = self._bad_news + 1 if error.reason == "engine_error" else 0
+            if self._bad_news < _MOST_BAD_NEWS:
+                raise
+            self._bad_news = 0
+            with reading_answers():
+                await self._adapter.ping()
+            self._bad_news = _MOST_BAD_NEWS
+            return None
+        self._news_trouble.note(None)
+        self._bad_news = 0
+        return news
+
+    def _rested(self, turn: Turn, began: float, least: float = 0) -> Turn:
+        """An engine that is slow to answer works on these questions for a fifth of the time at most."""
+        rest = min(5 * (time.monotonic() - began), self._pace.unobserved)
+        return turn._replace(rest_ms=int(1000 * max(least, rest if rest > self.news_pause else 0)))
 
     async def do_routine(self) -> None:
         """A turn has one glance for each round and one look, of those that are due. Its requests set the next pause."""
@@ -89,8 +110,7 @@ class Watcher:
             changes = [(turn, await self._go_round(turn, batches)) for turn, batches in due]
             if has_look:
                 await self._looks.take_routine(latest_first=next(self._latest_first))
-        rest = max(tally.requests / self._rate, min(_REST * (time.monotonic() - began), self._pace.unobserved))
-        ended = taken._replace(rest_ms=int(rest * 1000))
+        ended = self._rested(taken, began, tally.requests / self._rate)
         is_cut_off = any(moved is turn for turn, moved in changes)  # another replica may not be
         await self._turns.store(*changes, (taken, turns[ROUTINE] if is_cut_off else ended))
 

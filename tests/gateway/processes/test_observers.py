@@ -7,51 +7,19 @@ from decimal import Decimal
 
 import grpc
 import pytest
-from aiohttp import web
 
 from perpro import OwnInstances, ServiceError
 from perpro._core import jose
-from perpro._service.http import serving
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro.v1.voucher_service_pb2_grpc import VoucherServiceStub
 from tests.federation import eventually, listed
 from tests.gateway.driving import Job
-
-
-class Receiver:
-    """Answers with each of `statuses` in turn, and then with 204."""
-
-    def __init__(self):
-        self.posts = []
-        self.statuses = []
-
-    async def handle(self, request):
-        self.posts.append((request.path, request.headers, await request.read()))
-        status = self.statuses.pop(0) if self.statuses else 204
-        return web.Response(status=status, headers={"Location": "/elsewhere"})
-
-    @property
-    def reports(self):
-        return [json.loads(body)["data"] for _, _, body in self.posts]
-
-    async def hears(self, test):
-        async def look():
-            return [report for report in self.reports if test(report)]
-
-        return (await eventually(look))[0]
-
-
-def at(name):
-    return lambda report: {"name": name, "state": "active"} in report["steps"]
+from tests.gateway.receiving import at, start_receiver
 
 
 @pytest.fixture
 async def receiver(fed):
-    made, app = Receiver(), web.Application()
-    app.router.add_route("*", "/{path:.*}", made.handle)
-    await fed.start("receiver", serving(app, "127.0.0.1:0"))
-    made.url = f"http://{fed.addresses['receiver']}/hook"
-    fed.edit_trust({"principals": {"clerk": {"webhooks": [made.url]}, "accountant": {"webhooks": [made.url + "2"]}}})
+    made = await start_receiver(fed)
     fed.webhook_interval = 0.05
     await fed.start_all()
     return made
