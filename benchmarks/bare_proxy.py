@@ -7,6 +7,7 @@ import aiohttp
 import grpc
 from aiohttp import web
 
+from perpro._service.grpc_threads import patient_threads
 from perpro._service.http import serving
 from perpro._service.process import run_loop, settle
 from perpro.v1 import voucher_service_pb2 as pb
@@ -14,10 +15,9 @@ from perpro.v1.voucher_service_pb2_grpc import VoucherServiceStub
 
 
 async def serve(address: str, empty_server: str, engine_url: str) -> None:
-    async with (
-        grpc.aio.insecure_channel(empty_server, [("grpc.enable_http_proxy", 0)]) as channel,
-        aiohttp.ClientSession(headers={"Accept": "application/json"}) as session,
-    ):
+    with patient_threads():  # as the gateway does
+        channel = grpc.aio.insecure_channel(empty_server, [("grpc.enable_http_proxy", 0)])
+    async with channel, aiohttp.ClientSession(headers={"Accept": "application/json"}) as session:
         verify = VoucherServiceStub(channel).Verify
 
         async def forward(request: web.Request) -> web.Response:

@@ -4,6 +4,7 @@ import sys
 
 import grpc
 
+from perpro._service.grpc_threads import patient_threads
 from perpro._service.process import run_loop, settle
 from perpro.v1 import voucher_service_pb2 as pb
 
@@ -18,9 +19,10 @@ async def serve(address: str) -> None:
     handler = grpc.unary_unary_rpc_method_handler(
         verify, pb.VerifyRequest.FromString, pb.VerifyResponse.SerializeToString
     )
-    server = grpc.aio.server(
-        handlers=[grpc.method_handlers_generic_handler("perpro.v1.VoucherService", {"Verify": handler})]
-    )
+    with patient_threads():
+        server = grpc.aio.server(
+            handlers=[grpc.method_handlers_generic_handler("perpro.v1.VoucherService", {"Verify": handler})]
+        )
     server.add_insecure_port(address)
     await server.start()
     settle()
