@@ -49,6 +49,20 @@ async def test_callers_share_a_write_and_not_their_fates():
     assert (await served, refused.exception(), type(lone.exception())) == (3, refusal, DatabaseError)
 
 
+async def test_a_write_waits_for_company_only_after_a_crowd(monkeypatch):
+    for name in ("_GATHERING", "_CROWD_LINGERS"):
+        monkeypatch.setattr(shared_writes, name, 3_600)
+    disk = Disk()
+
+    for names in ("a", "b", "cd", "e", "fghij"):
+        disk.endings.put_nowait(names)
+        assert await asyncio.gather(*await disk.ask(*names)) == await disk.begun.get()
+
+    (gathering,) = await disk.ask("k")
+    await asyncio.wait([gathering], timeout=0.02)
+    assert disk.begun.empty()
+
+
 async def test_nobody_waits_for_ever_behind_a_write_that_hangs(monkeypatch):
     disk = Disk()
     (first,) = await disk.ask("first")

@@ -5,6 +5,7 @@ A bound proof also has `req`, a digest of the rest of its request, and over gRPC
 
 import hashlib
 import ipaddress
+import re
 import secrets
 from contextlib import suppress
 from typing import NamedTuple
@@ -23,6 +24,7 @@ WRONG_TOKEN = "its 'ath' is not the hash of the token in the Authorization heade
 """A gateway knows a sidecar of the first release by these words."""
 
 _DEFAULT_PORTS = {"http": 80, "https": 443}
+_SURELY_A_URL = re.compile(r"https?://[a-z0-9.-]+(?::[1-5]?[0-9]{1,4})?/")
 
 
 class ProofError(InputError):
@@ -136,8 +138,9 @@ class _Place(NamedTuple):
 
 def _names(htu: str, url: str) -> bool:
     """Equal as RFC 3986 has it. But a `..` in the request is not resolved, since its server may route on it."""
-    named = _place_of(htu)
-    asked = named if url == htu else _place_of(url)
+    if htu == url and _SURELY_A_URL.match(url):
+        return True
+    named, asked = _place_of(htu), _place_of(url)
     return named.origin == asked.origin and asked.segments in (named.segments, _without_dots(named.segments))
 
 

@@ -3,7 +3,6 @@
 import asyncio
 import time
 from functools import cache
-from typing import Any
 
 import sqlalchemy as sa
 
@@ -68,5 +67,4 @@ def _insert(table: str, size: int) -> Prepared:
     """Both databases spell this alike, and SQLAlchemy has no form of it for both."""
     rows = ", ".join(f"(:id{n}, :forget_at)" for n in range(size))
     text = f"INSERT INTO {table} VALUES {rows} ON CONFLICT DO NOTHING RETURNING id"  # noqa: S608
-    statement: Any = sa.text(text).columns(id=sa.Text)
-    return Prepared(statement)
+    return Prepared(sa.text(text).columns(id=sa.Text))
