@@ -35,7 +35,7 @@ _SEAL_HEADER = re.compile(
     rf'"epk":\{{"crv":"X25519","x":"({_B64}{{43}})","kty":"OKP"\}}\}}'
 )
 # RFC 7518, section 4.6.2: the round, the shared secret, then the algorithm, two empty parties and the key's bits.
-_KDF_ROUND_1 = sha256(b"\0\0\0\1")
+_KDF_ROUND_1 = b"\0\0\0\1"
 _KDF_INFO = b"\0\0\0\7A256GCM" + bytes(8) + (256).to_bytes(4)
 
 
@@ -99,10 +99,9 @@ def decrypt(seal: str, private_keys: Iterable[bytes]) -> bytes | None:
             return None
         ephemeral, body = b64decode(found[1]), b64decode(iv + ciphertext) + b64decode(tag)
         for private_key in private_keys:
-            key = _KDF_ROUND_1.copy()
-            key.update(crypto_scalarmult(private_key, ephemeral) + _KDF_INFO)
+            key = sha256(_KDF_ROUND_1 + crypto_scalarmult(private_key, ephemeral) + _KDF_INFO).digest()
             try:
-                return AESGCM(key.digest()).decrypt(body[:12], body[12:], protected.encode())
+                return AESGCM(key).decrypt(body[:12], body[12:], protected.encode())
             except InvalidTag:
                 continue
     except (ValueError, CryptoError):  # not base64url, or a point of low order

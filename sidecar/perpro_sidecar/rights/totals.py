@@ -46,7 +46,7 @@ class Totals:
     async def allow(self, call: Call, chain: Chain, request: Request, asked: pb.VerifyRequest) -> Allowed:
         """Return once all is drawn and any approval is used up. A chain with no total needs no database for it."""
         _check(chain, request, asked.facts)
-        if not chain.has_totals and not may_need_approval(chain, request):
+        if not (chain.has_totals or may_need_approval(chain, request)):
             return _AT_ONCE
         if not chain.has_totals or not (demands := demands_of(chain, request)):
             return Allowed(await self._approvals.check(call, chain, request, asked.approval_id, asked.approvals))

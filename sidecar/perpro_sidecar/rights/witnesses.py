@@ -6,9 +6,10 @@ from dataclasses import asdict
 from itertools import takewhile
 from typing import Any
 
+from pydantic_core import to_json
+
 from perpro import Denied, InputError, Reason, ServiceError
 from perpro._core.chain import Chain
-from perpro._core.encoding import dump_json
 from perpro._core.link import Link
 from perpro._core.principals import Principals
 from perpro._core.rosters import Member, Rosters
@@ -116,9 +117,9 @@ class Watch:
         if asked is not None:
             seen["approval_request"] = dict(takewhile(lambda one: one[0] != "voucher_hash", asdict(asked).items()))
         place = _place(chain, request.facts.instance or request.facts.creates)
-        sealed = seal(key, dump_json(seen), place, padded_to=_PADDED_TO)
+        sealed = seal(key, to_json(seen), place, padded_to=_PADDED_TO)
         self.witness = pb.Witness(tenant=chain.tenant, presenter=call.caller, sealed=sealed)
 
 
 def _place(chain: Chain, instance: str) -> str:
-    return dump_json([chain.tenant, chain.leaf.engine, chain.leaf.workflow, instance]).decode()
+    return to_json([chain.tenant, chain.leaf.engine, chain.leaf.workflow, instance]).decode()
