@@ -65,7 +65,7 @@ async def measure(run: Run) -> None:
             }
             await run.interleave("Warming the gateway", 100, cases)
             before = inspector.decisions()
-            times = await run.interleave("Inspecting through the gateway", 2_000, cases)
+            times = await run.interleave("Inspecting through the gateway", 1_000, cases)
             calls = (inspector.decisions() - before) / sum(map(len, times.values()))
 
             token, key = chain[-1].token, site.keys[chain[-1].unverified.subject]

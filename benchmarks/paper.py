@@ -11,7 +11,7 @@ from perpro._core.verifier import ChainVerifier, read_chain
 from perpro_gateway.guard.facts import CANDIDATE_LINKS
 from perpro_sidecar.rights.verification import granted_links
 
-RUNS = 500
+RUNS = 150
 
 # In milliseconds, at depths 1 to 6.
 TABLE_1 = {

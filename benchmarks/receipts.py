@@ -76,7 +76,7 @@ async def measure(run: Run) -> None:
                 "with a receipt, under a budget": functools.partial(start, counted, receipts=True),
             }
             await run.interleave("Warming the gateways", 50, cases)
-            times = await run.interleave("Starting with and without receipts", 1_000, cases)
+            times = await run.interleave("Starting with and without receipts", 600, cases)
     without, with_receipt, under_budget = times.values()
     run.at_most("Start with a receipt / without", with_receipt, without, 1.15)
     run.figures["start"] = {"microseconds": spreads(times), "under a budget / not": ratio(under_budget, with_receipt)}

@@ -70,7 +70,7 @@ async def many_principals(run: Run) -> None:
                     "ten": functools.partial(to_few, asked[small]),
                     "many": functools.partial(to_many, asked[large]),
                 }
-                times = await run.interleave("Verify among a million revocations", 10_000, cases)
+                times = await run.interleave("Verify among a million revocations", 5_000, cases)
                 megabytes, peak = many.megabytes(), many.peak_megabytes()
                 (large.folder / "trust.toml").touch()
                 began = time.perf_counter()

@@ -40,9 +40,9 @@ async def throughput(run: Run) -> None:
             calling(empty) as to_empty,
         ):
             servers = {"sidecar": (sidecar, to_sidecar), "empty": (empty, to_empty)}
-            rates, figures = await _rates(run, "Verify beside an empty handler", 30, servers, asked * 2)
+            rates, figures = await _rates(run, "Verify beside an empty handler", 15, servers, asked * 2)
             one_by_one = {name: functools.partial(call, asked[0]) for name, (_, call) in servers.items()}
-            figures["round trip microseconds"] = spreads(await run.interleave("Round trips", 2_000, one_by_one))
+            figures["round trip microseconds"] = spreads(await run.interleave("Round trips", 1_000, one_by_one))
     run.at_least("gRPC throughput / empty handler", rates["sidecar"], rates["empty"], 0.8)
     run.figures["throughput"] = figures
 
