@@ -9,7 +9,7 @@ from perpro_gateway.processes.tracker import Tracker
 from perpro_gateway.store.records import Records
 from perpro_gateway.store.schedule import Look, Schedule, now_ms
 
-POLL = 1.0
+POLL = 2.0
 """How often a replica reads the schedule for the looks that others have stored, in seconds."""
 
 QUIET_FOR = 300

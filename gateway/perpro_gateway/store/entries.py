@@ -18,6 +18,7 @@ from perpro._core.encoding import b64decode, b64encode, dump_json
 from perpro._core.proofs import hash_of
 from perpro._core.receipts import canonical_digest
 from perpro._service.database import Database
+from perpro._service.prepared import Prepared
 from perpro_gateway.store.expiry import IS_STUB, Stub, delete_activations, remove_in_batches
 from perpro_gateway.store.sealing import Keyring, RecordKey, key_id_of, unreadable
 from perpro_gateway.store.tables import FINAL, Scope, activations, entries, origins
@@ -32,6 +33,12 @@ _MOST_REFUSALS, _MOST_REFUSED_BYTES = 100, 1 << 20
 _BATCH = 100
 
 _column = entries.c
+_ABANDONED = Prepared(
+    entries.select()
+    .where(_column.engine == sa.bindparam("of"), _column.due_at <= sa.bindparam("now"))
+    .order_by(_column.due_at)
+    .limit(_BATCH)
+)
 _Row = sa.Row[*tuple[Any, ...]]
 _OPEN = sa.text(
     "INSERT INTO entries (id, activation_id, engine, due_at, action, presenter, had_no_effect, size, content) "
@@ -113,8 +120,8 @@ class Entries:
 
     async def abandoned(self, engine: str) -> dict[str, Entry | None]:
         """A batch, by id. None stands for one that cannot be read."""
-        query = entries.select().where(_column.engine == engine, _column.due_at <= int(time.time()))
-        return {row.id: await self._entry_in(row) for row in await self._rows(query.limit(_BATCH))}
+        rows = await self._database.look_up(_ABANDONED, of=engine, now=int(time.time()))
+        return {row.id: await self._entry_in(row) for row in rows}
 
     async def open_ones(self, activation_id: str) -> set[str]:
         query = entries.select().where(_column.activation_id == activation_id, _column.seq.is_(None))
