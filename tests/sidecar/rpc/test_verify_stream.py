@@ -142,6 +142,21 @@ async def test_a_sidecar_that_stops_answers_what_it_took_and_decides_no_more(fed
     assert len(fed.audit()) == 1
 
 
+async def test_a_sidecar_that_drains_sends_its_streams_elsewhere_and_still_takes_single_calls(fed):
+    sidecar = await fed.start_sidecar(drain="10m")
+    await (stream := Stream(sidecar)).read()
+
+    draining = asyncio.create_task(fed.stop("ruote-sidecar"))
+    assert (await stream.read()).HasField("last_id")
+    with pytest.raises(grpc.aio.AioRpcError, match="takes no streams now"):
+        await Stream(sidecar).read()
+    assert (await sidecar.stub.Verify(question(fed, fed.issue()))).decision.allowed
+
+    stream.call.cancel()
+    draining.cancel()
+    await asyncio.wait([draining])
+
+
 @pytest.mark.parametrize(("ids", "cause"), [([0], "greater"), ([2, 2], "greater"), (range(1, 1_002), "at most")])
 async def test_a_message_against_the_rules_ends_the_stream(sidecar, ids, cause):
     call = sidecar.stub.VerifyStream([pb.VerifyStreamRequest(requests=[pb.StreamedRequest(id=one) for one in ids])])
