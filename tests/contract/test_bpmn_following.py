@@ -13,10 +13,12 @@ from perpro_gateway.adapters import event_log
 from perpro_gateway.adapters.contract import Glance
 from perpro_gateway.adapters.engine_http import Answer, EngineError
 from perpro_gateway.adapters.jbpm import container_watch
+from perpro_gateway.adapters.operaton import queries
 from tests import operaton_bpmn
 from tests.bpmn import in_a_row, publish, timer, user_task
 from tests.contract.following import Reader, complete, start
 from tests.contract.processes import two_tasks
+from tests.federation import eventually
 
 on_both = pytest.mark.parametrize("engine", ["jbpm", "operaton"], indirect=True)
 on_jbpm = pytest.mark.parametrize("engine", ["jbpm"], indirect=True)
@@ -96,24 +98,30 @@ async def test_news_makes_a_lost_container_again_unless_it_has_no_live_instance(
 
 
 @on_jbpm
-async def test_an_ad_hoc_process_is_not_taken_for_gone(adapter, fed):
+async def test_an_ad_hoc_process_is_left_out_of_a_glance_since_the_news_misses_it(adapter, fed):
     if not fed.kie_server:
         pytest.skip("the mock has no ad hoc processes")
     instance = await start(adapter, publish(fed, in_a_row(user_task("plan")), ad_hoc=True))
 
-    assert await adapter.glance([instance]) == {instance.id: Glance(None)}
+    assert await adapter.glance([instance]) == {}
     assert (await adapter.look(instance))[0] is State.ACTIVE
 
 
 @on_operaton
-async def test_an_incident_in_a_called_process_and_a_pause_show_at_a_glance(adapter, fed):
+async def test_a_step_and_an_incident_are_news_and_a_pause_shows_at_a_glance(adapter, fed):
     failing = operaton_bpmn.expression("fuse", "${execution.noSuchMethod()}", later=True)
     fed.operaton.deploy(operaton_bpmn.document(in_a_row(failing), "fusing"))
     await (reader := Reader(adapter)).read()
     failed, both = [await start(adapter, fed.publish(operaton_bpmn.call("fusing"))) for _ in range(2)]
     paused = await start(adapter, fed.publish(operaton_bpmn.user_task("wait")))
 
-    await reader.until_named(failed, both)
+    await reader.until_named(failed, both, paused)
+
+    async def have_failed():
+        return {await adapter.state(failed), await adapter.state(both)} == {State.FAILED}
+
+    await eventually(have_failed)
+    assert {failed.ref, both.ref} <= {ref for _, ref in await queries.incidents(adapter.http, 0)}
     for instance in (both, paused):
         await adapter.pause(instance)
 

@@ -73,6 +73,22 @@ async def kie(empty):
     return await empty.deploy()
 
 
+async def test_a_search_finds_instances_and_their_tasks_without_their_container(kie):
+    live, ended = await kie.start({"a": [1]}), await kie.start()
+    await kie.send("DELETE", f"{kie.instances}/{ended}")
+    await kie.send("DELETE", f"{kie.path}?abortProcessInstances=false")
+    among = {"cond-column": "PROCESS_INSTANCE_ID", "cond-operator": "IN", "cond-values": [ended, live, 1 << 40]}
+    body = {"attributes-query-params": [among]}
+
+    rows = (await kie.send("POST", "/queries/variables/processes", body)).json["process-instance-vars"]
+    (task,) = (await kie.send("POST", "/queries/variables/processes/tasks", body)).json["user-task-with-vars-instance"]
+
+    assert [(row["process-instance-id"], row["process-instance-state"]) for row in rows] == [(live, 1), (ended, 3)]
+    assert rows[0]["process-instance-variables"] == task["process-variables"] == {"a": "[1]", "initiator": "kieserver"}
+    assert {(type(row["start-date"]), row["last-modification-date"]) for row in rows} == {(int, None)}
+    assert (task["process-instance-id"], task["name"], task["status"]) == (live, "Pack the parcels", "Reserved")
+
+
 async def test_only_the_health_checks_are_open(empty):
     refused = await empty.send("GET", "", headers={"Authorization": None})
 

@@ -1,12 +1,13 @@
-"""News from an engine that can list events, such as the ends of instances, in the order of their times.
+"""News from an engine that can list the ends of instances in the order of their times.
 
-To ask only for what is later than the last event would lose some: a time is stamped before its transaction commits.
+To ask only for what is later than the last end would lose some: a time is stamped before its transaction commits.
 So the reader keeps a window that opens some minutes ago, and bookmarks in it, each a position and the instance that
 was there. A late commit pushes all that follows it one place on. The reader goes on from the last bookmark that is
 still in its place, and so needs one short answer to know that nothing has happened.
 """
 
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from email.utils import parsedate_to_datetime
 from typing import Literal
@@ -14,6 +15,7 @@ from typing import Literal
 from pydantic import BaseModel, NonNegativeInt, ValidationError
 
 from perpro_gateway.adapters.contract import News
+from perpro_gateway.adapters.engine_http import despite_bad_answers
 from perpro_gateway.adapters.searches import RefusedError
 
 _LATEST_COMMIT = 300
@@ -44,6 +46,12 @@ class Page:
 
 EventLog = Callable[[Span], Awaitable[Page]]
 
+Hints = Callable[[int], Awaitable[Sequence[tuple[int, str]]]]
+"""The latest events of running instances since a millisecond, each with its own millisecond and its ref.
+
+To name one twice would cost a look, and to miss one only delays it. So these are read with no window.
+"""
+
 
 class _Window(BaseModel):
     since: NonNegativeInt
@@ -53,23 +61,25 @@ class _Window(BaseModel):
 
 
 class _Cursor(BaseModel):
-    event_logs: Literal[1]
-    windows: dict[str, _Window]
+    event_log: Literal[1]
+    ends: _Window
+    hints: dict[str, NonNegativeInt]
 
 
-async def news_from(logs: Mapping[str, EventLog], cursor: str) -> News:
+async def news_from(ends: EventLog, cursor: str, **hints: Hints) -> News:
     try:
-        windows = _Cursor.model_validate_json(cursor).windows
+        place = _Cursor.model_validate_json(cursor)
     except ValidationError:  # empty, or another adapter's
-        windows = {}
-    refs: list[str] = []
-    has_more = False
-    for name, log in logs.items():
-        window = windows.get(name) or _Window(since=_settled(await log(Span(0, 0, 0, 1))))
-        found, windows[name], is_behind = await _read(log, window)
-        refs += found
-        has_more |= is_behind
-    return News(list(dict.fromkeys(refs)), _Cursor(event_logs=1, windows=windows).model_dump_json(), has_more)
+        place = _Cursor(event_log=1, ends=_Window(since=_settled(await ends(Span(0, 0, 0, 1)))), hints={})
+    found, place.ends, has_more = await _read(ends, place.ends)
+    refs = list(found)
+    for name, since_then in () if has_more else hints.items():
+        latest = place.hints.setdefault(name, (place.ends.since + _LATEST_COMMIT) * 1000)
+        with suppress(RefusedError), despite_bad_answers():  # the ends must not wait for these
+            fresh = [(moment, ref) for moment, ref in await since_then(latest) if moment > latest]
+            refs += [ref for _, ref in fresh]
+            place.hints[name] = max((moment for moment, _ in fresh), default=latest)
+    return News(list(dict.fromkeys(refs)), place.model_dump_json(), has_more)
 
 
 async def _read(log: EventLog, window: _Window) -> tuple[Sequence[str], _Window, bool]:

@@ -2,6 +2,7 @@
 
 import bisect
 import random
+from dataclasses import replace
 from datetime import UTC, datetime
 from email.utils import formatdate
 from zoneinfo import ZoneInfo
@@ -40,7 +41,7 @@ class Engine:
     async def read(self):
         named = []
         while True:
-            news = await news_from({"ends": self.ends}, self.cursor)
+            news = await news_from(self.ends, self.cursor)
             assert len(news.cursor) < 1_000
             self.cursor = news.cursor
             named += news.refs
@@ -122,4 +123,20 @@ async def test_without_the_engines_clock_there_is_no_news():
         return Page([], "")
 
     with pytest.raises(RefusedError, match="Date header"):
-        await news_from({"ends": undated}, "")
+        await news_from(undated, "")
+
+
+async def test_a_hint_is_given_once_and_one_that_fails_holds_up_no_end():
+    engine = Engine()
+    engine.commit("ended")
+
+    async def steps(since):
+        return [(moment, ref) for moment, ref in [(engine.now * 1000 + 1, "moved"), (5, "still")] if moment >= since]
+
+    async def broken(since):
+        raise KeyError
+
+    first = await news_from(engine.ends, "", broken=broken, steps=steps)
+
+    assert first.refs == ["ended", "moved"]
+    assert await news_from(engine.ends, first.cursor, broken=broken, steps=steps) == replace(first, refs=[])

@@ -129,7 +129,7 @@ class Jbpm(BpmnAdapter):
     async def news(self, cursor: str) -> News | None:
         with self._refusals.tolerated():
             await self._watch.restore_lost()
-            return await news_from({"ends": partial(queries.ends, self.http)}, cursor)
+            return await news_from(partial(queries.ends, self.http), cursor)
         return None
 
     async def glance(self, instances: Sequence[Instance]) -> Mapping[str, Glance] | None:

@@ -45,7 +45,8 @@ async def glance(http: EngineHttp, instances: Sequence[Instance]) -> dict[str, G
     tasks = defaultdict(list)
     for task in open_tasks.json()["user-task-with-vars-instance"] or ():
         tasks[task["process-instance-id"]].append(task["id"])
-    return {each.id: _glance(each, rows.get(number_of(each)), tasks[number_of(each)]) for each in instances}
+    listed = [(each, number) for each in instances if (number := number_of(each)) in rows]  # or gone, or ad hoc
+    return {each.id: _glance(each, rows[number], tasks[number]) for each, number in listed}
 
 
 async def has_live_instances(http: EngineHttp, container: str) -> bool:
@@ -54,9 +55,7 @@ async def has_live_instances(http: EngineHttp, container: str) -> bool:
     return bool((await search(http, _INSTANCES, live, {"pageSize": 1})).json()["process-instance-vars"])
 
 
-def _glance(instance: Instance, row: Variables | None, tasks: Sequence[int]) -> Glance:
-    if row is None:  # gone, or ad hoc
-        return Glance(None)
+def _glance(instance: Instance, row: Variables, tasks: Sequence[int]) -> Glance:
     if row["correlation-key"] != instance.id:
         return Glance(State.ABORTED)
     return Glance(state_of(row), f"{len(tasks)}-{max(tasks, default=0)}")

@@ -119,9 +119,9 @@ class Operaton(BpmnAdapter):
         return State.FAILED if has_incident and state is State.ACTIVE else state, report
 
     async def news(self, cursor: str) -> News | None:
-        logs = {"ends": partial(queries.ends, self.http), "incidents": partial(queries.incidents, self.http)}
+        steps, incidents = partial(queries.steps, self.http), partial(queries.incidents, self.http)
         with self._refusals.tolerated():
-            return await news_from(logs, cursor)
+            return await news_from(partial(queries.ends, self.http), cursor, steps=steps, incidents=incidents)
         return None
 
     async def glance(self, instances: Sequence[Instance]) -> Mapping[str, Glance] | None:

@@ -23,6 +23,7 @@ _STATES = {
     "INTERNALLY_TERMINATED": State.ABORTED,
 }
 _HISTORY = "history/process-instance"
+_MOST_HINTS = 1_000
 
 
 def state_of(row: Row | None) -> State:
@@ -37,22 +38,21 @@ async def marked_row(http: EngineHttp, instance: Instance) -> Row | None:
 
 
 async def ends(http: EngineHttp, span: Span) -> Page:
-    body = _within(span, "finishedAfter", "finishedBefore") | {
-        "sorting": [{"sortBy": column, "sortOrder": "asc"} for column in ("endTime", "instanceId")]
-    }
-    answer = await search(http, _HISTORY, body, _paging(span))
+    limits = {"finishedAfter": span.since, "finishedBefore": span.until}
+    within = {name: _time(moment * 1000) for name, moment in limits.items() if moment is not None}
+    order = [{"sortBy": column, "sortOrder": "asc"} for column in ("endTime", "instanceId")]
+    paging = {"firstResult": span.first, "maxResults": span.count}
+    answer = await search(http, _HISTORY, {**within, "sorting": order}, paging)
     return Page([row["id"] for row in answer.json()], answer.date)
 
 
-async def incidents(http: EngineHttp, span: Span) -> Page:
-    """The open ones. A called process's incident gives its callers one each.
+async def steps(http: EngineHttp, since: int) -> list[tuple[int, str]]:
+    return await _latest(http, "history/activity-instance", "startTime", startedAfter=_time(since))
 
-    This route sorts by one column only, so it may miss one of several from the same millisecond.
-    """
-    query = _within(span, "incidentTimestampAfter", "incidentTimestampBefore") | _paging(span)
-    answer = await http.send("GET", "incident", query=query | {"sortBy": "incidentTimestamp", "sortOrder": "asc"})
-    rows = answer.json() if answer.status == 200 else []  # ends matter more, and need none of this
-    return Page([row["processInstanceId"] or "" for row in rows], answer.date)
+
+async def incidents(http: EngineHttp, since: int) -> list[tuple[int, str]]:
+    """A called process's incident gives its callers one each."""
+    return await _latest(http, "incident", "incidentTimestamp", incidentTimestampAfter=_time(since))
 
 
 async def glance(http: EngineHttp, instances: Sequence[Instance]) -> dict[str, Glance]:
@@ -70,23 +70,19 @@ async def glance(http: EngineHttp, instances: Sequence[Instance]) -> dict[str, G
     for mark in marks.json():
         owners[mark["processInstanceId"]].append(mark["value"])
 
-    def state(instance: Instance) -> State | None:
-        if instance.ref not in owners:  # cleaned up, or the engine shows too little history
-            return None
+    def state(instance: Instance) -> State:
         state = state_of(rows.get(instance.ref) if instance.id in owners[instance.ref] else None)
         return State.FAILED if state is State.ACTIVE and instance.ref in with_incident else state
 
-    return {instance.id: Glance(state(instance)) for instance in instances}
+    # The others have been cleaned up, or the engine shows too little history.
+    return {instance.id: Glance(state(instance)) for instance in instances if instance.ref in owners}
 
 
-def _within(span: Span, after: str, before: str) -> dict[str, object]:
-    moments = {after: span.since, before: span.until}
-    return {
-        name: f"{datetime.fromtimestamp(moment, UTC):%Y-%m-%dT%H:%M:%S}.000+0000"
-        for name, moment in moments.items()
-        if moment is not None
-    }
+async def _latest(http: EngineHttp, path: str, column: str, **since: str) -> list[tuple[int, str]]:
+    query = {**since, "sortBy": column, "sortOrder": "desc", "maxResults": _MOST_HINTS}
+    rows = [row for row in (await http.send("GET", *path.split("/"), query=query)).json() if row["processInstanceId"]]
+    return [(round(datetime.fromisoformat(row[column]).timestamp() * 1000), row["processInstanceId"]) for row in rows]
 
 
-def _paging(span: Span) -> dict[str, object]:
-    return {"firstResult": span.first, "maxResults": span.count}
+def _time(millisecond: int) -> str:
+    return f"{datetime.fromtimestamp(millisecond // 1000, UTC):%Y-%m-%dT%H:%M:%S}.{millisecond % 1000:03}+0000"
