@@ -2,12 +2,12 @@
 
 import json
 from dataclasses import replace
-from uuid import uuid4
 
 import aiohttp
 import pytest
 
 from perpro import State
+from perpro._service.ids import new_id
 from perpro_gateway.adapters.contract import Glance, Instance
 from perpro_gateway.adapters.engine_http import Answer, EngineHttp
 from perpro_gateway.adapters.ruote import Ruote
@@ -40,7 +40,7 @@ class Site:
         self.kit, self.adapter, self.http = kit, adapter, adapter.http
 
     async def start(self, *children, **variables):
-        ref, _ = await self.adapter.start(name := uuid4().hex, tree(*children), variables, [])
+        ref, _ = await self.adapter.start(name := new_id(), tree(*children), variables, [])
         self.kit.launched.append(ref)
         return Instance(name, ref, State.ACTIVE, {})
 
@@ -185,3 +185,21 @@ async def test_a_glance_at_200_marks_what_each_waits_for(site):
 
     site.http.before = refuse_long_addresses
     assert await site.adapter.glance(instances) is None
+
+
+async def test_a_lost_launch_is_sought_among_the_newest_and_no_further_back_than_its_time(site, monkeypatch):
+    monkeypatch.setattr("perpro_gateway.adapters.ruote.launches._PAGE_SIZES", (2, 1_000_000))
+    instances = [await site.start(step("a")) for _ in range(3)]
+    for instance in instances:
+        await site.kit.workitem(instance.ref, "a")
+    last = min(instances, key=lambda instance: instance.ref)
+
+    async def only_ours(path, options):
+        """A real engine has other tests' processes too."""
+        listed = [await site.kit.process(ref) for ref in sorted((one.ref for one in instances), reverse=True)]
+        return Answer(200, json.dumps({"processes": listed[: options["query"]["limit"]]}))
+
+    assert await site.counted(site.adapter.find(last.id)) == (last.ref, 2)
+    site.http.before = only_ours
+    assert await site.counted(site.adapter.find(new_id())) == (None, 2)
+    assert await site.counted(site.adapter.find(f"{int(new_id()[:14], 16) + 7_200_000_000:014x}{0:018}")) == (None, 1)

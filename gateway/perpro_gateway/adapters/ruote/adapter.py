@@ -21,10 +21,10 @@ from perpro_gateway.adapters.contract import (
     Variables,
 )
 from perpro_gateway.adapters.engine_http import EngineHttp
-from perpro_gateway.adapters.ruote import changes, progress, trees
+from perpro_gateway.adapters.ruote import changes, launches, progress, trees
 from perpro_gateway.adapters.ruote.attributes import ENGINE_FIELDS
 from perpro_gateway.adapters.ruote.definitions import checked_definition
-from perpro_gateway.adapters.ruote.kit import ALL, ENDING, Document, Kit, found, is_result
+from perpro_gateway.adapters.ruote.kit import ENDING, Document, Kit, found, is_result
 from perpro_gateway.adapters.ruote.legacy_processes import refuse_misread
 from perpro_gateway.adapters.ruote.numbers import boxed
 
@@ -72,7 +72,7 @@ class Ruote(Adapter):
     ) -> tuple[str, State]:
         tree = trees.launch_tree(checked_definition(definition, self._participants))
         launch = {
-            "definition": trees.launch_text(tree, _mark(activation_id)),
+            "definition": trees.launch_text(tree, launches.revision_for(activation_id)),
             "fields": boxed(dict(variables)),
             # Process variables, unlike fields, are in no workitem and out of a definition's reach.
             "variables": {VOUCHERS_VARIABLE: vouchers} if vouchers else {},
@@ -80,8 +80,7 @@ class Ruote(Adapter):
         return str((await self.http.send("POST", "processes", body=launch)).json(201)["launched"]), State.PENDING
 
     async def find(self, activation_id: str) -> str | None:
-        live = (await self.http.send("GET", "processes", query={"limit": ALL})).json()["processes"]
-        return next((p["wfid"] for p in live if p["definition_revision"] == _mark(activation_id)), None)
+        return await launches.find(self.http, activation_id)
 
     async def state(self, instance: Instance) -> State:
         return await progress.state_of(self._kit, instance)
@@ -165,10 +164,6 @@ class Ruote(Adapter):
     async def _proceed(self, workitem: Document, variables: Variables) -> bool:
         body = {"fields": {**workitem["fields"], **variables}, "_proceed": "1"}  # fields replace, so merge here
         return found(await self.http.send("PUT", "workitems", workitem["fei"], body=body)) is not None
-
-
-def _mark(activation_id: str) -> str:
-    return f"perpro-{activation_id}"
 
 
 def _task_id(workitem: Document) -> str:
