@@ -86,14 +86,14 @@ class Verification:
 
 def read_request(call: Call, asked: pb.VerifyRequest | pb.Check) -> Request:
     """The audit record gets the target, and not the values: they are the tenant's business."""
-    request, noted = Request(engine=asked.engine, workflow=asked.workflow, action=asked.action), call.facts
-    noted["engine"], noted["workflow"], noted["action"] = request.engine, request.workflow, request.action
+    request = Request(engine=asked.engine, workflow=asked.workflow, action=asked.action)
+    call.facts.update(engine=request.engine, workflow=request.workflow, action=request.action)
     if not asked.HasField("facts"):
         return request
     facts = asked.facts
     request.instance, request.creates = facts.instance or None, facts.creates or None
     if instance := request.instance or request.creates:
-        noted["instance"] = instance
+        call.facts["instance"] = instance
     request.listing, request.preview = facts.listing, facts.preview
     request.detail, request.checks_origins = facts.detail, facts.checks_origins
     if facts.variables or facts.unnamed:
