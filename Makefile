@@ -1,7 +1,8 @@
 PYTHON ?= python3
 VENV := .venv
 CERBOS := 0.55.0
-MAVEN := mvn --batch-mode --quiet --global-settings tests/kie-server/central-only.xml
+# A build is over before the JVM's slower compiler has paid for itself.
+MAVEN := MAVEN_OPTS="-XX:TieredStopAtLevel=1 -XX:+UseSerialGC $$MAVEN_OPTS" mvn --batch-mode --quiet --global-settings tests/kie-server/central-only.xml
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 # Many tests mostly wait, so one worker more than there are cores keeps them busy. More would starve each other.
 WORKERS ?= $(shell $(PYTHON) -c 'import os; print(min(os.cpu_count() + 1, 6))')
@@ -28,7 +29,7 @@ test-quick: $(VENV)/.dev
 
 ## Test the adapters and the Java client on a real KIE Server and Operaton, and on the ruote-kit at PERPRO_RUOTE_URL if that is set.
 test-engines: $(VENV)/.dev java
-	$(PYTEST) --numprocesses=3 --dist=loadgroup --timeout=600 --real-engines tests/contract tests/java
+	$(PYTEST) --numprocesses=3 --dist=loadgroup --no-loadscope-reorder --timeout=600 --real-engines tests/contract tests/java
 
 ## Build the Java client and the tests' KIE Server and Operaton, with their lint, unit tests and Javadoc.
 java:
@@ -104,7 +105,7 @@ $(VENV)/.run: pyproject.toml requirements.txt
 	@touch $@
 
 $(VENV)/.dev: $(VENV)/.run requirements-dev.txt requirements-otel.txt
-	$(VENV)/bin/pip install --quiet --requirement requirements-dev.txt
+	$(VENV)/bin/pip install --quiet --no-compile --requirement requirements-dev.txt
 	@touch $@
 
 $(VENV)/.bench $(VENV)/.fuzz: $(VENV)/.%: $(VENV)/.dev requirements-%.txt

@@ -7,6 +7,7 @@ import pytest
 _SLOW_FIXTURES = {"launcher", "forks", "browser"}
 _FEDERATIONS_PER_FILE = 2
 _SLOW_ONES_BEGUN_BY = 0.7
+_LONGEST_GROUPS = ("test_handler", "jbpm", "operaton", "test_demo", "test_delegate", "test_subcontractors")
 
 
 def _is_slow(item):
@@ -48,3 +49,13 @@ def spread(items):
     places = {item: turn * step for turn, together in enumerate(slow.values()) for item in together}
     places |= {item: place for place, item in enumerate(served + small)}
     return sorted(places, key=places.get)
+
+
+def longest_first(items):
+    """Of the groups on real engines, so that the workers end together. Within a group, the order stays."""
+
+    def place(item):
+        (group,) = item.get_closest_marker("xdist_group").args
+        return _LONGEST_GROUPS.index(group) if group in _LONGEST_GROUPS else len(_LONGEST_GROUPS)
+
+    return sorted(items, key=place)

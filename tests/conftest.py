@@ -62,8 +62,8 @@ def pytest_collection_modifyitems(config, items):
         chosen = choosing.quick(items)
         config.hook.pytest_deselected(items=list(set(items) - set(chosen)))
         items[:] = chosen
-    elif hasattr(config, "workerinput") and not config.option.real_engines:
-        items[:] = choosing.spread(items)
+    elif hasattr(config, "workerinput"):
+        items[:] = choosing.longest_first(items) if config.option.real_engines else choosing.spread(items)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -3,11 +3,14 @@ import tomllib
 
 from tests.e2e.processes import ROOT
 
+_IN_A_POM = r"<artifactId>perpro[\w-]*</artifactId>\s*<version>([\d.]+)<"
 PLACES = {
     "CHANGELOG.md": r"\A(?:(?!^## ).*\n)*## (\S+)",
     "deploy/**/*.yaml": r"(?:image: perpro:|name: perpro, newTag: )([\d.]+)",
     "docs/**/*.md": r"(?:--tag perpro:|newTag: |perpro-client:)([\d.]+)",
-    "engines/java/**/pom.xml": r"<artifactId>perpro[\w-]*</artifactId>\s*<version>([\d.]+)<",
+    # Not `**`: Maven may be at work in the folders below.
+    "engines/java/pom.xml": _IN_A_POM,
+    "engines/java/*/pom.xml": _IN_A_POM,
 }
 
 
