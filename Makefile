@@ -7,7 +7,8 @@ export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 # Many tests mostly wait, so one worker more than there are cores keeps them busy. More would starve each other.
 WORKERS ?= $(shell $(PYTHON) -c 'import os; print(min(os.cpu_count() + 1, 6))')
 # Without bytecode, each process that the tests start would compile all that has changed since the install.
-PYTEST := env -u PYTHONDONTWRITEBYTECODE $(VENV)/bin/pytest
+# As batch work on Linux, a thread that wakes does not interrupt the one that holds the interpreter, only to wait for it.
+PYTEST := env -u PYTHONDONTWRITEBYTECODE $(shell chrt --batch 0 true 2>/dev/null && echo chrt --batch 0) $(VENV)/bin/pytest
 
 .PHONY: demo demo-real test test-quick test-engines bench cerbos chart soak model fuzz lint java stock-clients stubs vectors install
 
