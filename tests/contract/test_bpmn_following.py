@@ -70,11 +70,12 @@ async def test_an_engine_that_refuses_the_queries_is_still_asked_one_by_one(adap
         return Answer(status, "no") if method == "POST" else await send(method, *path, **options)
 
     monkeypatch.setattr(adapter.http, "send", refusing)
-    for status in (403, 404, 500):  # noqa: B007 (`refusing` reads it)
+    for status in (403, 404):  # noqa: B007 (`refusing` reads it)
         assert (await adapter.news(""), await adapter.glance([instance])) == (None, None)
         assert await adapter.look(instance) == whole
-    status = 503
-    with pytest.raises(EngineError, match="HTTP 503"):
+    status = 500
+    assert (await adapter.glance([instance]), await adapter.look(instance)) == (None, whole)
+    with pytest.raises(EngineError, match="HTTP 500"):
         await adapter.news("")
 
 

@@ -7,7 +7,6 @@ still in its place, and so needs one short answer to know that nothing has happe
 """
 
 from collections.abc import Awaitable, Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from email.utils import parsedate_to_datetime
 from typing import Literal
@@ -75,7 +74,7 @@ async def news_from(ends: EventLog, cursor: str, **hints: Hints) -> News:
     refs = list(found)
     for name, since_then in () if has_more else hints.items():
         latest = place.hints.setdefault(name, (place.ends.since + _LATEST_COMMIT) * 1000)
-        with suppress(RefusedError), despite_bad_answers():  # the ends must not wait for these
+        with despite_bad_answers():  # the ends must not wait for these
             fresh = [(moment, ref) for moment, ref in await since_then(latest) if moment > latest]
             refs += [ref for _, ref in fresh]
             place.hints[name] = max((moment for moment, _ in fresh), default=latest)

@@ -8,7 +8,7 @@ import structlog
 
 from perpro_gateway.adapters.engine_http import Answer, EngineError, EngineHttp, noting_orders
 
-_REFUSALS = (400, 403, 404, 405, 415, 500, 501)  # KIE Server has 500 for a query that it does not know
+_REFUSALS = (400, 403, 404, 405, 415, 501)
 
 _log = structlog.get_logger()
 
@@ -17,7 +17,10 @@ class RefusedError(Exception):
     """The engine is up, but does not answer this query."""
 
 
-async def search(http: EngineHttp, path: str, body: Any, query: Mapping[str, Any] | None = None) -> Answer:
+async def search(
+    http: EngineHttp, path: str, body: Any, query: Mapping[str, Any] | None = None, *, for_news: bool = False
+) -> Answer:
+    """HTTP 500 may be a refusal or a passing fault. For news it is a fault, since no news has all instances read."""
     with noting_orders():  # apart, since it changes no instance
         try:
             answer = await http.send("POST", *path.split("/"), body=body, query=query)
@@ -26,7 +29,7 @@ async def search(http: EngineHttp, path: str, body: Any, query: Mapping[str, Any
                 raise
             # The engine may just have closed an idle connection. Only a GET is repeated by itself.
             answer = await http.send("POST", *path.split("/"), body=body, query=query)
-    if answer.status in _REFUSALS:
+    if answer.status in _REFUSALS or (answer.status == 500 and not for_news):
         raise RefusedError(f"POST {path} got HTTP {answer.status}")
     return answer
 

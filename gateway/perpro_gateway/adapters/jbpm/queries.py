@@ -28,7 +28,7 @@ async def ends(http: EngineHttp, span: Span) -> Page:
     last = span.first + span.count - 1
     size = next(size for size in itertools.count(span.count) if span.first // size == last // size)
     query = {"orderBy": "end_date,id", "page": span.first // size, "pageSize": size}
-    answer = await search(http, _INSTANCES, _where(ended), query)
+    answer = await search(http, _INSTANCES, _where(ended), query, for_news=True)
     return Page([ref_of(row) for row in answer.json()["process-instance-vars"][span.first % size :]], answer.date)
 
 
@@ -52,7 +52,8 @@ async def glance(http: EngineHttp, instances: Sequence[Instance]) -> dict[str, G
 async def has_live_instances(http: EngineHttp, container: str) -> bool:
     """Also of a container that the server lacks."""
     live = _where(_condition("PROCESS_DEPLOYMENT_ID", "EQUALS_TO", container), _condition("status", "EQUALS_TO", 1))
-    return bool((await search(http, _INSTANCES, live, {"pageSize": 1})).json()["process-instance-vars"])
+    answer = await search(http, _INSTANCES, live, {"pageSize": 1}, for_news=True)
+    return bool(answer.json()["process-instance-vars"])
 
 
 def _glance(instance: Instance, row: Variables, tasks: Sequence[int]) -> Glance:

@@ -42,7 +42,7 @@ async def ends(http: EngineHttp, span: Span) -> Page:
     within = {name: _time(moment * 1000) for name, moment in limits.items() if moment is not None}
     order = [{"sortBy": column, "sortOrder": "asc"} for column in ("endTime", "instanceId")]
     paging = {"firstResult": span.first, "maxResults": span.count}
-    answer = await search(http, _HISTORY, {**within, "sorting": order}, paging)
+    answer = await search(http, _HISTORY, {**within, "sorting": order}, paging, for_news=True)
     return Page([row["id"] for row in answer.json()], answer.date)
 
 
