@@ -7,6 +7,7 @@ import platform
 import sys
 import sysconfig
 import time
+import traceback
 from importlib.metadata import version
 from pathlib import Path
 
@@ -82,7 +83,11 @@ async def _measure(run: Run, parts: list[str]) -> None:
     seconds = {}
     for name in run.track(parts, "All"):
         began = time.monotonic()
-        await PARTS[name](run)
+        try:
+            await PARTS[name](run)
+        except (Exception, SystemExit):  # what the other parts find is still worth having
+            traceback.print_exc()
+            run.also(f"Parts that failed: {name}", 1, "0", met=False)
         seconds[name] = round(time.monotonic() - began)
     run.figures["seconds that each part took"] = seconds
 

@@ -37,9 +37,7 @@ async def table_1(run: Run) -> None:
                 chain = read_chain(
                     ChainVerifier(site.trust, "ruote", [site.sealing]), voucher.token, voucher.unverified.subject
                 )
-                cases[f"filtering {depth}"] = functools.partial(
-                    granted_links, CANDIDATE_LINKS, chain, "a", listing=False
-                )
+                cases[f"filtering {depth}"] = functools.partial(granted_links, CANDIDATE_LINKS, chain)
                 cases[f"first sight {depth}"] = functools.partial(forgetful.get, warm.headers(voucher))
                 cases[f"seen before {depth}"] = functools.partial(warm.get, warm.headers(voucher))
                 await cases[f"seen before {depth}"]()
