@@ -1,5 +1,6 @@
 import os
 import signal
+import sys
 import time
 from contextlib import AsyncExitStack
 
@@ -9,6 +10,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from perpro import Credentials, InputError
 from perpro._clients.messages import credentials_message
+from perpro._service.shared_port import shared_port
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro.v1.voucher_service_pb2_grpc import VoucherServiceStub
 from perpro_cli.federation.sample import free_ports
@@ -75,6 +77,14 @@ async def test_two_workers_are_one_sidecar(fed, launcher):
 
     sidecar.process.kill()
     wait_until(lambda: not launcher.alive())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has workers")
+def test_two_servers_that_start_together_cannot_share_a_port():
+    with shared_port("127.0.0.1:0") as address, pytest.raises(InputError, match="already in use"), shared_port(address):
+        pass
+    with shared_port(address) as again:
+        assert again == address
 
 
 async def test_workers_cannot_share_a_unix_socket(fed):

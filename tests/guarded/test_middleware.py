@@ -3,6 +3,7 @@ import gzip
 from contextlib import suppress
 
 import aiohttp
+import grpc
 import pytest
 import uvicorn
 from aiohttp import web
@@ -11,9 +12,11 @@ from pydantic import BaseModel
 
 import perpro
 from perpro import Budget, Condition, Grant, InputError, OnlyInstances, Uses
+from perpro._clients.sidecar_connection import SidecarConnection
 from perpro._service.http import serving
 from perpro.v1 import voucher_service_pb2 as pb
 from perpro_sidecar.rpc.service_requests import ServiceRequests
+from tests.federation import eventually
 from tests.guarded.shop import ACTIONS, MIDDLEWARE, serving_asgi
 
 OPTIONS = {"sidecar": "127.0.0.1:1", "engine": "ruote", "workflow": "shop", "routes": {"GET /x": "read"}}
@@ -69,6 +72,24 @@ async def test_a_draw_is_given_back_only_if_the_request_had_no_effect(fed, shop,
         await shop.seen[-1]["grant"].give_back()
     answers = await asyncio.gather(*(shop.send(voucher, "POST", "/orders", {"amount": 10}) for _ in range(12)))
     assert sorted(answer.status for answer in answers) == [200] * 8 + [403] * 4
+
+
+@pytest.mark.parametrize("front", MIDDLEWARE)
+async def test_a_draw_is_given_back_if_the_sidecars_answer_is_lost(fed, shop, front, monkeypatch):
+    await shop.open(front)
+    voucher, verify = shop.issue("clerk", ACTIONS, Uses(1, actions=["place"])), SidecarConnection.streamed_verify
+
+    async def losing(connection, request, **options):
+        assert (await verify(connection, request, **options)).drew
+        raise grpc.aio.AioRpcError(grpc.StatusCode.UNAVAILABLE, grpc.aio.Metadata(), grpc.aio.Metadata())
+
+    async def is_given_back():
+        return (await shop.sidecar.totals(fed.credentials("clerk"), voucher))[0].left == 1
+
+    monkeypatch.setattr(SidecarConnection, "streamed_verify", losing)
+
+    assert await shop.outcome(voucher, "POST", "/orders", {"amount": 10}) == "unavailable"
+    await eventually(is_given_back)
 
 
 async def test_a_fastapi_application_keeps_its_own_validation_also_when_it_is_mounted(fed, shop):

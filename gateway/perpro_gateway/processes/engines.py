@@ -3,8 +3,11 @@
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
+
+import structlog
 
 from perpro import Denied, InputError, Reason
 from perpro._core.encoding import load_exact, parse_json
@@ -13,12 +16,12 @@ from perpro._files.text import read_text
 from perpro._service.admin import Admin
 from perpro._service.background import repeating
 from perpro._service.database import Database
+from perpro._service.draws import Draws
 from perpro_gateway.adapters import adapter_for
 from perpro_gateway.adapters.contract import Adapter
 from perpro_gateway.adapters.service import ServiceSettings
 from perpro_gateway.config import GatewayConfig
 from perpro_gateway.processes.connections import connect
-from perpro_gateway.processes.draws import Draws
 from perpro_gateway.processes.glances import Glances
 from perpro_gateway.processes.looks import POLL, Looks
 from perpro_gateway.processes.record_keys import RecordKeys
@@ -36,6 +39,8 @@ from perpro_gateway.store.schedule import Pace, Schedule
 from perpro_gateway.store.turns import Turns
 
 _KEYS_INTERVAL = 60  # seconds
+
+_log = structlog.get_logger()
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,7 +79,9 @@ async def connect_engine(
         sidecar, http = await stack.enter_async_context(connect(name, settings, admin))
         adapter = adapter_for(settings.kind)(settings, http)
         adapter.definitions = {flow: read_definition(path, adapter) for flow, path in settings.definitions.items()}
-        keys, draws = RecordKeys(name, sidecar, database), Draws(sidecar)
+        keys = RecordKeys(name, sidecar, database)
+        stays_counted = partial(_log.error, "a request without effect stays counted in its voucher's totals")
+        draws = Draws(sidecar.give_back, stays_counted)
         schedule = Schedule(database, name, Pace(config.webhooks.interval, config.sweep_interval))
         records, entries = Records(database, keys, schedule.pace), Entries(database, keys)
         tracker, glances = (

@@ -8,7 +8,7 @@ import structlog
 
 from perpro import ServiceError
 from perpro._service.database import DatabaseError
-from perpro_gateway.processes.errands import PERSISTENTLY, Errands
+from perpro._service.errands import PERSISTENTLY, Errands
 from perpro_gateway.store.entries import LEASE, Ending, Entries, Entry
 from perpro_gateway.store.records import Records
 from perpro_gateway.store.tables import Scope
@@ -29,7 +29,7 @@ class Recorder:
         """The entries of this gateway's requests in flight, each with the time at which it was opened."""
         self._behind: dict[asyncio.Task[None], str] = {}
         """Refusals on their way into a history, each with its activation."""
-        self.errands = Errands(PERSISTENTLY, "what came of a request could not be stored")
+        self.errands = Errands(PERSISTENTLY, partial(_log.error, "what came of a request could not be stored"))
 
     async def begin(self, entry: Entry) -> None:
         self._open[entry.id] = time.monotonic()

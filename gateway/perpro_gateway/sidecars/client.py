@@ -98,8 +98,7 @@ class Sidecar(SidecarClient):
         return [read_verdict(result) for result in response.results]
 
     async def give_back(self, draw_id: str) -> bool:
-        """Whether the sidecar knows of the draw."""
-        return (await self._connection.require(self._stub.GiveBack, pb.GiveBackRequest(draw_id=draw_id))).found
+        return await self._connection.give_back(draw_id)
 
     async def open_record_key(self, wrapped: str, receipt_key: str, since: int) -> pb.OpenRecordKeyResponse:
         request = pb.OpenRecordKeyRequest(

@@ -80,6 +80,10 @@ class SidecarConnection:
         response: pb.VerifyResponse = await self.stub.Verify(request, timeout=timeout, metadata=metadata)
         return response
 
+    async def give_back(self, draw_id: str) -> bool:
+        """Whether the sidecar knows of the draw."""
+        return (await self.require(self.stub.GiveBack, pb.GiveBackRequest(draw_id=draw_id))).found
+
     async def call(
         self, method: Callable[..., Awaitable[_Response]], request: Any, credentials: Credentials | None = None
     ) -> _Response:

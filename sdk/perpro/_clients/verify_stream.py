@@ -41,6 +41,8 @@ class VerifyStream:
         self.greeting = pb.StreamGreeting()
         self.is_silent = False
         """A whole time-out has passed with no answer, so its connection may be dead."""
+        self.was_cut = False
+        """It broke off while it was taking requests, and some were lost."""
         self._timeout = timeout
         self._timeout_ms = math.ceil(min(timeout * 1_000, (1 << 32) - 1))
         self._retired = retired
@@ -122,6 +124,7 @@ class VerifyStream:
                 async for data in self._messages:
                     self._take(pb.VerifyStreamResponse.FromString(data))
         finally:
+            self.was_cut = not self._is_retired and any(number <= self._last_sent for number in self._waiting)
             self.retire()
             for number in list(self._waiting):
                 # Not the stream's own status, which might tell the caller that nothing was drawn.

@@ -5,8 +5,9 @@ No request waits for a stream. While none is open, as with a sidecar that has no
 
 import asyncio
 import contextvars
+import logging
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable
 
 import grpc
@@ -18,6 +19,9 @@ _SOONEST_SEARCH, _LONGEST_PAUSE = 0.1, 8.0  # seconds
 _MOST_STREAMS, _MOST_WORKERS, _MOST_SPARE = 256, 64, 4  # whatever a sidecar says of itself
 _TRIES_FOR_A_WORKER = 4  # connections, which find a given worker 49 times in 50
 _SHARING_A_MESSAGE = 16  # requests. Any more that are ready at once go to another worker, if there is one
+WITHOUT_STREAMS_FOR = 3_600  # seconds
+
+_log = logging.getLogger("perpro")
 
 
 class VerifyStreams:
@@ -30,11 +34,15 @@ class VerifyStreams:
         """Those that take requests, by worker. The one that was chosen last is last."""
         self._tasks: set[asyncio.Task[None]] = set()
         self._searching: asyncio.Task[None] | None = None
-        self._search_at = self._searched_at = self._connect_at = self._pause = 0.0
+        self._search_at = self._searched_at = self._connect_at = self._pause = self._resume_at = 0.0
+        self._cut: deque[str] = deque(maxlen=_MOST_STREAMS)
+        """The workers whose last stream was cut."""
         self._has_been_asked = self._is_closed = False
 
     def choose(self) -> VerifyStream | None:
-        if time.monotonic() >= self._search_at:
+        if (now := time.monotonic()) < self._resume_at:
+            return None
+        if now >= self._search_at:
             self._begin_search()
         if not (streams := self._streams):
             return None
@@ -133,6 +141,13 @@ class VerifyStreams:
         self._search_at = min(self._search_at, self._searched_at + _SOONEST_SEARCH)
         if stream.is_silent:
             self._drop(stream.channel)
+        if (worker := stream.greeting.worker) in self._cut:
+            self._cut.remove(worker)
+            if stream.was_cut:  # twice in a row, and the worker is still there: a proxy is doing it
+                self._resume_at = time.monotonic() + WITHOUT_STREAMS_FOR
+                _log.warning("streams to the sidecar keep breaking off, so single calls are used for an hour")
+        elif stream.was_cut:
+            self._cut.append(worker)
 
     def _keep(self, task: asyncio.Task[None]) -> None:
         self._tasks.add(task)

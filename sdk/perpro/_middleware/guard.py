@@ -12,11 +12,12 @@ import grpc
 
 from perpro._clients.sidecar_connection import SidecarConnection
 from perpro._core.addresses import check_sidecar_address
-from perpro._core.errors import Denied, InputError, PerproError, Reason, ServiceError
+from perpro._core.errors import Denied, InputError, Reason, ServiceError
 from perpro._middleware.grant import Grant, Reach
 from perpro._middleware.settings import Routes, route_table
 from perpro._routes.incoming import Incoming, add_target, question_of_caller
 from perpro._routes.replies import Reply
+from perpro._service.draws import Draws
 from perpro._service.problems import Problem
 from perpro._service.tracing import tracing
 from perpro.v1 import voucher_service_pb2 as pb
@@ -62,10 +63,12 @@ class Guard:
         self._engine = engine
         self._give_back_on = frozenset(give_back_on)
         self._connect = partial(SidecarConnection, sidecar, engine, timeout, tls)
-        self._connections: dict[asyncio.AbstractEventLoop, SidecarConnection] = {}
+        self._connections: dict[asyncio.AbstractEventLoop, tuple[SidecarConnection, Draws]] = {}
 
     async def close(self) -> None:
-        if connection := self._connections.pop(asyncio.get_running_loop(), None):
+        if opened := self._connections.pop(asyncio.get_running_loop(), None):
+            connection, draws = opened
+            await draws.close()
             await connection.close()
 
     async def check(self, incoming: Incoming, chunks: AsyncIterator[bytes], prefix: str = "") -> Grant | Reply | None:
@@ -101,9 +104,8 @@ class Guard:
         question.facts.listing, question.draw_id = target.route.listing, secrets.token_urlsafe(24)
         actions = sorted(action for workflow, action in self.table.needs if workflow == target.workflow)
         question.links.extend(pb.Link(action=action) for action in actions)
-        connection = self._connection()
         with tracing(incoming.headers.get("traceparent", ""), incoming.headers.get("tracestate", "")):
-            verdict = await connection.require(connection.streamed_verify, question)
+            verdict = await self._verify(question)
         if not verdict.judged_as_http:
             raise Denied(Reason.UNAVAILABLE, "The sidecar is older than the middleware. Have the operator upgrade it.")
         instances = tuple(verdict.instances.ids) if verdict.HasField("instances") else None
@@ -120,18 +122,27 @@ class Guard:
             _give_back=partial(self._give_back, question.draw_id if verdict.drew else "", verdict.decision.id),
         )
 
-    async def _give_back(self, draw_id: str, decision_id: str) -> None:
-        if not draw_id:
-            return
-        connection = self._connection()
+    async def _verify(self, question: pb.VerifyRequest) -> pb.VerifyResponse:
+        connection, draws = self._connection()
         try:
-            await connection.require(connection.stub.GiveBack, pb.GiveBackRequest(draw_id=draw_id))
-        except PerproError as error:
-            _log.warning("request %s had no effect, but stays counted in its totals: %s", decision_id, error)
+            return await connection.require(connection.streamed_verify, question)
+        except (Denied, asyncio.CancelledError) as error:
+            if not isinstance(error, Denied) or error.reason is Reason.UNAVAILABLE:
+                draws.give_back_if_made(question.draw_id)
+            raise
 
-    def _connection(self) -> SidecarConnection:
+    async def _give_back(self, draw_id: str, decision_id: str) -> None:
+        if draw_id:
+            await self._connection()[1].give_back(draw_id, decision_id)
+
+    def _connection(self) -> tuple[SidecarConnection, Draws]:
         """A gRPC channel belongs to one event loop, and a test client may start a loop for each request."""
         if (loop := asyncio.get_running_loop()) not in self._connections:
             live = {other: one for other, one in self._connections.items() if not other.is_closed()}
-            self._connections = live | {loop: self._connect()}
+            connection = self._connect()
+            self._connections = live | {loop: (connection, Draws(connection.give_back, _stays_counted))}
         return self._connections[loop]
+
+
+def _stays_counted(decision_id: str) -> None:
+    _log.warning("request %s had no effect, but stays counted in its totals", decision_id)

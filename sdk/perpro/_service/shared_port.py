@@ -29,6 +29,10 @@ def shared_port(address: str) -> Iterator[str]:
             held = stack.enter_context(socket.socket(family))
             held.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             held.bind(place)  # without sharing, so that it fails if another server has the port
+            if sys.platform == "linux":
+                # Until a worker listens, another server could bind it too, and the two would then share the callers.
+                # Only one socket can have an abstract name, which is free again once its process has ended.
+                stack.enter_context(socket.socket(socket.AF_UNIX)).bind(f"\0perpro {held.getsockname()[:2]}")
         except OSError as error:
             raise cannot_listen(address, error) from None
         if sys.platform != "win32":

@@ -120,7 +120,8 @@ async def test_it_follows_a_sidecar_that_is_upgraded_and_downgraded(fed, monkeyp
     assert len(fed.audit()) == len(streamed)
 
 
-async def test_no_answer_but_its_own_allows_a_request_and_none_in_doubt_is_sent_again(fed):
+async def test_no_answer_but_its_own_allows_a_request_and_none_in_doubt_is_sent_again(fed, monkeypatch):
+    monkeypatch.setattr(verify_streams, "WITHOUT_STREAMS_FOR", 0)
     script, streamed = {}, []
 
     async def serve(requests, context):
@@ -159,6 +160,30 @@ async def test_no_answer_but_its_own_allows_a_request_and_none_in_doubt_is_sent_
         assert (case, await caller.outcome(draw_id=case)) == (case, expected)
     assert list(filter(None, streamed)) == list(cases)
     assert [request.draw_id for request in liar.seen if request.draw_id] == ["not taken"]
+
+
+async def test_streams_that_keep_being_cut_give_way_to_single_calls(fed):
+    opened = []
+
+    async def serve(requests, context):
+        opened.append(context)
+        await context.write(pb.VerifyStreamResponse(greeting=GREETING))
+        async for _ in requests:
+            await context.abort(grpc.StatusCode.UNKNOWN, "413")
+
+    await start_liar(fed, serve)
+    caller, outcomes = Caller(fed, fed.addresses["liar"]), Counter()
+
+    async def has_failed_twice():
+        outcomes.update([await caller.outcome()])
+        return outcomes["UNAVAILABLE"] == 2
+
+    await eventually(has_failed_twice)
+    before = len(opened)
+    for _ in range(10):
+        await asyncio.sleep(verify_streams.SEARCH_EVERY)
+        assert await caller.outcome() is True
+    assert len(opened) <= before + 1
 
 
 async def test_a_silent_peer_is_left_for_a_new_connection(fed):

@@ -4,23 +4,19 @@ import asyncio
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 
-import structlog
-
-from perpro import PerproError
+from perpro._core.errors import PerproError
 
 PERSISTENTLY = (0.2, 0.5, 1, 2, 2, *[5] * 120)
 """Pauses for about ten minutes."""
 
 _MOST = 1_024
 
-_log = structlog.get_logger()
-
 
 class Errands:
-    def __init__(self, pauses: Sequence[float], failure: str | None = None) -> None:
-        """`failure` is logged for each that is given up."""
+    def __init__(self, pauses: Sequence[float], complain: Callable[..., object] | None = None) -> None:
+        """`complain` gets the facts of each that is given up."""
         self._pauses = pauses
-        self._failure = failure
+        self._complain = complain
         self._tasks: set[asyncio.Task[None]] = set()
         self._stopping = asyncio.Event()
 
@@ -55,5 +51,5 @@ class Errands:
                 self._give_up(facts)
 
     def _give_up(self, facts: dict[str, str]) -> None:
-        if self._failure is not None:
-            _log.error(self._failure, **facts)
+        if self._complain is not None:
+            self._complain(**facts)
