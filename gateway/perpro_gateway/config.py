@@ -33,6 +33,12 @@ def _settings_of_its_kind(table: Any, info: ValidationInfo) -> Any:
     return settings.model_copy(update={"sidecar": socket_beside_the_file(settings.sidecar, info)})
 
 
+def _a_day_at_least(seconds: int) -> int:
+    if seconds < 86_400:
+        raise InputError('it must be at least "1d"')
+    return seconds
+
+
 class LimitsConfig(Table):
     voucher_size: VoucherSize = DEFAULT_LIMITS.max_size
     body_size: Annotated[int, Field(ge=1_024)] = 1 << 20
@@ -62,7 +68,7 @@ class GatewayConfig(Document):
     ]
     sweep_interval: Annotated[Seconds, Field(ge=1)] = 30
     sweep_rate: Annotated[float, Field(ge=0.1, le=1_000)] = 3
-    keep_finished: Annotated[Seconds, Field(ge=86_400)] | None = None
+    keep_finished: Annotated[Seconds, AfterValidator(_a_day_at_least)] | None = None
     launch_timeout: Annotated[Seconds, Field(ge=1)] = 300
     webhooks: WebhooksConfig = WebhooksConfig()
     limits: LimitsConfig = LimitsConfig()

@@ -172,12 +172,17 @@ async def _only_once(request: aiohttp.ClientRequest, send: aiohttp.ClientHandler
 class reading_answers:  # noqa: N801 (like `suppress`, and as a class it costs each request less)
     """Around an adapter's work: an answer of an unexpected shape is the engine's fault, not a crash."""
 
+    def __init__(self, *, quietly: bool = False) -> None:
+        """Work that is repeated asks for it `quietly`, and logs its failures less often."""
+        self._quietly = quietly
+
     def __enter__(self) -> None:
         pass
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         if error is not None and isinstance(error, _MISREADINGS) and not isinstance(error, InputError):
-            _log.warning("an engine's answer was not understood", exc_info=error)
+            if not self._quietly:
+                _log.warning("an engine's answer was not understood", exc_info=error)
             message = "The engine's answer was not understood. Tell its operator."
             raise EngineError(502, "engine_error", message) from None
 

@@ -19,6 +19,7 @@ def upgrade() -> None:
     op.add_column("activations", sa.Column("look_at_ms", sa.BigInteger, nullable=False, server_default="0"))
     op.add_column("activations", sa.Column("is_urgent", sa.Boolean, nullable=False, server_default=sa.false()))
     op.add_column("activations", sa.Column("stirred_at_ms", sa.BigInteger, nullable=False, server_default="0"))
+    op.add_column("activations", sa.Column("look_failed", sa.Boolean, nullable=False, server_default=sa.false()))
     op.add_column("activations", sa.Column("mark", sa.Text))
     op.add_column("activations", sa.Column("ended_at", sa.BigInteger))
     op.drop_index("activations_to_watch", "activations")

@@ -19,7 +19,7 @@ class Glances:
         self._schedule = schedule
 
     async def compare(self, live: Sequence[Seen]) -> None:
-        with reading_answers():
+        with reading_answers(quietly=True):
             glances = await self._glance(live)
         await self._note(live, glances or {})
 

@@ -1,9 +1,13 @@
 """Taking the looks that are due, a few at a time. An instance that hangs holds up no other."""
 
 import asyncio
+import math
+import time
 from collections.abc import Sequence
 
-from perpro._service.background import Trouble
+import structlog
+
+from perpro import ServiceError
 from perpro_gateway.adapters.engine_http import EngineError, reading_answers
 from perpro_gateway.processes.tracker import Tracker
 from perpro_gateway.store.records import Records
@@ -12,11 +16,11 @@ from perpro_gateway.store.schedule import Look, Schedule, now_ms
 POLL = 2.0
 """How often a replica reads the schedule for the looks that others have stored, in seconds."""
 
-QUIET_FOR = 300
-
 _MOST_TAKEN, _AT_ONCE = 64, 10
-_PATIENCE = 0.5
+_PATIENCE, _QUIET_FOR = 0.5, 60  # seconds
 _GATHERING = 0.1  # looks that are due within this time of each other are taken in one transaction
+
+_log = structlog.get_logger()
 
 
 class Looks:
@@ -29,7 +33,7 @@ class Looks:
         self._places = asyncio.Semaphore(_AT_ONCE)
         self._alarm: asyncio.TimerHandle | None = None
         self._has_begun = False
-        self._trouble = Trouble(f"looking at instances of {schedule.engine}", QUIET_FOR)
+        self._quiet_until = -math.inf
 
     async def take_urgent(self) -> None:
         if not self._has_begun:
@@ -69,7 +73,7 @@ class Looks:
     async def _look(self, look: Look) -> None:
         async with self._places:
             if (record := await self._records.unreleased(look.activation_id)) is not None:
-                with reading_answers():
+                with reading_answers(quietly=True):
                     await self._tracker.visit(record)
 
     async def _finish(self, begun: Sequence[asyncio.Task[None]]) -> bool:
@@ -79,9 +83,18 @@ class Looks:
         ended = [look for look, task in self._taken.items() if task.done()]
         if failures := {look: self._taken.pop(look).exception() for look in ended}:
             self._has_looked.set()
-            self._trouble.note(next(filter(None, failures.values()), None))
+            for look, failure in failures.items():
+                if failure is not None:
+                    self._complain(look, failure)
             await self._schedule.settle({look: failure is not None for look, failure in failures.items()})
         return not any(map(is_unreachable, failures.values()))
+
+    def _complain(self, look: Look, failure: BaseException) -> None:
+        if time.monotonic() >= self._quiet_until:
+            self._quiet_until = time.monotonic() + _QUIET_FOR
+            facts = {"engine": self._schedule.engine, "activation": look.activation_id}
+            facts |= {"cause": failure.message} if isinstance(failure, ServiceError) else {}
+            _log.error("a look at an instance failed, and will be repeated", exc_info=failure, **facts)
 
     def _wake_in(self, seconds: float) -> None:
         if self._alarm is not None:

@@ -17,7 +17,7 @@ from perpro._service.background import Trouble
 from perpro_gateway.adapters.contract import Adapter, News
 from perpro_gateway.adapters.engine_http import EngineError, counting_requests, reading_answers
 from perpro_gateway.processes.glances import Glances
-from perpro_gateway.processes.looks import QUIET_FOR, Looks, is_unreachable
+from perpro_gateway.processes.looks import Looks, is_unreachable
 from perpro_gateway.store.schedule import Agenda, Schedule, Seen, now_ms
 from perpro_gateway.store.turns import Turn, Turns
 
@@ -25,6 +25,7 @@ NEWS, ROUTINE, OBSERVED_ROUND, LIVE_ROUND, WITHOUT_NEWS = TURNS = ("news", "rout
 
 _GLANCE = 200
 _MOST_BAD_NEWS = 5
+_QUIET_FOR = 300  # seconds
 
 
 class Watcher:
@@ -40,8 +41,8 @@ class Watcher:
         self._rate = rate
         # Those that fell due last have changed lately. Taking only them would leave the others out for ever.
         self._latest_first = itertools.cycle((True, False))
-        self._news_trouble = Trouble(f"asking {schedule.engine} for news", QUIET_FOR)
-        self._round_trouble = Trouble(f"sweeping {schedule.engine}", QUIET_FOR)
+        self._news_trouble = Trouble(f"asking {schedule.engine} for news", _QUIET_FOR)
+        self._round_trouble = Trouble(f"sweeping {schedule.engine}", _QUIET_FOR)
         self._bad_news = 0
         self.news_pause = min(self._pace.observed, self._pace.unobserved)
         self.routine_pause = min(self.news_pause / 2, 3 / rate)
@@ -71,15 +72,15 @@ class Watcher:
     async def _news(self, cursor: str) -> News | None:
         """An engine that is up, and goes on failing at this one question, counts as one that has no news."""
         try:
-            with reading_answers():
+            with reading_answers(quietly=True):
                 news = await self._adapter.news(cursor)
         except EngineError as error:
-            self._news_trouble.note(error)
+            self._news_trouble.note(error, cause=error.message)
             self._bad_news = self._bad_news + 1 if error.reason == "engine_error" else 0
             if self._bad_news < _MOST_BAD_NEWS:
                 raise
             self._bad_news = 0
-            with reading_answers():
+            with reading_answers(quietly=True):
                 await self._adapter.ping()
             self._bad_news = _MOST_BAD_NEWS
             return None
@@ -121,7 +122,7 @@ class Watcher:
         try:
             await self._glances.compare(seen)
         except EngineError as error:
-            self._round_trouble.note(error)
+            self._round_trouble.note(error, cause=error.message)
             return turn if is_unreachable(error) else moved
         self._round_trouble.note(None)
         return moved

@@ -137,7 +137,7 @@ class Webhooks:
     async def _look(self, row: Row) -> Record | None:
         async with self._looks:
             record = await self._records.get(Scope(row.tenant, row.engine, row.workflow), row.activation_id)
-            with reading_answers():
+            with reading_answers(quietly=True):
                 return record and await self._tracker.snapshot(record)
 
     async def _lease(self, row: Row) -> bool:

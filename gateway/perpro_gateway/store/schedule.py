@@ -6,6 +6,8 @@ An activation is on it until it is released, with:
 - `is_urgent`: there is a reason to look, such as a start, an end or the engine's news. Such a look is taken when it
   is due. The others are routine, and wait for their turn.
 - `stirred_at_ms`: when it last changed, or was said to have. The longer ago that is, the longer the next pause.
+- `look_failed`: an urgent look has failed, and the next has not begun. More news of it does not bring that one
+  forward, or an instance that cannot be read would be tried for ever at the pace of the news.
 - `mark`: what the last glance at it gave, which may be `UNTOLD` or `LEFT_OUT`.
 """
 
@@ -37,6 +39,7 @@ _BATCH = 500
 _column = activations.c
 _OWN = sa.and_(_column.engine == sa.bindparam("of"), UNRELEASED)
 _IS_LIVE = sa.and_(_column.ref.is_not(None), *(_column.state != state.value for state in sorted(FINAL)))
+_CAN_HURRY = sa.and_(_IS_LIVE, sa.not_(_column.look_failed))
 _IS_WAITING = observers.c.ended.is_(None)
 _IS_OBSERVED = sa.exists().where(observers.c.activation_id == _column.id, _IS_WAITING).correlate(activations)
 _SEEN = sa.select(_column.id, _column.ref, _column.state, _column.mark)
@@ -135,7 +138,7 @@ class Pace:
             return True, self.unobserved
         shortest = self.observed if row.is_observed else self.unobserved
         if row.state == State.PENDING or row.state in FINAL or (has_failed and row.is_urgent):
-            return True, min(max(still_for / 4, _SHORTEST_PAUSE), shortest)
+            return True, min(max(still_for / 4, _SHORTEST_PAUSE), self.unobserved)
         if row.mark == LEFT_OUT:
             return True, shortest
         if not row.is_observed:
@@ -178,7 +181,9 @@ class Schedule:
                 now_ms(_LEASE),
             )
             if ids:
-                await connection.execute(activations.update().where(_column.id.in_(ids)).values(look_at_ms=until))
+                await connection.execute(
+                    activations.update().where(_column.id.in_(ids)).values(look_at_ms=until, look_failed=False)
+                )
         return [Look(one, until) for one in ids]
 
     async def settle(self, outcomes: Mapping[Look, bool]) -> None:
@@ -191,14 +196,15 @@ class Schedule:
             for row in await connection.execute(rows.order_by(_column.id).with_for_update(of=activations)):
                 if (has_failed := outcomes.get(Look(row.id, row.look_at_ms))) is not None and not row.released:
                     is_urgent, pause = self.pace.after_look(row, has_failed=has_failed)
-                    changes.append({"of": row.id, "is_urgent": is_urgent, "look_at_ms": now_ms(pause)})
+                    following = {"is_urgent": is_urgent, "look_at_ms": now_ms(pause)}
+                    changes.append({"of": row.id, "look_failed": has_failed and is_urgent, **following})
             if changes:
                 await connection.execute(activations.update().where(_column.id == sa.bindparam("of")), changes)
 
     async def hurry_refs(self, refs: Collection[str]) -> None:
         left = iter(refs)
         while batch := list(itertools.islice(left, _BATCH)):
-            await self._hurry(_OWN, _column.ref.in_(batch), _IS_LIVE)
+            await self._hurry(_OWN, _column.ref.in_(batch), _CAN_HURRY)
 
     async def hurry_observed(self, activation_id: str, *, stirs: bool = True) -> None:
         await self._hurry(_column.id == activation_id, _IS_LIVE, _IS_OBSERVED, stirs=stirs)
@@ -206,7 +212,7 @@ class Schedule:
     async def hurry_all(self, *, only_observed: bool) -> None:
         """For an engine that has no news. It does not count as a change."""
         which = _column.id.in_(_OBSERVED) if only_observed else _among(urgent=False)
-        await self._hurry(which, _IS_LIVE, stirs=False)
+        await self._hurry(which, _CAN_HURRY, stirs=False)
 
     async def bring_forward(self) -> None:
         """The urgent looks that were put off under a longer `sweep_interval`, or by a clock that was ahead."""
@@ -224,7 +230,7 @@ class Schedule:
             if marks:
                 marking = activations.update().where(_column.id == sa.bindparam("of"), UNRELEASED)
                 await connection.execute(marking, [{"of": one, "mark": mark} for one, mark in marks.items()])
-            await connection.execute(activations.update().where(which, _IS_LIVE).values(_urgently(stirs=False)))
+            await connection.execute(activations.update().where(which, _CAN_HURRY).values(_urgently(stirs=False)))
         self.pace.wake.set()
 
     async def _hurry(self, *conditions: sa.ColumnElement[bool], stirs: bool = True) -> None:

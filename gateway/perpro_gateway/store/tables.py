@@ -54,10 +54,11 @@ activations = sa.Table(
     sa.Column("released", sa.Boolean, nullable=False),
     sa.Column("kept_from", sa.BigInteger),  # once it has ended: that time, or its last entry's if later
     sa.Column("forgotten_at", sa.BigInteger),  # when its history was removed
-    # The next four are explained in `schedule`.
+    # The next five are explained in `schedule`.
     sa.Column("look_at_ms", sa.BigInteger, nullable=False, server_default="0"),
     sa.Column("is_urgent", sa.Boolean, nullable=False, server_default=sa.false()),
     sa.Column("stirred_at_ms", sa.BigInteger, nullable=False, server_default="0"),
+    sa.Column("look_failed", sa.Boolean, nullable=False, server_default=sa.false()),
     sa.Column("mark", sa.Text),
     sa.Column("ended_at", sa.BigInteger),  # when it was released, which is soon after its end
     sa.Index("activations_by_age", "engine", "kept_from", **_only_with("kept_from")),

@@ -20,13 +20,13 @@ class Trouble:
         self._logged_at = -math.inf
         self._is_failing = False
 
-    def note(self, failure: BaseException | None) -> None:
+    def note(self, failure: BaseException | None, **facts: str) -> None:
         if failure is None:
             if self._is_failing:
                 _log.info("background work has recovered", work=self._work)
             self._is_failing = False
         elif not self._is_failing and time.monotonic() >= self._logged_at + self._quiet_for:
-            _log.error("background work is failing", work=self._work, exc_info=failure)
+            _log.error("background work is failing", work=self._work, exc_info=failure, **facts)
             self._is_failing, self._logged_at = True, time.monotonic()
 
 

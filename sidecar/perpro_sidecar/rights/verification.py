@@ -147,7 +147,7 @@ def _could_follow(link: pb.Link, chain: Chain, asked: Request | None) -> bool:
         engine=chain.leaf.engine,
         workflow=chain.leaf.workflow,
         action=link.action,
-        instance=link.instance or (asked.instance if asked else None),
+        instance=link.instance or (asked.instance or asked.creates if asked else None),
         listing=asked is not None and asked.listing,
         checks_origins=asked is not None and asked.checks_origins and not link.instance,
         preview=link.preview or not link.bodiless,  # values are not known yet, so conditions are not judged

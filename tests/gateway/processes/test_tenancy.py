@@ -1,6 +1,6 @@
 import pytest
 
-from perpro import ServiceError
+from perpro import OwnInstances, ServiceError
 from tests.federation import listed
 from tests.gateway.driving import Job, step, tree
 
@@ -118,3 +118,12 @@ async def test_no_reply_names_the_tenant_or_an_ancestor(live):
 
     assert {answer.status for answer in answers} == {200}
     assert not any(name in answer.text for answer in answers for name in ("manager", "acme"))
+
+
+async def test_a_start_under_own_instances_offers_the_links_of_its_activation(live):
+    plain, limited = live.issue(), live.delegate(live.issue(), "clerk", caveats=[OwnInstances()])
+
+    started = [await live.client(one.unverified.subject).start(one) for one in (plain, limited)]
+
+    assert "self" in started[1].links
+    assert started[0].links.keys() == started[1].links.keys()

@@ -81,6 +81,17 @@ async def test_each_look_and_turn_goes_to_one_replica_and_news_during_a_look_bri
     assert (await turns.read())["news"].cursor == "later"
 
 
+async def test_news_does_not_hurry_an_instance_whose_look_has_just_failed(database):
+    await fill(database, [row("unreadable", is_urgent=True)])
+    schedule = Schedule(database, "ruote", Pace(unobserved=HOUR))
+    await schedule.settle(dict.fromkeys(await schedule.take(1, urgent=True), True))
+
+    await schedule.hurry_refs(["ref-unreadable"])
+    await schedule.note_glances({}, ["unreadable"])
+
+    assert now_ms(HOUR / 2) < (await schedule.agenda()).urgent_at_ms <= now_ms(HOUR)
+
+
 async def test_a_round_gives_each_live_activation_once_even_where_refs_repeat(database):
     await fill(database, [row(str(n), ref="same ref" if n < 4 else f"ref-{n}") for n in range(7)])
     await fill(database, [row("ended", state="aborted"), row("unconfirmed", ref=None), row("theirs", engine="jbpm")])
