@@ -11,8 +11,9 @@ from hashlib import sha256
 from typing import Any
 
 from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
-from nacl.bindings import crypto_scalarmult, crypto_sign_open
+from nacl.bindings import crypto_sign_open
 from nacl.exceptions import CryptoError
 
 from perpro._core.claims import MAX_ACTIONS, Claims, caveats_from_json, is_sealed_text
@@ -88,7 +89,7 @@ def is_signed(message: bytes, signature: bytes, public_key: bytes) -> bool:
     return True
 
 
-def decrypt(seal: str, private_keys: Iterable[bytes]) -> bytes | None:
+def decrypt(seal: str, private_keys: Iterable[X25519PrivateKey]) -> bytes | None:
     """The plaintext of a folded seal, or None if the general way must say what is wrong with it."""
     segments = seal.split(".")
     if len(segments) != 5 or segments[1] or len(segments[2]) != 16 or len(segments[4]) != 22:
@@ -97,13 +98,14 @@ def decrypt(seal: str, private_keys: Iterable[bytes]) -> bytes | None:
     try:
         if not (found := _SEAL_HEADER.fullmatch(b64decode(protected).decode("latin-1"))):
             return None
-        ephemeral, body = b64decode(found[1]), b64decode(iv + ciphertext) + b64decode(tag)
+        ephemeral = X25519PublicKey.from_public_bytes(b64decode(found[1]))
+        body = b64decode(iv + ciphertext) + b64decode(tag)
         for private_key in private_keys:
-            key = sha256(_KDF_ROUND_1 + crypto_scalarmult(private_key, ephemeral) + _KDF_INFO).digest()
+            key = sha256(_KDF_ROUND_1 + private_key.exchange(ephemeral) + _KDF_INFO).digest()
             try:
                 return AESGCM(key).decrypt(body[:12], body[12:], protected.encode())
             except InvalidTag:
                 continue
-    except (ValueError, CryptoError):  # not base64url, or a point of low order
+    except ValueError:  # not base64url, or a point of low order
         return None
     return None

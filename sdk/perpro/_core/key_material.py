@@ -70,8 +70,7 @@ class KeyMaterial:
     """The `alg` that its JWK named."""
     ed25519: bytes | None = None
     """The public key's bytes, if it is of that type."""
-    x25519: bytes | None = None
-    """The private key's bytes, if it is of that type."""
+    x25519: X25519PrivateKey | None = None
     _jose: JoseKey | None = None
     _thumbprint: str = ""
 
@@ -134,7 +133,7 @@ def material_from_jose(jose: JoseKey, purpose: Purpose) -> KeyMaterial:
         is_private=jose.is_private,
         marked_for=jose.alg,
         ed25519=jose.public_key.public_bytes_raw() if shape == "Ed25519" else None,  # type: ignore[union-attr]
-        x25519=jose.raw_value.private_bytes_raw() if isinstance(jose.raw_value, X25519PrivateKey) else None,
+        x25519=jose.raw_value if isinstance(jose.raw_value, X25519PrivateKey) else None,
         # Rebuilt from the key itself, so that a file's public members cannot contradict its private ones.
         _jose=type(jose)(jose.raw_value, jose.raw_value),  # type: ignore[arg-type]
     )
