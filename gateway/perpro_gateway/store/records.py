@@ -39,6 +39,12 @@ _MARKS_FOUND = sa.select(sa.func.count()).where(
 )
 _ANY, _VISIBLE = Prepared(_RECORD), Prepared(_IN_SCOPE)
 _VISIBLE_WITH_MARKS = Prepared(_IN_SCOPE.where(_MARKS_FOUND.scalar_subquery() == sa.bindparam("count")))
+_WAITING = (observers.c.activation_id == sa.bindparam("of"), observers.c.ended.is_(None))
+_ONE_MORE_CHANGE = observers.update().where(*_WAITING).values(changes=observers.c.changes + 1)
+_DEPENDANTS = (
+    sa.exists().where(origins.c.activation_id == sa.bindparam("of")).label("origins"),
+    sa.exists().where(*_WAITING).label("observers"),
+)
 _UNRELEASED = Prepared(_RECORD.where(sa.not_(_column.released)))
 
 
@@ -179,12 +185,14 @@ class Records:
         """False if its end is on record already."""
         not_ended = activations.update().where(_column.id == seen.id, _column.state.not_in(FINAL))
         changes = values | self._pace.on_change(has_ended=seen.state in FINAL)
-        waiting = observers.update().where(observers.c.activation_id == seen.id, observers.c.ended.is_(None))
         async with self._database.write() as connection:
-            if not (await connection.execute(not_ended.values(changes))).rowcount:
+            changed = await connection.execute(not_ended.values(changes).returning(*_DEPENDANTS), {"of": seen.id})
+            if (has := changed.first()) is None:
                 return False
-            await _copy_state(connection, seen)
-            await connection.execute(waiting.values(changes=observers.c.changes + 1))
+            if has.origins:
+                await _copy_state(connection, seen)
+            if has.observers:
+                await connection.execute(_ONE_MORE_CHANGE, {"of": seen.id})
         return True
 
     async def mark_released(self, record: Record) -> None:
