@@ -79,7 +79,8 @@ class Looks:
     async def _finish(self, begun: Sequence[asyncio.Task[None]]) -> bool:
         """Settle all that have ended. False if one of them could not reach the engine."""
         if begun:
-            await asyncio.wait(begun, timeout=_PATIENCE)
+            for slow in (await asyncio.wait(begun, timeout=_PATIENCE))[1]:
+                slow.add_done_callback(lambda _: self._schedule.pace.wake.set())
         ended = [look for look, task in self._taken.items() if task.done()]
         if failures := {look: self._taken.pop(look).exception() for look in ended}:
             self._has_looked.set()

@@ -122,7 +122,7 @@ class Pace:
 
     def on_change(self, *, has_ended: bool) -> dict[str, Any]:
         if has_ended:
-            return _urgently()
+            return _urgently(stirs=False) | {"stirred_at_ms": now_ms()}
         # An urgent look stays as it is. It may be for a later change than this one.
         soon, later = (sa.literal(now_ms(pause), sa.BigInteger) for pause in (self.observed, self.unobserved))
         return {
@@ -187,14 +187,18 @@ class Schedule:
         return [Look(one, until) for one in ids]
 
     async def settle(self, outcomes: Mapping[Look, bool]) -> None:
-        """Set the next look for each, which maps to whether it failed. A look that was asked for meanwhile stands."""
+        """Set the next look for each, which maps to whether it failed.
+
+        A look that was asked for meanwhile stands, unless this one failed. It is then repeated in any case.
+        """
         facts = _column["id", "ref", "state", "is_urgent", "look_at_ms", "stirred_at_ms", "mark", "released"]
         ids = [look.activation_id for look in outcomes]
+        failed = {look.activation_id for look, has_failed in outcomes.items() if has_failed}
         rows = sa.select(*facts, _IS_OBSERVED.label("is_observed")).where(_column.id.in_(ids))
         async with self._database.write() as connection:
             changes = []
             for row in await connection.execute(rows.order_by(_column.id).with_for_update(of=activations)):
-                if (has_failed := outcomes.get(Look(row.id, row.look_at_ms))) is not None and not row.released:
+                if ((has_failed := row.id in failed) or Look(row.id, row.look_at_ms) in outcomes) and not row.released:
                     is_urgent, pause = self.pace.after_look(row, has_failed=has_failed)
                     following = {"is_urgent": is_urgent, "look_at_ms": now_ms(pause)}
                     changes.append({"of": row.id, "look_failed": has_failed and is_urgent, **following})
@@ -247,7 +251,9 @@ def _locked(*conditions: sa.ColumnElement[bool]) -> sa.Select[str]:
 
 
 def _urgently(*, stirs: bool = True) -> dict[str, Any]:
-    return {"is_urgent": True, "look_at_ms": now_ms(), **({"stirred_at_ms": now_ms()} if stirs else {})}
+    """One that is urgent already is not stirred again, or the pauses after its failures would never grow."""
+    stirred = sa.case((_column.is_urgent, _column.stirred_at_ms), else_=sa.literal(now_ms(), sa.BigInteger))
+    return {"is_urgent": True, "look_at_ms": now_ms(), **({"stirred_at_ms": stirred} if stirs else {})}
 
 
 def _seen(rows: Sequence[Any]) -> list[Seen]:

@@ -81,11 +81,13 @@ async def test_each_look_and_turn_goes_to_one_replica_and_news_during_a_look_bri
     assert (await turns.read())["news"].cursor == "later"
 
 
-async def test_news_does_not_hurry_an_instance_whose_look_has_just_failed(database):
+async def test_news_does_not_hurry_an_instance_whose_look_fails(database):
     await fill(database, [row("unreadable", is_urgent=True)])
     schedule = Schedule(database, "ruote", Pace(unobserved=HOUR))
-    await schedule.settle(dict.fromkeys(await schedule.take(1, urgent=True), True))
+    looks = await schedule.take(1, urgent=True)
 
+    await schedule.hurry_refs(["ref-unreadable"])
+    await schedule.settle(dict.fromkeys(looks, True))
     await schedule.hurry_refs(["ref-unreadable"])
     await schedule.note_glances({}, ["unreadable"])
 
