@@ -44,6 +44,7 @@ class Watcher:
         self._news_trouble = Trouble(f"asking {schedule.engine} for news", _QUIET_FOR)
         self._round_trouble = Trouble(f"sweeping {schedule.engine}", _QUIET_FOR)
         self._bad_news = 0
+        self._last_routine: Turn | None = None
         self.news_pause = min(self._pace.observed, self._pace.unobserved)
         self.routine_pause = min(self.news_pause / 2, 3 / rate)
 
@@ -95,7 +96,10 @@ class Watcher:
 
     async def do_routine(self) -> None:
         """A turn has one glance for each round and one look, of those that are due. Its requests set the next pause."""
+        if self._last_routine is not None and not self._last_routine.is_due():
+            return  # nor has any other replica taken one since
         turns = await self._turns.read()
+        self._last_routine = turns[ROUTINE]
         if not turns[ROUTINE].is_due():
             return
         if (agenda := await self._schedule.agenda()).is_empty:
@@ -113,7 +117,8 @@ class Watcher:
                 await self._looks.take_routine(latest_first=next(self._latest_first))
         ended = self._rested(taken, began, tally.requests / self._rate)
         is_cut_off = any(moved is turn for turn, moved in changes)  # another replica may not be
-        await self._turns.store(*changes, (taken, turns[ROUTINE] if is_cut_off else ended))
+        self._last_routine = turns[ROUTINE] if is_cut_off else ended
+        await self._turns.store(*changes, (taken, self._last_routine))
 
     async def _go_round(self, turn: Turn, batches: Callable[[str, int], Awaitable[tuple[list[Seen], str]]]) -> Turn:
         """It moves on after a bad answer too, or one instance that confuses the engine would stop it for good."""
