@@ -6,6 +6,7 @@ import pytest
 
 from perpro import Limits, Revocations, Verifier
 from perpro._core import direct
+from perpro._core.verifier import ChainVerifier, read_chain
 from tests.minting import NOW
 from tests.sdk.world import World
 
@@ -46,6 +47,17 @@ def test_what_is_in_use_stays_while_the_rest_goes():
         signatures_checked(made, W.chain())
 
     assert (signatures_checked(made, used), signatures_checked(made, idle)) == (0, 3)
+
+
+@pytest.mark.parametrize(("kept_elsewhere", "room"), [(0, 40_000), (4_000, 36_000), (1 << 30, 30_000)])
+def test_what_is_kept_elsewhere_takes_up_to_a_quarter_of_the_room(kept_elsewhere, room):
+    made = ChainVerifier(W.trust, "ruote", [W.sealing], Limits(cache_size=40_000))
+
+    made.memory.make_room_for(kept_elsewhere)
+    for _ in range(20):
+        read_chain(made, W.chain(), "clerk")
+
+    assert room - 3_000 < made.memory.size <= room
 
 
 def test_known_ancestors_still_count_towards_the_depth():

@@ -45,8 +45,13 @@ class Memory:
         self.capacity = capacity
         self._principals = principals
         self.size = 0
+        self._room = capacity
         self._lock = threading.Lock()
         self._entries: OrderedDict[bytes, _Entry] = OrderedDict()
+
+    def make_room_for(self, size: int) -> None:
+        """Count bytes that are kept of vouchers elsewhere just now. They get a quarter of the capacity at most."""
+        self._room = self.capacity - min(size, self.capacity // 4)
 
     def links(self, digest: bytes) -> list[SignedLink]:
         """The link and all its ancestors, or nothing."""
@@ -98,7 +103,7 @@ class Memory:
     def _use(self, links: Sequence[SignedLink]) -> None:
         for link in links:
             self._entries.move_to_end(link.digest)
-        while self.size > self.capacity:
+        while self.size > self._room:
             self.size -= self._entries.popitem(last=False)[1].size
 
 

@@ -136,6 +136,7 @@ def _empty_wal(path: Path) -> None:
 def _prepare(connection: Any, record: object) -> None:
     connection.isolation_level = None  # the driver's implicit transactions leave DDL out; `begin` starts ours
     cursor = connection.cursor()
-    for pragma in ("busy_timeout = 5000", "synchronous = FULL"):
+    # Each write empties the other connections' caches, so the usual 2 MB for each would be of little use.
+    for pragma in ("busy_timeout = 5000", "synchronous = FULL", "cache_size = -256"):
         cursor.execute(f"PRAGMA {pragma}")
     cursor.close()

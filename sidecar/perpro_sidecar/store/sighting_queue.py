@@ -56,6 +56,11 @@ class SightingQueue:
         self._resting: dict[bytes, _Resting] = {}
         self._resting_size = 0
 
+    @property
+    def held(self) -> int:
+        """Bytes, with those that rest."""
+        return self.size + self._resting_size
+
     def put(self, seen: Chain, token: str, now: float, *, used: bool) -> None:
         """What finds no room is dropped. It gets another chance whenever it is used."""
         digest, lane = seen.links[0].digest, self._lanes.get(seen.leaf.issuer, _NO_LANE)

@@ -110,6 +110,8 @@ class Sightings:
     async def _write(self, seconds: float, viewer: str | None = None, size: int = _BATCH) -> None:
         until = time.monotonic() + seconds
         self._queue.wake(viewer)
+        if self._recording is not None:
+            self._recording[0]().memory.make_room_for(self._queue.held)
         while await self._write_batch(viewer, size) and time.monotonic() < until:
             pass
         if viewer is None and self._queue.dropped and not self._queue.size:
