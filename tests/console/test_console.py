@@ -240,7 +240,7 @@ async def test_a_key_that_two_share_needs_a_name(live, visit):
 
 
 def live_sealing_key(live):
-    return material_of(load_sealing_key(live.folder / "engines/ruote/sealing.jwk")).x25519.private_bytes_raw()
+    return material_of(load_sealing_key(live.folder / "engines/ruote/sealing.jwk")).x25519
 
 
 async def test_a_new_person_makes_a_key_and_gets_by_with_the_keyboard_and_names_stay_text(live, visit):
